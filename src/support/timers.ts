@@ -1,0 +1,40 @@
+/** Node fires a longer timer at once. */
+const LONGEST_TIMER = 2 ** 31 - 1;
+const DEADLINE_SLICES = 4;
+const settled = Promise.resolve();
+
+/** `setTimeout` that is safe for any delay: one past 24.8 days is cut to that. */
+export function startTimer(callback: () => void, delay: number): NodeJS.Timeout {
+  return setTimeout(callback, Math.min(delay, LONGEST_TIMER));
+}
+
+/** Runs `callback` once this tick's promise callbacks have all run, so that their work can batch. */
+export function atEndOfTick(callback: () => void): void {
+  void settled.then(() => process.nextTick(callback));
+}
+
+/**
+ * Calls `expire` after `timeout` ms, unless the returned function is called first.
+ *
+ * The time is counted in slices, and a slice that ends late still counts as one. So a stall of our
+ * own event loop uses up one slice at most, and the reply that it kept waiting is still read.
+ */
+export function startDeadline(timeout: number, expire: () => void): () => void {
+  const slices = Math.min(DEADLINE_SLICES, Math.ceil(timeout));
+  const slice = Math.floor(timeout / slices);
+  let left = slices;
+  const tick = (): void => {
+    if (--left === 0) expire();
+    else timer = startTimer(tick, slice);
+  };
+  let timer = startTimer(tick, slice + (timeout % slices || 0));
+  return () => clearTimeout(timer);
+}
+
+/** Settles as `work` does, or rejects with `late()` once the deadline passes. */
+export function withDeadline<T>(work: Promise<T>, timeout: number, late: () => Error): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const cancel = startDeadline(timeout, () => reject(late()));
+    work.then(resolve, reject).then(cancel);
+  });
+}

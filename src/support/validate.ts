@@ -1,0 +1,78 @@
+import { ArgumentError, show } from './errors.js';
+
+/** Refuses anything but an object whose properties are all in `known`, and suggests the nearest. */
+export function checkOptions(options: unknown, known: readonly string[], owner: string): void {
+  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+    throw invalidOption(`The options of ${owner}`, options, 'an object');
+  }
+  for (const name in options) {
+    if (known.includes(name)) continue;
+    throw new ArgumentError(
+      'INVALID_OPTION',
+      `${owner} has no option ${show(name)}. Did you mean "${nearest(name, known)}"?`,
+    );
+  }
+}
+
+/** The error for an option whose value is not `expected`. */
+export function invalidOption(name: string, value: unknown, expected: string): ArgumentError {
+  return new ArgumentError('INVALID_OPTION', `${name} must be ${expected}, not ${show(value)}.`);
+}
+
+/** The error for a positional argument whose value is not `expected`. */
+export function invalidArgument(name: string, value: unknown, expected: string): ArgumentError {
+  return new ArgumentError('INVALID_ARGUMENT', `${name} must be ${expected}, not ${show(value)}.`);
+}
+
+export function checkBoolean(value: unknown, name: string): boolean {
+  if (typeof value === 'boolean') return value;
+  throw invalidOption(name, value, 'true or false');
+}
+
+/** A whole number, `least` or more. */
+export function checkCount(value: unknown, name: string, least = 1): number {
+  if (typeof value === 'number' && Number.isSafeInteger(value) && value >= least) return value;
+  throw invalidOption(name, value, `a whole number, ${least} or more`);
+}
+
+export function checkFunction<F>(value: F, name: string): F {
+  if (typeof value === 'function') return value;
+  throw invalidOption(name, value, 'a function');
+}
+
+export function checkText(value: unknown, name: string): string {
+  if (typeof value === 'string' && value !== '' && value.isWellFormed()) return value;
+  throw invalidOption(name, value, 'a non-empty, well-formed string');
+}
+
+export function checkChoice<T extends string>(
+  value: unknown,
+  name: string,
+  choices: readonly T[],
+): T {
+  const choice = choices.find((candidate) => candidate === value);
+  if (choice !== undefined) return choice;
+  throw invalidOption(name, value, `one of ${choices.map((each) => `'${each}'`).join(', ')}`);
+}
+
+/** The name in `known` that is the fewest edits away from `name`. */
+export function nearest(name: string, known: readonly string[]): string | undefined {
+  const typed = name.slice(0, 64).toLowerCase();
+  const distances = known.map((candidate) => editDistance(typed, candidate.toLowerCase()));
+  return known[distances.indexOf(Math.min(...distances))];
+}
+
+function editDistance(from: string, to: string): number {
+  let row = Array.from({ length: to.length + 1 }, (_, column) => column);
+  for (const letter of from) {
+    let diagonal = 0;
+    let left = Infinity;
+    row = row.map((above, column) => {
+      const replace = column === 0 ? Infinity : diagonal + (letter === to[column - 1] ? 0 : 1);
+      left = Math.min(above + 1, left + 1, replace);
+      diagonal = above;
+      return left;
+    });
+  }
+  return row[to.length] ?? 0;
+}
