@@ -1,0 +1,74 @@
+import { toError } from '../support/errors.js';
+
+const FAILURES_TO_OPEN = 3;
+const PROBE_INTERVAL = 250;
+
+export interface BreakerOwner {
+  /** Resolves if the store can be used again. It must settle: give it a deadline. */
+  probe(): Promise<unknown>;
+  onOpen(error: Error): void;
+  onClose(): void;
+}
+
+/**
+ * Takes a store out of use after three failures in a row. It probes in the background, so that no
+ * caller's request is spent on finding out whether the store is back.
+ */
+export class Breaker {
+  open = false;
+  /** Failures since the last success. */
+  failures = 0;
+  /** The latest of them. */
+  error: Error | undefined;
+  readonly #owner: BreakerOwner;
+  #timer: NodeJS.Timeout | undefined;
+  #stopped = false;
+
+  constructor(owner: BreakerOwner) {
+    this.#owner = owner;
+  }
+
+  /** Only a probe closes an open breaker: a reply to some earlier call proves too little. */
+  succeeded(): void {
+    if (this.open) return;
+    this.failures = 0;
+    this.error = undefined;
+  }
+
+  failed(error: Error): void {
+    this.error = error;
+    if (++this.failures >= FAILURES_TO_OPEN) this.trip(error);
+  }
+
+  /** Opens at once. */
+  trip(error: Error): void {
+    if (this.open || this.#stopped) return;
+    this.open = true;
+    this.error = error;
+    this.#probeLater();
+    this.#owner.onOpen(error);
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    clearTimeout(this.#timer);
+  }
+
+  #probeLater(): void {
+    this.#timer = setTimeout(() => void this.#probe(), PROBE_INTERVAL).unref();
+  }
+
+  async #probe(): Promise<void> {
+    try {
+      await this.#owner.probe();
+    } catch (error) {
+      this.error = toError(error);
+      if (!this.#stopped) this.#probeLater();
+      return;
+    }
+    if (this.#stopped) return;
+    this.open = false;
+    this.succeeded();
+    this.#owner.onClose();
+  }
+}
