@@ -1,0 +1,51 @@
+import { existsSync, readdirSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+
+export type Program =
+  | 'redis-server'
+  | 'memcached'
+  | 'saslpasswd2'
+  | 'postgres'
+  | 'nats-server'
+  | 'openssl'
+  | 'promtool'
+  | 'chromium';
+
+/** The `bin` folders of the packages under `parent` whose names match, newest first. */
+function versionedFolders(parent: string, name: RegExp): string[] {
+  if (!existsSync(parent)) return [];
+  return readdirSync(parent)
+    .filter((entry) => name.test(entry))
+    .sort((a, b) => b.localeCompare(a, 'en', { numeric: true }))
+    .map((entry) => join(parent, entry, 'bin'));
+}
+
+/** Debian and Homebrew keep several servers off a normal user's PATH. */
+const folders = [
+  ...(process.env.PATH ?? '').split(delimiter),
+  '/usr/sbin',
+  '/usr/local/sbin',
+  ...versionedFolders('/usr/lib/postgresql', /^\d/),
+  ...versionedFolders('/opt/homebrew/opt', /^(postgresql|prometheus)/),
+  ...versionedFolders('/usr/local/opt', /^(postgresql|prometheus)/),
+];
+
+const macBrowsers = [
+  '/Applications/Chromium.app/Contents/MacOS/Chromium',
+  '/Applications/Google Chrome.app/Contents/MacOS/Google Chrome',
+];
+
+/** The program's path, or `undefined` when it is not installed. */
+export function findProgram(program: Program): string | undefined {
+  const paths = folders.map((folder) => join(folder, program));
+  if (program === 'chromium') {
+    paths.push(...folders.map((folder) => join(folder, 'google-chrome')), ...macBrowsers);
+  }
+  return paths.find((path) => existsSync(path));
+}
+
+export function requireProgram(program: Program): string {
+  const path = findProgram(program);
+  if (!path) throw new Error(`${program} is not installed. Run scripts/test, which installs it.`);
+  return path;
+}

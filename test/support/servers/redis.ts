@@ -1,0 +1,185 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { createClient } from '@keyv/redis';
+import { until } from '../async.js';
+import { freePort, HOST } from '../ports.js';
+import { makeCertificates } from './certificates.js';
+import { type Server, startServer } from './process.js';
+
+export interface RedisServer extends Server {
+  /** Holds the password, if there is one. */
+  readonly url: string;
+  /** Runs one command on a connection of its own, and gives the raw RESP2 reply. */
+  command<Reply = unknown>(...args: (string | number | Buffer)[]): Promise<Reply>;
+}
+
+export interface RedisOptions {
+  /** More arguments for redis-server, such as `['--maxmemory', '1mb']`. */
+  args?: string[];
+  password?: string;
+  port?: number;
+}
+
+const BASE_ARGS = ['--bind', HOST, '--save', '', '--appendonly', 'no'];
+const acceptsConnections = (log: string) => /ready to accept connections/i.test(log);
+
+function asRedis(server: Server, password?: string, ca?: string): RedisServer {
+  const credentials = password === undefined ? '' : `:${encodeURIComponent(password)}@`;
+  const url = `${ca ? 'rediss' : 'redis'}://${credentials}${HOST}:${server.port}`;
+
+  async function command<Reply>(...args: (string | number | Buffer)[]): Promise<Reply> {
+    const client = createClient({
+      url,
+      disableClientInfo: true,
+      socket: ca ? { tls: true, ca, reconnectStrategy: false } : { reconnectStrategy: false },
+    });
+    // The same failure rejects the call below.
+    client.on('error', () => {});
+    try {
+      await client.connect();
+      return await client.sendCommand<Reply>(
+        args.map((arg) => (typeof arg === 'number' ? String(arg) : arg)),
+      );
+    } finally {
+      if (client.isOpen) client.destroy();
+    }
+  }
+  return Object.assign(server, { url, command });
+}
+
+export async function startRedis(options: RedisOptions = {}): Promise<RedisServer> {
+  const { args = [], password } = options;
+  const auth = password === undefined ? [] : ['--requirepass', password];
+  const server = await startServer(
+    'redis-server',
+    ({ port }) => ({
+      args: ['--port', String(port), ...BASE_ARGS, ...auth, ...args],
+      isReady: acceptsConnections,
+    }),
+    options.port,
+  );
+  return asRedis(server, password);
+}
+
+/** A Redis that speaks only TLS. `ca` is the PEM certificate that a client must trust. */
+export async function startRedisTls(
+  options: RedisOptions = {},
+): Promise<RedisServer & { ca: string }> {
+  const { args = [], password } = options;
+  const auth = password === undefined ? [] : ['--requirepass', password];
+  const { ca, certificate, key } = await makeCertificates();
+  const server = await startServer(
+    'redis-server',
+    ({ port, folder }) => {
+      writeFileSync(join(folder, 'server.crt'), certificate);
+      writeFileSync(join(folder, 'server.key'), key);
+      const ports = ['--port', '0', '--tls-port', String(port), '--tls-auth-clients', 'no'];
+      const files = ['--tls-cert-file', 'server.crt', '--tls-key-file', 'server.key'];
+      return {
+        args: [...ports, ...files, ...BASE_ARGS, ...auth, ...args],
+        isReady: acceptsConnections,
+      };
+    },
+    options.port,
+  );
+  return Object.assign(asRedis(server, password, ca), { ca });
+}
+
+async function stopAll(servers: Server[]): Promise<void> {
+  await Promise.all(servers.map((server) => server.stop()));
+}
+
+export interface RedisCluster {
+  rootNodes: { url: string }[];
+  nodes: RedisServer[];
+  stop(): Promise<void>;
+}
+
+const SLOTS = 16_384;
+const PRIMARIES = 3;
+
+async function startClusterNode(): Promise<RedisServer> {
+  const server = await startServer('redis-server', async ({ port }) => {
+    const cluster = ['--cluster-enabled', 'yes', '--cluster-port', String(await freePort())];
+    return {
+      args: ['--port', String(port), ...BASE_ARGS, ...cluster],
+      isReady: acceptsConnections,
+    };
+  });
+  return asRedis(server);
+}
+
+/** Three primaries that share the slots evenly, in the order of `nodes`. */
+export async function startRedisCluster(): Promise<RedisCluster> {
+  const nodes = await Promise.all(Array.from({ length: PRIMARIES }, startClusterNode));
+  const firstSlot = (index: number) => Math.floor((index * SLOTS) / PRIMARIES);
+  for (const [index, node] of nodes.entries()) {
+    await node.command('CLUSTER', 'ADDSLOTSRANGE', firstSlot(index), firstSlot(index + 1) - 1);
+    await node.command('CLUSTER', 'SET-CONFIG-EPOCH', index + 1);
+  }
+  for (const [index, node] of nodes.entries()) {
+    const [, busPort] = await node.command<[string, string]>('CONFIG', 'GET', 'cluster-port');
+    for (const other of nodes.slice(0, index)) {
+      await other.command('CLUSTER', 'MEET', HOST, node.port, busPort);
+    }
+  }
+  for (const node of nodes) {
+    const info = () => node.command<string>('CLUSTER', 'INFO');
+    await until(async () => (await info()).includes('cluster_state:ok'), 30_000);
+  }
+  return { rootNodes: nodes.map(({ url }) => ({ url })), nodes, stop: () => stopAll(nodes) };
+}
+
+export interface RedisSentinel {
+  name: string;
+  sentinelRootNodes: { host: string; port: number }[];
+  /** The roles at the start. Kill `primary`, and `replica` is promoted within seconds. */
+  primary: RedisServer;
+  replica: RedisServer;
+  sentinels: RedisServer[];
+  stop(): Promise<void>;
+}
+
+const SENTINELS = 3;
+
+async function startSentinelNode(name: string, primaryPort: number): Promise<RedisServer> {
+  const server = await startServer('redis-server', ({ port, folder }) => {
+    const file = join(folder, 'sentinel.conf');
+    const lines = [
+      `port ${port}`,
+      `bind ${HOST}`,
+      `sentinel monitor ${name} ${HOST} ${primaryPort} 2`,
+      `sentinel down-after-milliseconds ${name} 1000`,
+      `sentinel failover-timeout ${name} 2000`,
+    ];
+    writeFileSync(file, `${lines.join('\n')}\n`);
+    return { args: [file, '--sentinel'], isReady: (log) => log.includes('+monitor') };
+  });
+  return asRedis(server);
+}
+
+/** A primary, a replica in step with it, and three sentinels that are ready to fail over. */
+export async function startRedisSentinel(): Promise<RedisSentinel> {
+  const name = 'tierkeep';
+  const args = ['--repl-diskless-sync-delay', '0'];
+  const primary = await startRedis({ args });
+  const replica = await startRedis({ args: [...args, '--replicaof', HOST, String(primary.port)] });
+  const replication = () => primary.command<string>('INFO', 'replication');
+  await until(async () => (await replication()).includes('state=online'), 30_000);
+
+  const sentinels = await Promise.all(
+    Array.from({ length: SENTINELS }, () => startSentinelNode(name, primary.port)),
+  );
+  for (const sentinel of sentinels) {
+    const info = () => sentinel.command<string>('INFO', 'sentinel');
+    await until(async () => (await info()).includes(`slaves=1,sentinels=${SENTINELS}`), 30_000);
+  }
+  return {
+    name,
+    sentinelRootNodes: sentinels.map(({ port }) => ({ host: HOST, port })),
+    primary,
+    replica,
+    sentinels,
+    stop: () => stopAll([...sentinels, replica, primary]),
+  };
+}
