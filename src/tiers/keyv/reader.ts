@@ -1,0 +1,119 @@
+import type { Keyv } from 'keyv';
+import { reasonOf } from '../../support/errors.js';
+import { keptUntil } from '../entry.js';
+import type { ReadResult } from '../operations.js';
+import { asKeyv6, hasHooks, isCustomised, type Keyv6, runHooks } from './shape.js';
+import type { KeyMapper } from './stored-keys.js';
+import { fromRow, unreadable } from './stored-values.js';
+import type { TextForm } from './text-form.js';
+import { Undecodable, type Watch } from './watch.js';
+
+/** What a tier's reader and writer share. */
+export interface Access {
+  /** The user's Keyv. Calls go to the watch's. */
+  readonly keyv: Keyv;
+  readonly watch: Watch;
+  readonly storedKey: KeyMapper;
+  readonly textForm: TextForm | undefined;
+  /** Whether the adapter has this batch method, and it is worth using. */
+  batches(method: 'getMany' | 'setMany' | 'deleteMany'): boolean;
+}
+
+const RAW = { raw: true } as const;
+
+export class Reader {
+  readonly #access: Access;
+  readonly #keyv6: Keyv6 | undefined;
+
+  constructor(access: Access) {
+    this.#access = access;
+    this.#keyv6 = asKeyv6(access.keyv);
+  }
+
+  async read(keys: readonly string[]): Promise<ReadResult[]> {
+    const { watch, storedKey, textForm } = this.#access;
+    const stored = keys.map(storedKey);
+    const before = watch.errors;
+    let rows: unknown[];
+    watch.calls++;
+    try {
+      const [only] = stored;
+      rows =
+        stored.length === 1 && only !== undefined
+          ? [await this.#fetch(only)]
+          : await this.#fetchMany(stored);
+    } catch (error) {
+      // A subclass's rows are not marked, but its parser gives itself away.
+      if (!(error instanceof SyntaxError)) return [this.#wrongType(keys, error)];
+      if (keys.length === 1) return keys.map((key) => unreadable(key, error));
+      return (await Promise.all(keys.map((key) => this.read([key])))).flat();
+    } finally {
+      watch.calls--;
+    }
+    if (watch.errors !== before && rows.includes(undefined)) {
+      return [this.#wrongType(keys, watch.latest)];
+    }
+    if (textForm) rows = await Promise.all(rows.map((row) => decodeText(row, textForm)));
+    const now = Date.now();
+    return keys.map((key, at) => toResult(key, rows[at], now));
+  }
+
+  /** Redis fails the GET of a key that holds a list or a hash. Any other error is the store's. */
+  #wrongType(keys: readonly string[], error: unknown): Error {
+    const [key, other] = keys;
+    if (key === undefined || other !== undefined) throw error;
+    if (!reasonOf(error).startsWith('WRONGTYPE')) throw error;
+    return unreadable(key, error);
+  }
+
+  #fetch(key: string): Promise<unknown> {
+    const { keyv, watch } = this.#access;
+    if (!this.#keyv6) return watch.keyv.get(key, RAW);
+    return hasHooks(keyv, 'get') && !hasHooks(keyv, 'getRaw')
+      ? this.#fetchWithGetHooks(key, this.#keyv6)
+      : watch.keyv.getRaw(key);
+  }
+
+  /** Keyv 6's `get` does not tell the expiry, and its `getRaw` runs hooks of another name. */
+  async #fetchWithGetHooks(key: string, keyv6: Keyv6): Promise<unknown> {
+    await runHooks(keyv6, ['before:get', 'preGet'], { key });
+    const value = await this.#access.watch.keyv.getRaw(key);
+    await runHooks(keyv6, ['after:get', 'postGet'], { key, value });
+    return value;
+  }
+
+  async #fetchMany(keys: readonly (string | undefined)[]): Promise<unknown[]> {
+    const { keyv, watch, batches } = this.#access;
+    const held = keys.filter((key) => key !== undefined);
+    const together =
+      held.length > 1 &&
+      batches('getMany') &&
+      !isCustomised(keyv, 'get') &&
+      !isCustomised(keyv, 'getRaw');
+    let rows: unknown[];
+    if (!together) rows = await Promise.all(held.map((key) => this.#fetch(key)));
+    else if (this.#keyv6) rows = await watch.keyv.getManyRaw(held);
+    // Keyv 5's `getManyRaw` drops every row that an adapter has already parsed.
+    else rows = await watch.keyv.getMany(held, RAW);
+
+    let next = 0;
+    return keys.map((key) => (key === undefined ? undefined : rows[next++]));
+  }
+}
+
+async function decodeText(row: unknown, textForm: TextForm): Promise<unknown> {
+  if (typeof row !== 'object' || row === null || !('value' in row)) return row;
+  const value = await textForm.decode(row.value).catch((cause) => new Undecodable(cause));
+  return { ...row, value };
+}
+
+function toResult(key: string, row: unknown, now: number): ReadResult {
+  if (row === undefined) return undefined;
+  try {
+    const entry = fromRow(row);
+    if (entry.value instanceof Undecodable) return unreadable(key, entry.value.cause);
+    return now < keptUntil(entry) ? entry : undefined;
+  } catch (cause) {
+    return unreadable(key, cause);
+  }
+}

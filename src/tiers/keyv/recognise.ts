@@ -1,0 +1,93 @@
+import { Keyv } from 'keyv';
+import { ArgumentError, reasonOf, show } from '../../support/errors.js';
+import { asKeyv6, hasMethods } from './shape.js';
+
+/** A Keyv (version 5 or 6), or what a Keyv can be built on: an adapter, a Map or an lru-cache. */
+export interface Store {
+  get(key: never, ...rest: never[]): unknown;
+  set(key: never, value: never, ...rest: never[]): unknown;
+  delete(key: never): unknown;
+  clear(): unknown;
+}
+
+/** One Keyv for each bare store, however many caches use it. */
+const wrapped = new WeakMap<object, Keyv>();
+
+/** The Keyv for `stores[position]`. Throws `INVALID_STORE` for one that would give wrong answers. */
+export function toKeyv(store: unknown, position: number): Keyv {
+  const refuse = (problem: string, cause?: unknown): ArgumentError =>
+    new ArgumentError(
+      'INVALID_STORE',
+      `stores[${position}] ${problem}.`,
+      cause === undefined ? undefined : { cause },
+    );
+
+  if (!hasMethods(store, 'get', 'set', 'delete', 'clear')) throw refuse(whatItIs(store));
+  if (hasMethods(store, 'getMany', 'on') && 'hooks' in store && 'store' in store) {
+    const problem = faultOf(store as Keyv);
+    if (problem) throw refuse(problem);
+    return store as Keyv;
+  }
+  if ('opts' in store && hasMethods(store, '_getKeyPrefix')) throw refuse(TOO_OLD);
+  if (takesTimestamps(store)) {
+    throw refuse('is an adapter for Keyv 6. Install keyv 6 and pass new Keyv({ store: adapter })');
+  }
+  try {
+    const keyv = wrapped.get(store) ?? wrap(store);
+    wrapped.set(store, keyv);
+    return keyv;
+  } catch (cause) {
+    throw refuse(`is not an adapter that Keyv takes (${reasonOf(cause)}). Pass a Keyv`, cause);
+  }
+}
+
+const TOO_OLD = 'is a Keyv older than 5.5. Upgrade keyv to 5.6 or 6';
+
+function wrap(store: object): Keyv {
+  // Keyv overwrites the adapter's namespace with its own.
+  const namespace = namespaceOf(store);
+  return new Keyv(namespace ? { store, namespace } : { store });
+}
+
+function whatItIs(store: unknown): string {
+  if (hasMethods(store, 'then')) return 'is a promise. Await it first';
+  if (typeof store === 'function')
+    return 'is a function. Call it, and pass the store that it makes';
+  if (hasMethods(store, 'get', 'set', 'del', 'mget', 'mdel')) {
+    return 'is a store for cache-manager 5. Pass new Keyv({ store: new KeyvAdapter(store) })';
+  }
+  return (
+    `is ${show(store)}, not a store. ` +
+    'Pass memoryStore(), redisStore(url), a Keyv, a Keyv adapter or a Map'
+  );
+}
+
+function faultOf(keyv: Keyv): string | undefined {
+  if (!hasMethods(keyv, 'getRaw')) return TOO_OLD;
+  const isKeyv6 = asKeyv6(keyv) !== undefined;
+  if (!isKeyv6 && takesTimestamps(keyv.store)) {
+    return (
+      'is a Keyv 5 on an adapter for Keyv 6, such as @keyv/redis 6, which loses every write that ' +
+      "has a TTL. Use one major version for both (npm install @keyv/redis@5), or the adapter's " +
+      'own createKeyv()'
+    );
+  }
+  const actual = namespaceOf(keyv.store);
+  const keptApart = !isKeyv6 && keyv.useKeyPrefix;
+  if (!keptApart && actual && keyv.namespace && actual !== keyv.namespace) {
+    return (
+      `has the namespace ${show(keyv.namespace)}, but shares its adapter with a Keyv that moved ` +
+      `it to ${show(actual)}. Give each Keyv an adapter of its own`
+    );
+  }
+  return undefined;
+}
+
+function namespaceOf(adapter: { namespace?: unknown }): string | undefined {
+  return typeof adapter.namespace === 'string' ? adapter.namespace : undefined;
+}
+
+/** Keyv 5 gives an adapter a TTL where Keyv 6 gives it a timestamp. */
+function takesTimestamps(adapter: { capabilities?: { expires?: unknown } }): boolean {
+  return adapter.capabilities?.expires === true;
+}

@@ -1,0 +1,78 @@
+import type { Keyv } from 'keyv';
+
+/** What Keyv 6 has in place of Keyv 5's members. Both are told apart by shape, never by class. */
+export interface Keyv6 {
+  readonly store: {
+    /** Present on the objects that Keyv 6 puts around a Map or an older adapter. */
+    readonly store?: object;
+    getKeyPrefix?(key: string, namespace: string | undefined): string;
+  };
+  readonly serialization: { stringify(data: unknown): unknown } | undefined;
+  readonly sanitize: { readonly enabled: boolean; cleanKey(key: string): string };
+  decode(data: unknown): Promise<unknown>;
+  getHooks(name: string): readonly unknown[] | undefined;
+  hook(name: string, data: unknown): Promise<void>;
+}
+
+export function hasMethods(value: unknown, ...names: string[]): value is object {
+  if (typeof value !== 'object' || value === null) return false;
+  return names.every((name) => typeof Reflect.get(value, name) === 'function');
+}
+
+export function asKeyv6(keyv: Keyv): Keyv6 | undefined {
+  return 'setRaw' in keyv && !('opts' in keyv) ? (keyv as Keyv6) : undefined;
+}
+
+/** The adapter or Map that the user gave to the Keyv. */
+export function adapterOf(keyv: Keyv): object {
+  const store = asKeyv6(keyv)?.store;
+  return (store?.getKeyPrefix && store.store) || keyv.store;
+}
+
+/** What the Keyv puts before each key that it hands to its adapter. */
+export function prefixOf(keyv: Keyv): string {
+  const keyv6 = asKeyv6(keyv);
+  if (keyv6) return keyv6.store.getKeyPrefix?.('', keyv.namespace) ?? '';
+  return keyv.useKeyPrefix !== false && keyv.namespace ? `${keyv.namespace}:` : '';
+}
+
+/** The prototype that holds Keyv's own methods, below any subclass. */
+function basePrototype(keyv: Keyv): object {
+  let base: object = keyv;
+  while ('getMany' in (Object.getPrototypeOf(base) ?? {})) base = Object.getPrototypeOf(base);
+  return base;
+}
+
+export function isSubclassed(keyv: Keyv): boolean {
+  return Object.getPrototypeOf(keyv) !== basePrototype(keyv);
+}
+
+const HOOKS = {
+  get: { 5: ['preGet', 'postGet'], 6: ['before:get', 'after:get', 'preGet', 'postGet'] },
+  getRaw: { 5: [], 6: ['before:getRaw', 'after:getRaw', 'preGetRaw', 'postGetRaw'] },
+  set: { 5: ['preSet', 'postSet'], 6: ['before:set', 'after:set', 'preSet', 'postSet'] },
+  delete: {
+    5: ['preDelete', 'postDelete'],
+    6: ['before:delete', 'after:delete', 'preDelete', 'postDelete'],
+  },
+  clear: { 5: [], 6: [] },
+};
+
+type Method = keyof typeof HOOKS;
+
+export function hasHooks(keyv: Keyv, method: Method): boolean {
+  const keyv6 = asKeyv6(keyv);
+  if (keyv6) return HOOKS[method][6].some((name) => keyv6.getHooks(name)?.length);
+  const handlers = keyv.hooks.handlers;
+  return HOOKS[method][5].some((name) => handlers.get(name)?.length);
+}
+
+/** Whether the user has hooked or replaced a method, so that no other method may stand in for it. */
+export function isCustomised(keyv: Keyv, method: Method): boolean {
+  return keyv[method] !== Reflect.get(basePrototype(keyv), method) || hasHooks(keyv, method);
+}
+
+/** Runs a Keyv 6's hooks for a method that the tier cannot call. */
+export async function runHooks(keyv6: Keyv6, names: string[], data: unknown): Promise<void> {
+  for (const name of names) if (keyv6.getHooks(name)?.length) await keyv6.hook(name, data);
+}
