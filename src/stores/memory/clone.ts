@@ -1,0 +1,115 @@
+import { types } from 'node:util';
+import { reasonOf, show, ValueError } from '../../support/errors.js';
+import { VIEWS } from '../codec/notes.js';
+
+type Fields = Record<PropertyKey, unknown>;
+
+/** By prototype: whether its instances keep state where a copy cannot reach it. */
+const opaque = new WeakMap<object, boolean>();
+
+/**
+ * A deep copy with the same types, prototypes, cycles and sharing. Functions are not copied.
+ * `structuredClone` would turn a Buffer into a Uint8Array and an instance into a plain object.
+ */
+export function clone<T>(value: T): T {
+  if (typeof value !== 'object' || value === null) return value;
+  const copies = new Map<object, object>();
+  const copyOf = (part: unknown): unknown => {
+    if (typeof part !== 'object' || part === null) return part;
+    const copy = copies.get(part) ?? emptyCopy(part);
+    copies.set(part, copy);
+    return copy;
+  };
+  try {
+    const root = copyOf(value);
+    // The loop also reaches the copies made during it, so no depth can overflow the stack.
+    for (const [source, copy] of copies) fill(source, copy, copyOf);
+    return root as T;
+  } catch (cause) {
+    throw new ValueError(
+      'UNSTORABLE_VALUE',
+      `The value cannot be cloned: ${reasonOf(cause)}. Store plain data, or turn clone off.`,
+      { cause },
+    );
+  }
+}
+
+function emptyCopy(source: object): object {
+  const prototype = Object.getPrototypeOf(source);
+  if (prototype === Object.prototype) return {};
+  if (prototype === Array.prototype) return [];
+  if (prototype === URL.prototype) return new URL(String(source));
+  const builtIn = emptyBuiltIn(source);
+  if (isOpaque(prototype, builtIn !== undefined)) {
+    throw new Error(`an instance of ${show(prototype.constructor?.name)} has private state`);
+  }
+  return builtIn ? Object.setPrototypeOf(builtIn, prototype) : Object.create(prototype);
+}
+
+function emptyBuiltIn(source: object): object | undefined {
+  if (Array.isArray(source)) return [];
+  if (types.isDate(source)) return new Date(source.getTime());
+  if (types.isMap(source)) return new Map();
+  if (types.isSet(source)) return new Set();
+  if (types.isRegExp(source)) return new RegExp(source.source, source.flags);
+  if (types.isNativeError(source)) return new Error();
+  if (types.isArrayBuffer(source)) return source.slice(0);
+  if (!ArrayBuffer.isView(source)) return undefined;
+  const View = VIEWS.get(Object.prototype.toString.call(source).slice(8, -1));
+  const bytes = new Uint8Array(source.buffer, source.byteOffset, source.byteLength);
+  return View && new View(bytes.slice().buffer);
+}
+
+/** `#private` fields cannot be listed, so the only sign of them is in the source of the class. */
+function isOpaque(prototype: object | null, knownBuiltIn: boolean): boolean {
+  if (prototype === null || Object.getPrototypeOf(prototype) === null) return false;
+  let answer = opaque.get(prototype);
+  if (answer === undefined) {
+    const type = prototype.constructor;
+    const source = typeof type === 'function' ? Function.prototype.toString.call(type) : '';
+    answer =
+      /this\.#[\w$]/.test(source) ||
+      (!knownBuiltIn && source.endsWith('{ [native code] }')) ||
+      isOpaque(Object.getPrototypeOf(prototype), knownBuiltIn);
+    opaque.set(prototype, answer);
+  }
+  return answer;
+}
+
+function fill(source: object, copy: object, copyOf: (part: unknown) => unknown): void {
+  const prototype = Object.getPrototypeOf(source);
+  if (prototype === Array.prototype) {
+    for (const item of source as unknown[]) (copy as unknown[]).push(copyOf(item));
+  } else if (prototype === Object.prototype) {
+    for (const key of Object.keys(source)) {
+      const field = copyOf((source as Fields)[key]);
+      if (key in Object.prototype) define(copy, key, field, true);
+      else (copy as Fields)[key] = field;
+    }
+  } else if (prototype !== URL.prototype && !ArrayBuffer.isView(source)) {
+    fillInstance(source, copy, copyOf);
+  }
+}
+
+/** Goes round the class's own setters and methods, which expect a finished instance. */
+function fillInstance(source: object, copy: object, copyOf: (part: unknown) => unknown): void {
+  if (types.isMap(source)) {
+    for (const [key, item] of source) Map.prototype.set.call(copy, copyOf(key), copyOf(item));
+  } else if (types.isSet(source)) {
+    for (const item of source) Set.prototype.add.call(copy, copyOf(item));
+  }
+  for (const key of Reflect.ownKeys(source)) {
+    const field = (source as Fields)[key];
+    const enumerable = Object.prototype.propertyIsEnumerable.call(source, key);
+    // Such a function is a guard that `freeze` added, and a copy is not frozen.
+    if (!enumerable && typeof field === 'function' && Object.isFrozen(source)) continue;
+    define(copy, key, copyOf(field), enumerable);
+  }
+}
+
+function define(target: object, key: PropertyKey, value: unknown, enumerable: boolean): void {
+  const attributes = Object.hasOwn(target, key)
+    ? { value }
+    : { value, enumerable, writable: true, configurable: true };
+  Object.defineProperty(target, key, attributes);
+}

@@ -1,0 +1,38 @@
+import type { Entry } from '../../tiers/entry.js';
+import type { Segment, Slots } from './segment.js';
+
+/** The slots that one turn of the event loop may visit. */
+export const SLICE = 2048;
+
+/**
+ * A walk over a policy's entries that can pause while they change. It visits every key that stays
+ * from its start to its end. An entry that it shows may since have been replaced or removed, and a
+ * key that moves or is written again may be shown twice.
+ */
+export class Scan {
+  readonly #segments: Segment[];
+  #slots: Slots | undefined;
+  #at = 0;
+
+  constructor(segments: readonly Segment[]) {
+    this.#segments = [...segments];
+  }
+
+  /** Visits the entries in the next `count` slots. Returns false once the walk is over. */
+  step(count: number, visit: (key: string, entry: Entry) => void): boolean {
+    for (let left = count; left > 0; ) {
+      this.#slots ??= this.#segments.shift()?.slots;
+      if (this.#slots === undefined) return false;
+      const { keyList, valList } = this.#slots;
+      for (; left > 0 && this.#at < keyList.length; left--, this.#at++) {
+        const key = keyList[this.#at];
+        const entry = valList[this.#at];
+        if (key !== undefined && entry !== undefined) visit(key, entry);
+      }
+      if (this.#at < keyList.length) break;
+      this.#slots = undefined;
+      this.#at = 0;
+    }
+    return this.#slots !== undefined || this.#segments.length > 0;
+  }
+}
