@@ -1,15 +1,18 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 
-export type Program =
-  | 'redis-server'
-  | 'memcached'
-  | 'saslpasswd2'
-  | 'postgres'
-  | 'nats-server'
-  | 'openssl'
-  | 'promtool'
-  | 'chromium';
+export const PROGRAMS = [
+  'redis-server',
+  'memcached',
+  'saslpasswd2',
+  'postgres',
+  'nats-server',
+  'openssl',
+  'promtool',
+  'chromium',
+] as const;
+
+export type Program = (typeof PROGRAMS)[number];
 
 /** The `bin` folders of the packages under `parent` whose names match, newest first. */
 function versionedFolders(parent: string, name: RegExp): string[] {
@@ -26,8 +29,10 @@ const folders = [
   '/usr/sbin',
   '/usr/local/sbin',
   ...versionedFolders('/usr/lib/postgresql', /^\d/),
-  ...versionedFolders('/opt/homebrew/opt', /^(postgresql|prometheus)/),
-  ...versionedFolders('/usr/local/opt', /^(postgresql|prometheus)/),
+  ...['/opt/homebrew/opt', '/usr/local/opt', '/home/linuxbrew/.linuxbrew/opt'].flatMap((kegs) => [
+    ...versionedFolders(kegs, /^postgresql/),
+    join(kegs, 'cyrus-sasl/sbin'),
+  ]),
 ];
 
 const macBrowsers = [

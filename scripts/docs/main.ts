@@ -1,0 +1,18 @@
+import { existsSync, readdirSync } from 'node:fs';
+import { checkCode } from './code.js';
+import { checkLinks } from './links.js';
+import { readPage } from './page.js';
+
+function allPages(): string[] {
+  const docs = existsSync('docs') ? readdirSync('docs').map((file) => `docs/${file}`) : [];
+  return [...readdirSync('.'), ...docs].filter((file) => file.endsWith('.md'));
+}
+
+const named = process.argv.slice(2);
+const pages = (named.length > 0 ? named : allPages()).map(readPage);
+const blocks = pages.flatMap((page) => page.blocks);
+const problems = [...checkCode(blocks), ...pages.flatMap(checkLinks)];
+
+for (const problem of problems) console.error(problem);
+console.log(`${pages.length} pages, ${blocks.length} code blocks, ${problems.length} problems`);
+process.exitCode = problems.length > 0 ? 1 : 0;
