@@ -1,0 +1,31 @@
+/** The numbers that an algorithm works from. */
+export interface Quota {
+  readonly limit: number;
+  readonly window: number;
+  readonly burst: number;
+}
+
+/**
+ * One way to count, written twice: in TypeScript for this process, and in Lua for Redis. Both use
+ * whole numbers below 2^53 only, so they agree to the permit and the millisecond.
+ *
+ * `left` is called first, and the other methods rely on its having brought the state up to `now`.
+ */
+export interface Algorithm<State extends number[] = number[]> {
+  /** Starts the stored id of each rule, so that no algorithm reads another's state. */
+  readonly code: string;
+  /** True if it multiplies permits by milliseconds, which bounds their product. */
+  readonly weighted: boolean;
+  /** A Lua expression for a table of the same functions. */
+  readonly lua: string;
+  fresh(): State;
+  /** The permits available. Negative if the limit was lowered under what is spent. */
+  left(state: State, quota: Quota, now: number): number;
+  /** The first timestamp from which `cost` fits, given that it does not fit now. */
+  readyAt(state: State, quota: Quota, cost: number): number;
+  spend(state: State, quota: Quota, now: number, cost: number): void;
+  /** Gives back up to `cost` of what is spent, the newest first. */
+  refund(state: State, quota: Quota, cost: number): void;
+  /** The timestamp from which the state is as good as fresh. It may have passed. */
+  resetAt(state: State, quota: Quota): number;
+}

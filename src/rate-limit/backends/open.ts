@@ -1,0 +1,61 @@
+import { randomUUID } from 'node:crypto';
+import { ignore, show, toError, ValueError } from '../../support/errors.js';
+import { abilitiesOf } from '../../tiers/abilities.js';
+import { createKeyvTier, toKeyv } from '../../tiers/keyv/index.js';
+import type { TierContext } from '../../tiers/tier.js';
+import type { Settings } from '../settings.js';
+import { Table } from '../table.js';
+import type { Backend } from './backend.js';
+import { keyvBackend } from './keyv.js';
+import { recordsBackend } from './records.js';
+import { redisBackend } from './redis.js';
+
+/** Where a limiter's state is. */
+export interface Storage {
+  /** All of the state, or with a `backend` what is counted while that fails. */
+  readonly table: Table;
+  readonly backend?: Backend;
+  /** Lets go of the store, which closes if no cache or other limiter holds it. */
+  close(): void | Promise<void>;
+}
+
+/** By store and limiter name. They are beside the store, where its `clear()` does not reach. */
+const tables = new WeakMap<object, Map<string, Table>>();
+
+export function openStorage(
+  store: object | undefined,
+  settings: Settings,
+  onError: (error: Error) => void,
+): Storage {
+  if (store === undefined) return { table: new Table(settings.maxKeys), close: ignore };
+  const context: TierContext = {
+    origin: randomUUID(),
+    broadcast: false,
+    timeout: settings.storeTimeout,
+    onError: (error) => onError(toError(error)),
+    onDrop: ignore,
+  };
+  const keyv = toKeyv(store, 0);
+  const abilities = abilitiesOf(keyv);
+  // Having a tier is what counts as holding the store, so a cache cannot close it under us.
+  const tier = abilities?.createTier(context) ?? createKeyvTier(keyv, context);
+  const close = (): void | Promise<void> => tier.close();
+  if (tier.sync) return { table: tableBeside(store, settings), close };
+
+  const onUnreadable = (key: string): void => {
+    const message = `The rate limiter state under ${show(key)} was unreadable and starts afresh.`;
+    onError(new ValueError('UNREADABLE_ENTRY', message));
+  };
+  const backend =
+    (abilities?.scripts && redisBackend(abilities.scripts, onUnreadable)) ??
+    (abilities?.records && recordsBackend(abilities.records, onUnreadable)) ??
+    keyvBackend(tier, tableBeside(store, settings), onUnreadable);
+  return { table: new Table(settings.maxKeys), backend, close };
+}
+
+function tableBeside(store: object, { name, maxKeys }: Settings): Table {
+  const byName = tables.get(store) ?? new Map<string, Table>();
+  const table = byName.get(name) ?? new Table(maxKeys);
+  tables.set(store, byName.set(name, table));
+  return table;
+}
