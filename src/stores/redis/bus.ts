@@ -1,0 +1,43 @@
+import type { Bus } from '../../coherence/bus.js';
+import { checkOptions, checkText } from '../../support/validate.js';
+import { Connection } from './connection/connection.js';
+import { dialerFor, type RedisTarget } from './connection/target.js';
+import { publish } from './publish.js';
+import { Subscription } from './subscription.js';
+
+export interface RedisBusOptions {
+  /**
+   * The channel, which every cache of the same data must share and no other may.
+   * Default: `tierkeep:bus:<database number>`.
+   */
+  readonly channel?: string | undefined;
+}
+
+/** Carries invalidations over Redis pub/sub, for caches whose shared tier is another store. */
+export function redisBus(target: RedisTarget, options: RedisBusOptions = {}): Bus {
+  checkOptions(options, ['channel'], 'redisBus');
+  const named = options.channel === undefined ? undefined : checkText(options.channel, 'channel');
+  const channelFor = (database: number): string => named ?? `tierkeep:bus:${database}`;
+  const connection = new Connection(dialerFor(target, 'redisBus'));
+  const subscription = new Subscription(connection, channelFor);
+  let publishing = 0;
+
+  return {
+    async publish(text) {
+      publishing++;
+      try {
+        const session = await connection.use();
+        await publish(session, channelFor(session.route.database), text);
+      } finally {
+        if (--publishing === 0 && subscription.isIdle) connection.close();
+      }
+    },
+    subscribe(listener) {
+      const leave = subscription.add(listener);
+      return () => {
+        leave();
+        if (subscription.isIdle) connection.close();
+      };
+    },
+  };
+}

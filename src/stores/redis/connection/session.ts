@@ -1,0 +1,58 @@
+import { TierError } from '../../../support/errors.js';
+import { commandError, connectionError } from '../errors.js';
+import { AS_TEXT, type Command, type ReplyFormat, type Route } from './route.js';
+import { Watchdog } from './watchdog.js';
+
+const MAX_PENDING = 50_000;
+
+/** One route, from when it is made until it breaks or falls silent. Its errors are `TierError`s. */
+export class Session {
+  readonly route: Route;
+  readonly life: AbortController;
+  readonly #watchdog: Watchdog;
+  #pending = 0;
+
+  constructor(route: Route, life: AbortController, silenceLimit: () => number) {
+    this.route = route;
+    this.life = life;
+    this.#watchdog = new Watchdog(silenceLimit, (ms) => {
+      life.abort(new TierError('TIER_TIMEOUT', `Redis has not answered for ${ms} ms.`));
+    });
+    life.signal.addEventListener('abort', () => this.#watchdog.stop());
+  }
+
+  send(slot: number, command: Command, format = AS_TEXT): Promise<unknown> {
+    return this.#watch(() => this.route.send(slot, command, format));
+  }
+
+  /** For commands that belong to a server, not to a slot. */
+  sendTo(address: string, command: Command, format: ReplyFormat = AS_TEXT): Promise<unknown> {
+    return this.#watch(async () => {
+      const client = await this.route.clientAt(address);
+      return client.sendCommand(command, format);
+    });
+  }
+
+  #watch(send: () => Promise<unknown>): Promise<unknown> {
+    const { signal } = this.life;
+    if (signal.aborted) return Promise.reject(connectionError(signal.reason));
+    if (this.#pending >= MAX_PENDING) {
+      const message = `${MAX_PENDING} Redis commands are waiting for replies. Send fewer at once.`;
+      return Promise.reject(new TierError('TIER_OVERFLOW', message));
+    }
+    const cohort = this.#watchdog.sent();
+    this.#pending++;
+    return send().then(
+      (reply) => {
+        this.#pending--;
+        cohort.pending--;
+        return reply;
+      },
+      (error) => {
+        this.#pending--;
+        cohort.pending--;
+        throw signal.aborted ? connectionError(signal.reason) : commandError(error);
+      },
+    );
+  }
+}

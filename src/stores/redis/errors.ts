@@ -1,0 +1,53 @@
+import { reasonOf, TierError, TierkeepError } from '../../support/errors.js';
+
+const NO_RIGHT = /NOPERM|user executing the script|ACL failure in script/;
+const NO_LOGIN = /^(WRONGPASS|NOAUTH)|^ERR (AUTH|invalid password)/;
+/** Redis quotes the arguments of a command that it does not know, and those of AUTH are secret. */
+const QUOTED_ARGUMENTS = /,? with args beginning with.*/s;
+
+/** Why a command failed. `needs` is the ACL rule to name if a right is missing. */
+export function commandError(thrown: unknown, needs?: string): Error {
+  return translate(thrown, 'TIER_FAILED', 'A Redis command failed', needs);
+}
+
+/** Why a connection could not be made, or was lost. */
+export function connectionError(thrown: unknown): Error {
+  return translate(thrown, 'TIER_UNAVAILABLE', 'Redis cannot be reached');
+}
+
+/** Why a message was not published. Redis's own words do not name the channel. */
+export function publishError(thrown: unknown, channel: string): Error {
+  const error = commandError(thrown);
+  return isForbidden(error) ? commandError(error.cause, `+publish and &${channel}`) : error;
+}
+
+export function closedError(): Error {
+  return new TierError('TIER_CLOSED', 'The connection to Redis was closed by disconnect().');
+}
+
+export function isForbidden(error: unknown): boolean {
+  return error instanceof TierError && error.code === 'TIER_FORBIDDEN';
+}
+
+/** Whether Redis answered with the error `code`, such as `NOSCRIPT`. */
+export function hasReplyCode(error: unknown, code: string): boolean {
+  const reply = error instanceof TierError ? error.cause : error;
+  return reply instanceof Error && reply.message.startsWith(code);
+}
+
+function translate(thrown: unknown, code: TierError['code'], what: string, needs?: string): Error {
+  if (thrown instanceof TierkeepError) return thrown;
+  const fullReason = reasonOf(thrown);
+  const reason = fullReason.replace(QUOTED_ARGUMENTS, '');
+  const options = reason === fullReason ? { cause: thrown } : undefined;
+  if (NO_LOGIN.test(reason)) {
+    const message = `Redis refused the login (${reason}). Check the user name and the password.`;
+    return new TierError('TIER_FORBIDDEN', message, options);
+  }
+  if (NO_RIGHT.test(reason)) {
+    const fix = `Grant it ${needs ?? "the command, and the namespace's keys and channel"}`;
+    const message = `The Redis user lacks a right (${reason}). ${fix}.`;
+    return new TierError('TIER_FORBIDDEN', message, options);
+  }
+  return new TierError(code, `${what}: ${reason}`, options);
+}

@@ -1,0 +1,79 @@
+import { Keyv } from 'keyv';
+import { type Duration, parseTtl } from '../../support/duration.js';
+import { checkBoolean, checkOptions } from '../../support/validate.js';
+import { ABILITIES, type Abilities } from '../../tiers/abilities.js';
+import { type CodecOptions, createCodec } from '../codec/index.js';
+import { keyvSerialization } from '../keyv-face.js';
+import { RedisAdapter } from './adapter.js';
+import { Connection } from './connection/connection.js';
+import { dialerFor, isCluster, type RedisTarget } from './connection/target.js';
+import { Keyspace } from './keyspace.js';
+import { createScriptHost } from './script-host.js';
+import { Subscription } from './subscription.js';
+import { RedisTier, type StoreParts } from './tier.js';
+
+export interface RedisStoreOptions extends CodecOptions {
+  /**
+   * Keys are stored as `<namespace>::<key>`, or bare if this is `''`. It may not hold `::` or end
+   * in `:`. Default: `'tierkeep'`.
+   */
+  readonly namespace?: string | undefined;
+  /** The lifetime of an entry for which neither the call nor the cache gives one. Default: none. */
+  readonly ttl?: Duration | undefined;
+  /**
+   * Lets a store without a namespace clear and delete by pattern, which then reaches every key of
+   * the database. Default: `false`.
+   */
+  readonly ownsDatabase?: boolean | undefined;
+}
+
+const OPTIONS = ['namespace', 'classes', 'ttl', 'ownsDatabase'];
+
+/**
+ * A Keyv on Redis, through which caches also share leases and invalidations, and rate limiters
+ * their counts. It connects when it is first used.
+ */
+export function redisStore(target: RedisTarget, options: RedisStoreOptions = {}): Keyv {
+  checkOptions(options, OPTIONS, 'redisStore');
+  const { namespace = 'tierkeep', ownsDatabase = false, classes } = options;
+  const keyspace = new Keyspace(namespace);
+  const ttl = options.ttl === undefined ? undefined : parseTtl(options.ttl, 'ttl');
+  const connection = new Connection(dialerFor(target, 'redisStore'));
+  const parts: StoreParts = {
+    keyspace,
+    connection,
+    codec: createCodec({ classes }),
+    subscription: new Subscription(connection, (database) => keyspace.channel(database)),
+    ownsData: checkBoolean(ownsDatabase, 'ownsDatabase') || namespace !== '',
+    defaultTtl: ttl,
+  };
+
+  const tiers = new Set<RedisTier>();
+  const abilities: Abilities = {
+    createTier(context) {
+      const tier = new RedisTier(parts, context, () => {
+        tiers.delete(tier);
+        if (tiers.size === 0) connection.close();
+      });
+      tiers.add(tier);
+      return tier;
+    },
+    scripts: createScriptHost(connection, keyspace, isCluster(target)),
+  };
+  // Its caches' tiers close too, or their probes and subscriptions would connect again.
+  const disconnect = async (): Promise<void> => {
+    parts.subscription.close();
+    const closing = Array.from(tiers, (tier) => tier.close());
+    connection.close();
+    await Promise.all(closing);
+  };
+
+  const keyv = new Keyv(new RedisAdapter(parts, isCluster(target), disconnect), {
+    ...keyvSerialization(parts.codec),
+    namespace: namespace || undefined,
+    ttl: ttl === Infinity ? undefined : ttl,
+    useKeyPrefix: false,
+    throwOnErrors: true,
+  });
+  return Object.assign(keyv, { [ABILITIES]: abilities });
+}

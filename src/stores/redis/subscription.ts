@@ -1,0 +1,105 @@
+import type { BusListener } from '../../coherence/bus.js';
+import { ignore } from '../../support/errors.js';
+import { Connection } from './connection/connection.js';
+import { connect, nodeRoute, type Route, supervised } from './connection/route.js';
+import { closedError, commandError, isForbidden } from './errors.js';
+
+const TICK = 250;
+/** With the watchdog's 1.25 s, a silence is noticed within about 2.25 s. */
+const TICKS_PER_PING = 4;
+
+/** One subscription to a channel, on a connection of its own, shared by any number of listeners. */
+export class Subscription {
+  /** Why the subscription is down, if it is known to be. */
+  failure: Error | undefined;
+  readonly #commands: Connection;
+  readonly #channelFor: (database: number) => string;
+  readonly #connection: Connection;
+  /** Wrapped, so that the same listener can subscribe twice. */
+  readonly #members = new Set<{ readonly listener: BusListener }>();
+  #timer: NodeJS.Timeout | undefined;
+  #ticks = 0;
+
+  /** `commands` tells where the primaries are. */
+  constructor(commands: Connection, channelFor: (database: number) => string) {
+    this.#commands = commands;
+    this.#channelFor = channelFor;
+    this.#connection = new Connection((life) => this.#dial(life), {
+      up: () => {
+        this.failure = undefined;
+        this.#tell((listener) => listener.up());
+      },
+      down: (error) => {
+        // Retries are not reported, unless one turns up a cause that needs a person.
+        const isNews = !this.failure || (isForbidden(error) && !isForbidden(this.failure));
+        this.failure = error;
+        if (isNews) this.#tell((listener) => listener.down(error));
+      },
+    });
+  }
+
+  get isIdle(): boolean {
+    return this.#members.size === 0;
+  }
+
+  add(listener: BusListener): () => void {
+    const member = { listener };
+    this.#members.add(member);
+    if (this.#connection.session) listener.up();
+    else if (this.failure) listener.down(this.failure);
+    this.#timer ??= setInterval(() => this.#tick(), TICK).unref();
+    void this.attempted();
+    return () => {
+      if (this.#members.delete(member) && this.isIdle) this.close();
+    };
+  }
+
+  /** Resolves once the subscription is up, or an attempt has failed. */
+  attempted(): Promise<void> {
+    return this.isIdle ? Promise.resolve() : this.#connection.open().then(ignore, ignore);
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+    this.#timer = undefined;
+    this.#connection.close();
+    this.failure = undefined;
+    this.#tell((listener) => listener.down(closedError()));
+    this.#members.clear();
+  }
+
+  #tell(news: (listener: BusListener) => void): void {
+    for (const { listener } of this.#members) news(listener);
+  }
+
+  async #dial(life: AbortController): Promise<Route> {
+    const { route } = await this.#commands.open();
+    // Every node of a cluster hears every message, so subscribers spread over them.
+    const primaries = route.primaries();
+    const address = primaries[Math.floor(Math.random() * primaries.length)] ?? '';
+    const model = await route.clientAt(address);
+    const client = await connect(model.duplicate(supervised(model.options, life)), life);
+    const channel = this.#channelFor(route.database);
+    try {
+      await client.subscribe(channel, (text) => this.#tell((listener) => listener.message(text)));
+    } catch (error) {
+      throw commandError(error, `+subscribe and &${channel}`);
+    }
+    return { ...nodeRoute(client), addressOf: () => address };
+  }
+
+  #tick(): void {
+    const { session } = this.#connection;
+    if (!session) {
+      void this.attempted();
+    } else if (++this.#ticks % TICKS_PER_PING === 0) {
+      session.send(0, ['PING']).catch((error) => session.life.abort(error));
+      // A primary that was replaced goes on answering pings, but may no longer hear the messages.
+      const address = session.route.addressOf(0);
+      this.#commands.use().then(({ route }) => {
+        if (route.primaries().includes(address)) return;
+        session.life.abort(new Error(`${address} is no longer a primary`));
+      }, ignore);
+    }
+  }
+}
