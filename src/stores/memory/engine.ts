@@ -11,6 +11,7 @@ import type { Settings } from './options.js';
 import type { Policy } from './policy.js';
 import { Scan, SLICE } from './scan.js';
 import { type Sweepable, Sweeper } from './sweeper.js';
+import { TinyLfuPolicy } from './tinylfu.js';
 
 /** Hears of entries that the engine dropped by itself. It may use the engine, but must not throw. */
 export interface Watcher {
@@ -189,7 +190,8 @@ export class Engine implements Sweepable {
   }
 
   #createPolicy(): Policy {
-    return new LruPolicy(this.settings, (key, entry) => {
+    const Chosen = this.settings.policy === 'lru' ? LruPolicy : TinyLfuPolicy;
+    return new Chosen(this.settings, (key, entry) => {
       if (this.#deletions.active && this.#deletions.claim(key, entry)) return;
       if (this.#watchers.length > 0) this.#evicted.push([key, entry]);
     });
