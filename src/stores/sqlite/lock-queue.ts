@@ -1,0 +1,86 @@
+import { TierError } from '../../support/errors.js';
+import { isBusy } from './driver.js';
+
+const MAX_WAITING = 10_000;
+/** How long queued work may hold the thread before other callbacks get a turn, in ms. */
+const TURN = 10;
+const LONGEST_PAUSE = 4;
+
+interface Job {
+  run(): void;
+  reject(error: unknown): void;
+  readonly deadline: number;
+}
+
+/**
+ * Runs jobs in order, and tries again while another process has the lock. SQLite's own busy timeout
+ * would sleep on the event loop's thread; this one sleeps on a timer.
+ */
+export class LockQueue {
+  readonly #busyTimeout: number;
+  #jobs: Job[] = [];
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(busyTimeout: number) {
+    this.#busyTimeout = busyTimeout;
+  }
+
+  /** `work` runs at once unless others wait. When it fails as busy, it must have changed nothing. */
+  run<T>(work: () => T): Promise<T> {
+    return new Promise((resolve, reject) => {
+      if (this.#jobs.length >= MAX_WAITING) {
+        const message = `${MAX_WAITING} calls already wait for the lock of the SQLite database.`;
+        throw new TierError('TIER_OVERFLOW', message);
+      }
+      const deadline = performance.now() + this.#busyTimeout;
+      if (this.#jobs.push({ run: () => resolve(work()), reject, deadline }) === 1) this.#drain();
+    });
+  }
+
+  abandon(): void {
+    clearTimeout(this.#timer);
+    for (const job of this.#jobs.splice(0)) {
+      job.reject(new TierError('TIER_CLOSED', 'The SQLite store was closed.'));
+    }
+  }
+
+  #drain(): void {
+    const turnEnds = performance.now() + TURN;
+    for (let job = this.#jobs[0]; job; job = this.#jobs[0]) {
+      if (!this.#settle(job)) {
+        // Random, so that processes do not fall into step.
+        this.#resume(1 + Math.random() * LONGEST_PAUSE);
+        return;
+      }
+      this.#jobs.shift();
+      if (this.#jobs.length > 0 && performance.now() > turnEnds) {
+        this.#resume(0);
+        return;
+      }
+    }
+  }
+
+  #resume(delay: number): void {
+    this.#timer = setTimeout(() => this.#drain(), delay);
+  }
+
+  #settle(job: Job): boolean {
+    try {
+      job.run();
+    } catch (cause) {
+      if (!isBusy(cause)) job.reject(cause);
+      else if (performance.now() < job.deadline) return false;
+      else job.reject(this.#stillLocked(cause));
+    }
+    return true;
+  }
+
+  #stillLocked(cause: unknown): TierError {
+    return new TierError(
+      'TIER_TIMEOUT',
+      `The SQLite database stayed locked for ${this.#busyTimeout} ms. ` +
+        'End the long transaction that holds it, or raise busyTimeout.',
+      { cause },
+    );
+  }
+}

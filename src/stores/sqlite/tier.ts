@@ -1,0 +1,130 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { TierError } from '../../support/errors.js';
+import { type Entry, keptUntil } from '../../tiers/entry.js';
+import { LIMIT_PREFIX, PROBE_KEY } from '../../tiers/keys.js';
+import type { Operation, Outcome, Packed, ReadResult } from '../../tiers/operations.js';
+import { type KeyPattern, matches } from '../../tiers/pattern.js';
+import type { AsyncTier, TierContext } from '../../tiers/tier.js';
+import type { Codec } from '../codec/index.js';
+import { packText, readText } from '../text-entries.js';
+import type { Storage } from './storage.js';
+import { type ListedRow, SLICE, type Table } from './table.js';
+
+export class SqliteTier implements AsyncTier {
+  readonly kind = 'sqlite';
+  readonly sync = false;
+  readonly inProcess = false;
+  readonly ownsData = true;
+  readonly maxBatch = SLICE;
+  readonly atomic = true;
+  readonly leases = false;
+  readonly fenced = false;
+  readonly #storage: Storage;
+  readonly #codec: Codec;
+  readonly #ttl: () => number | undefined;
+  readonly #onError: (error: unknown) => void;
+
+  constructor(storage: Storage, codec: Codec, context: TierContext, ttl: () => number | undefined) {
+    this.#storage = storage;
+    this.#codec = codec;
+    this.#ttl = ttl;
+    this.#onError = (error) => context.onError(error);
+    storage.listeners.add(this.#onError);
+  }
+
+  get defaultTtl(): number | undefined {
+    return this.#ttl();
+  }
+
+  pack(_key: string, entry: Entry): Packed {
+    return packText(this.#codec, entry);
+  }
+
+  read(keys: readonly string[]): Promise<ReadResult[]> {
+    return this.#storage.read(({ entries }) => {
+      const now = Date.now();
+      return keys.map((key) => readText(this.#codec, entries.get(key, now), now));
+    });
+  }
+
+  apply(operations: readonly Operation[]): Promise<Outcome[]> {
+    const access = operations.every(({ type }) => type === 'inspect') ? 'read' : 'write';
+    return this.#storage[access](({ entries }) => {
+      const now = Date.now();
+      return operations.map((operation) => this.#applyOne(entries, operation, now));
+    });
+  }
+
+  clear(): AsyncIterable<unknown> {
+    return this.#deleteWhere('', (key) => !key.startsWith(LIMIT_PREFIX));
+  }
+
+  deleteMatching(pattern: KeyPattern): AsyncIterable<string[]> {
+    return this.#deleteWhere(pattern[0] ?? '', (key) => matches(pattern, key));
+  }
+
+  keys(pattern: KeyPattern): AsyncIterable<string[]> {
+    return this.#walk('read', pattern[0] ?? '', (rows) =>
+      rows.filter(({ key, live }) => live && matches(pattern, key)),
+    );
+  }
+
+  async ping(): Promise<void> {
+    await this.read([PROBE_KEY]);
+  }
+
+  async close(): Promise<void> {
+    this.#storage.listeners.delete(this.#onError);
+  }
+
+  #applyOne(table: Table, operation: Operation, now: number): Outcome {
+    const { key } = operation;
+    switch (operation.type) {
+      case 'set':
+        return put(table, key, operation.packed);
+      case 'delete':
+        return put(table, key, undefined);
+      case 'inspect': {
+        // The text is its own version.
+        const version = table.get(key, now);
+        return { entry: readText(this.#codec, version, now), version };
+      }
+      case 'swap':
+        return table.get(key, now) === operation.version && put(table, key, operation.packed);
+      default:
+        return new TierError('TIER_UNSUPPORTED', 'A SQLite store has no leases.');
+    }
+  }
+
+  #deleteWhere(prefix: string, test: (key: string) => boolean): AsyncIterable<string[]> {
+    return this.#walk('write', prefix, (rows, table) => {
+      const doomed = rows.filter(({ key }) => test(key));
+      for (const { key } of doomed) table.delete(key);
+      return doomed.filter(({ live }) => live);
+    });
+  }
+
+  /** Visits the rows under `prefix` a slice at a time, and yields the keys that `visit` picks. */
+  async *#walk(
+    access: 'read' | 'write',
+    prefix: string,
+    visit: (rows: ListedRow[], table: Table) => ListedRow[],
+  ): AsyncIterable<string[]> {
+    let after: string | undefined;
+    do {
+      if (after !== undefined) await nextTurn();
+      const [picked, last] = await this.#storage[access](({ entries }) => {
+        const rows = entries.list(prefix, after, Date.now());
+        return [visit(rows, entries), rows[SLICE - 1]] as const;
+      });
+      after = last?.key;
+      yield picked.map(({ key }) => key);
+    } while (after !== undefined);
+  }
+}
+
+function put(table: Table, key: string, packed: Packed | undefined): true {
+  if (packed?.text === undefined) table.delete(key);
+  else table.set(key, packed.text, keptUntil(packed.entry));
+  return true;
+}
