@@ -25,8 +25,6 @@ const { redisStore } = await load('tierkeep/redis');
 assert.throws(() => redisStore('redis://127.0.0.1:1', misspelt), ArgumentError);
 const { sqliteStore } = await load('tierkeep/sqlite');
 assert.throws(() => sqliteStore(':memory:', misspelt), ArgumentError);
-const { memcachedStore } = await load('tierkeep/memcached');
-assert.throws(() => memcachedStore(['127.0.0.1:1'], misspelt), ArgumentError);
 assert.equal(hasRedisClient(), true, 'the check above cannot see the Redis client');
 
-console.log(`The core and the stores work by ${format}.`);
+console.log(`The root and the stores that need no peer work by ${format}.`);

@@ -14,6 +14,12 @@ for (const name of entryPoints) {
   }
 }
 
+for (const load of Object.values(loaders)) {
+  const { ArgumentError } = await load('tierkeep');
+  const { memcachedStore } = await load('tierkeep/memcached');
+  assert.throws(() => memcachedStore(['127.0.0.1:1'], { namespcae: 'shop' }), ArgumentError);
+}
+
 const dist = 'node_modules/tierkeep/dist';
 for (const extension of ['.js', '.cjs']) {
   const code = readdirSync(dist)
