@@ -100,7 +100,7 @@ class Flattening {
   }
 
   #builtIn(value: object): unknown {
-    if (Array.isArray(value)) return this.#items(Array.from(value));
+    if (Array.isArray(value)) return this.#items(value, true);
     if (types.isMap(value)) return this.#noted('Map', this.#items([...value]));
     if (types.isSet(value)) return this.#noted('Set', this.#items([...value]));
     if (types.isRegExp(value)) {
@@ -149,9 +149,10 @@ class Flattening {
     return data;
   }
 
-  #items(array: unknown[]): unknown[] {
+  /** An array of another class is always copied, since JSON would call its `toJSON`. */
+  #items(array: unknown[], copy = false): unknown[] {
     if (array.length > MAX_PARTS) throw tooLarge(`${MAX_PARTS} parts`);
-    let data = array;
+    let data = copy ? [...array] : array;
     let notes: Record<string, Note> | undefined;
     for (let at = 0; at < array.length; at++) {
       this.path.push(at);

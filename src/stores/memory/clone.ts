@@ -79,7 +79,10 @@ function isOpaque(prototype: object | null, knownBuiltIn: boolean): boolean {
 function fill(source: object, copy: object, copyOf: (part: unknown) => unknown): void {
   const prototype = Object.getPrototypeOf(source);
   if (prototype === Array.prototype) {
-    for (const item of source as unknown[]) (copy as unknown[]).push(copyOf(item));
+    const [items, copied] = [source as unknown[], copy as unknown[]];
+    for (let at = 0; at in items; at++) copied.push(copyOf(items[at]));
+    // An array with holes may be far too long to walk by index.
+    if (copied.length < items.length) fillInstance(source, copy, copyOf);
   } else if (prototype === Object.prototype) {
     for (const key of Object.keys(source)) {
       const field = copyOf((source as Fields)[key]);
