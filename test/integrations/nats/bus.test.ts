@@ -1,0 +1,109 @@
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { connect } from 'nats';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import { natsBus } from '../../../src/integrations/nats/index.js';
+import { busSuite } from '../../stores/redis/bus-suite.js';
+import { listen, openLink, owned } from '../../stores/redis/harness.js';
+import { runScript, until } from '../../support/async.js';
+import { freePort, startNats } from '../../support/servers.js';
+import { describeWith } from '../../support/suites.js';
+
+function startConfigured(config) {
+  const folder = mkdtempSync(join(tmpdir(), 'tierkeep-nats-'));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  writeFileSync(join(folder, 'nats.conf'), config);
+  return owned(startNats({ args: ['--config', join(folder, 'nats.conf')] }));
+}
+
+describeWith('nats-server', 'natsBus', () => {
+  let server;
+  beforeAll(async () => {
+    server = await startNats();
+  });
+  afterAll(() => server.stop());
+
+  busSuite(
+    () => server,
+    (port, subject) => natsBus({ servers: `127.0.0.1:${port}` }, { subject }),
+  );
+
+  it('uses whichever server answers', async () => {
+    const frozen = await openLink(server.port);
+    frozen.freeze();
+    const servers = [`127.0.0.1:${await freePort()}`, `127.0.0.1:${frozen.port}`, server.url];
+    const heard = listen(natsBus({ servers }));
+    await heard.is('up');
+    expect(heard.states).toEqual(['up']);
+  });
+
+  it("reports even a short gap in the user's connection, and leaves it open", async () => {
+    const connection = await connect({ servers: server.url, reconnectTimeWait: 10 });
+    onTestFinished(() => connection.close());
+    const bus = natsBus(connection);
+    const heard = listen(bus);
+    await heard.is('up');
+    await connection.reconnect();
+    await until(() => heard.states.length === 3);
+    await bus.publish('once');
+    await heard.stop();
+    await connection.flush();
+    expect([heard.states, heard.texts]).toEqual([['up', 'down', 'up'], ['once']]);
+  });
+
+  it('has everything dropped when a message is past max_payload', async () => {
+    const small = await startConfigured('max_payload: 100');
+    const bus = natsBus(small.url);
+    const heard = listen(bus);
+    await bus.publish('é'.repeat(51));
+    await until(() => heard.texts.length > 0);
+    expect(heard.notices()).toMatchObject([{ clear: true }]);
+  });
+
+  it('reports a wrong password and each missing right', async () => {
+    const { url } = await startConfigured(`authorization { users = [
+      { user: deaf, password: pw, permissions: { subscribe: { deny: ">" } } }
+      { user: mute, password: pw, permissions: { publish: { deny: ">" } } }
+    ] }`);
+    const forbidden = { code: 'TIER_FORBIDDEN' };
+    for (const login of [
+      { user: 'deaf', pass: 'pw' },
+      { user: 'mute', pass: 'wrong' },
+    ]) {
+      const heard = listen(natsBus({ servers: url, ...login }));
+      await heard.is('down');
+      expect([heard.states, heard.errors]).toMatchObject([['down'], [forbidden]]);
+    }
+    const mute = natsBus({ servers: url, user: 'mute', pass: 'pw' });
+    await expect(mute.publish('x')).rejects.toMatchObject(forbidden);
+  });
+
+  it.each(['up', 'down'])('lets the process exit when it is %s', async (state) => {
+    const link = await openLink(server.port);
+    if (state === 'down') link.freeze();
+    const script = new URL('./leave.ts', import.meta.url);
+    expect(await runScript(script, [`127.0.0.1:${link.port}`])).toMatchObject({
+      code: 0,
+      stdout: state,
+      stderr: '',
+    });
+  });
+});
+
+describe('natsBus given bad input', () => {
+  it.each([
+    ['host', { subject: 'a.*' }],
+    ['host', { subject: 'a b\r\nPUB' }],
+    ['host', { subjct: 'a' }],
+    [{ servers: [] }, {}],
+    [{ servers: 'host', subject: 'a' }, {}],
+    ['nats://user:secret@host:port', {}],
+    [undefined, {}],
+  ])('refuses %j with %j', (target, options) => {
+    const message = expect.not.stringContaining('secret');
+    expect(() => natsBus(target, options)).toThrow(
+      expect.objectContaining({ name: 'ArgumentError', message }),
+    );
+  });
+});

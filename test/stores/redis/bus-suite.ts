@@ -1,0 +1,66 @@
+import { expect, it } from 'vitest';
+import { pause, until } from '../../support/async.js';
+import { listen, openLink, uniqueName } from './harness.js';
+
+/** The `Bus` contract. `open(port, name)` makes a bus to the server at `port`, or a link to it. */
+export function busSuite(server: () => { port: number }, open) {
+  const linked = async () => {
+    const name = uniqueName();
+    const link = await openLink(server().port);
+    return { link, bus: open(link.port, name), other: open(server().port, name) };
+  };
+
+  it('delivers text unchanged to every listener of its name, the sender included', async () => {
+    const { bus, other } = await linked();
+    const listeners = [listen(bus), listen(bus), listen(other)];
+    await Promise.all(listeners.map((heard) => heard.is('up')));
+    await open(server().port, uniqueName()).publish('for others');
+    const texts = ['é😀\r\n', 'x'.repeat(500_000)];
+    for (const text of texts) await bus.publish(text);
+    for (const heard of listeners) {
+      await until(() => heard.texts.length >= texts.length);
+      expect(heard.texts).toEqual(texts);
+      expect(heard.states).toEqual(['up']);
+    }
+  });
+
+  it.each(['cut', 'freeze', 'blackhole'])('reports a %s once, and comes back', async (fault) => {
+    const { link, bus, other } = await linked();
+    const heard = listen(bus);
+    await heard.is('up');
+    link[fault]();
+    await heard.is('down');
+    await expect(bus.publish('lost')).rejects.toMatchObject({ name: 'TierError' });
+    await link.restore();
+    await heard.is('up');
+    await other.publish('back');
+    await until(() => heard.texts.includes('back'));
+    expect(heard.states).toEqual(['up', 'down', 'up']);
+  });
+
+  it('comes up after a server that was down at the start', async () => {
+    const { link, bus } = await linked();
+    link.cut();
+    const heard = listen(bus);
+    await heard.is('down');
+    await link.restore();
+    await heard.is('up');
+    expect(heard.errors).toMatchObject([{ code: 'TIER_UNAVAILABLE' }]);
+  });
+
+  it('holds nothing open without listeners, and can be used again', async () => {
+    const { link, bus } = await linked();
+    await bus.publish('to nobody');
+    await until(() => link.connections === 0);
+    const [first, second] = [listen(bus), listen(bus)];
+    await second.is('up');
+    await first.stop();
+    await bus.publish('to one');
+    await until(() => second.texts.length === 1);
+    await second.stop();
+    await until(() => link.connections === 0);
+    // Longer than the pause between two attempts to connect.
+    await pause(400);
+    expect([link.connections, first.texts, second.states]).toEqual([0, [], ['up']]);
+  });
+}
