@@ -1,0 +1,48 @@
+import { createHash } from 'node:crypto';
+
+const MAX_KEY_LENGTH = 250;
+/** The binary protocol takes more, but proxies and text clients do not. */
+const PLAIN_KEY = /^[!-~]*$/;
+
+/** The key on the server. `namespace` holds no `:` or `#`, so no two pairs share one. */
+export function serverKey(namespace: string, key: string): string {
+  const plain = `${namespace}:${key}`;
+  if (plain.length <= MAX_KEY_LENGTH && PLAIN_KEY.test(key)) return plain;
+  return `${namespace}#${createHash('sha256').update(key).digest('base64url')}`;
+}
+
+export function generationKey(namespace: string): string {
+  return `${namespace}#generation`;
+}
+
+/**
+ * Rendezvous hashing: a key goes to the node that scores highest for it. The order of the list does
+ * not matter, and adding or removing a node moves only the keys that it wins or held.
+ */
+export function createPlacement<Node extends { readonly name: string }>(
+  nodes: readonly Node[],
+): (key: string) => Node {
+  const seeded = nodes.map((node) => ({ node, seed: hash(node.name) }));
+  return (key) => {
+    const keyHash = seeded.length === 1 ? 0 : hash(key);
+    return seeded.reduce((best, next) =>
+      mix(keyHash ^ next.seed) > mix(keyHash ^ best.seed) ? next : best,
+    ).node;
+  };
+}
+
+/** 32-bit FNV-1a, then mixed. */
+function hash(text: string): number {
+  let state = 0x811c9dc5;
+  for (let at = 0; at < text.length; at++) {
+    state = Math.imul(state ^ text.charCodeAt(at), 0x01000193);
+  }
+  return mix(state);
+}
+
+/** MurmurHash3's finalizer: each input bit affects every output bit. */
+function mix(input: number): number {
+  const first = Math.imul(input ^ (input >>> 16), 0x85ebca6b);
+  const second = Math.imul(first ^ (first >>> 13), 0xc2b2ae35);
+  return (second ^ (second >>> 16)) >>> 0;
+}
