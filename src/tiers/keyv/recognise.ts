@@ -13,12 +13,16 @@ export interface Store {
 /** One Keyv for each bare store, however many caches use it. */
 const wrapped = new WeakMap<object, Keyv>();
 
-/** The Keyv for `stores[position]`. Throws `INVALID_STORE` for one that would give wrong answers. */
-export function toKeyv(store: unknown, position: number): Keyv {
+/**
+ * The Keyv for a user's store. Throws `INVALID_STORE` for one that would give wrong answers, and
+ * names it by its `position` in `stores`, or by the option that holds it.
+ */
+export function toKeyv(store: unknown, position: number | string): Keyv {
+  const name = typeof position === 'number' ? `stores[${position}]` : position;
   const refuse = (problem: string, cause?: unknown): ArgumentError =>
     new ArgumentError(
       'INVALID_STORE',
-      `stores[${position}] ${problem}.`,
+      `${name} ${problem}.`,
       cause === undefined ? undefined : { cause },
     );
 

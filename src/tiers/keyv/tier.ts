@@ -19,8 +19,24 @@ import { Writer } from './writer.js';
 /** The longest that `close` waits for a Keyv's `disconnect`. */
 const CLOSE_TIMEOUT = 1000;
 
-/** The Keyvs in use, each with the number of caches that use it. */
-const shared = new WeakMap<Keyv, { readonly backend: Backend; users: number }>();
+/** What the tiers on one Keyv share. The last of them to close disconnects it. */
+interface Use {
+  readonly backend: Backend;
+  readonly watch: Watch;
+  readonly contexts: Map<KeyvTier, TierContext>;
+}
+
+const uses = new WeakMap<Keyv, Use>();
+
+function startUse(keyv: Keyv): Use {
+  const contexts = new Map<KeyvTier, TierContext>();
+  const watch = new Watch(keyv, (error) => {
+    for (const context of contexts.values()) context.onError(error);
+  });
+  const use = { backend: backendOf(keyv), watch, contexts };
+  uses.set(keyv, use);
+  return use;
+}
 
 /** A tier on any Keyv, through its public methods. */
 export function createKeyvTier(keyv: Keyv, context: TierContext): AsyncTier {
@@ -47,19 +63,17 @@ class KeyvTier implements AsyncTier {
   #closed = false;
 
   constructor(keyv: Keyv, context: TierContext) {
-    const use = shared.get(keyv) ?? { backend: backendOf(keyv), users: 0 };
-    use.users++;
-    shared.set(keyv, use);
-    const { backend } = use;
+    const { backend, watch, contexts } = uses.get(keyv) ?? startUse(keyv);
+    contexts.set(this, context);
     const adapter = adapterOf(keyv);
 
     this.#keyv = keyv;
     this.#backend = backend;
-    this.#watch = new Watch(keyv, (error) => this.#closed || context.onError(error));
+    this.#watch = watch;
     this.#storedKey = createKeyMapper(keyv, backend);
     const access: Access = {
       keyv,
-      watch: this.#watch,
+      watch,
       storedKey: this.#storedKey,
       textForm: TextForm.for(keyv),
       batches: (method) => !backend.oneByOne && hasMethods(adapter, method),
@@ -115,12 +129,11 @@ class KeyvTier implements AsyncTier {
   }
 
   async close(): Promise<void> {
-    const use = shared.get(this.#keyv);
-    if (this.#closed || !use) return;
+    const contexts = uses.get(this.#keyv)?.contexts;
     this.#closed = true;
+    if (!contexts?.delete(this) || contexts.size > 0) return;
+    uses.delete(this.#keyv);
     try {
-      if (--use.users > 0) return;
-      shared.delete(this.#keyv);
       const disconnect = async (): Promise<void> => this.#keyv.disconnect();
       const closing = this.#backend.close?.(disconnect) ?? disconnect();
       await new Promise<void>((resolve, reject) => {
