@@ -1,4 +1,4 @@
-import { argumentKey } from '../../functions/argument-key.js';
+import { argumentKey } from '../../support/argument-key.js';
 import { type Duration, parseTtl } from '../../support/duration.js';
 import { ignore, ValueError } from '../../support/errors.js';
 import { checkFunction, checkOptions, checkText, invalidArgument } from '../../support/validate.js';

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { types } from 'node:util';
-import { ArgumentError, show } from '../support/errors.js';
+import { ArgumentError, show } from './errors.js';
 
 /** Longer text is replaced by its hash. */
 const LONGEST_KEY = 128;

@@ -1,7 +1,7 @@
 import { runInNewContext } from 'node:vm';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { argumentKey } from '../../src/functions/argument-key.js';
+import { argumentKey } from '../../src/support/argument-key.js';
 import { anyValue, exactly, Money, Point } from '../stores/codec/samples.js';
 
 const keyOf = (...args) => argumentKey(args);
