@@ -28,6 +28,7 @@ export class TierError extends TierkeepError<
   | 'TIER_TIMEOUT'
   | 'TIER_UNAVAILABLE'
   | 'TIER_FAILED'
+  | 'TIER_REFUSED'
   | 'TIER_UNSUPPORTED'
   | 'TIER_FORBIDDEN'
   | 'TIER_OVERFLOW'

@@ -42,3 +42,9 @@ export function capped<T>(entry: Entry<T>, limit: number): Entry<T> {
   if (keptUntil(entry) <= limit) return entry;
   return createEntry(entry.value, entry.expires, limit, entry.extras);
 }
+
+/** The same entry with another expiry. It is kept stale for as long after that as it was before. */
+export function expiringAt<T>(entry: Entry<T>, expires: number): Entry<T> {
+  const grace = keptUntil(entry) > entry.expires ? keptUntil(entry) - entry.expires : 0;
+  return createEntry(entry.value, expires, expires + grace, entry.extras);
+}

@@ -28,3 +28,10 @@ export function matches(pattern: KeyPattern, key: string): boolean {
   const last = pattern[pattern.length - 1] ?? '';
   return key.length - last.length >= from && key.endsWith(last);
 }
+
+/** What a sweep removes: the users' keys that match a pattern, or everything. */
+export type Extent = KeyPattern | 'all';
+
+export function covers(extent: Extent, key: string): boolean {
+  return extent === 'all' || matches(extent, key);
+}

@@ -1,0 +1,127 @@
+import { checkTag } from '../load/policy.js';
+import { invalidArgument } from '../support/validate.js';
+import { TAG_PREFIX } from '../tiers/keys.js';
+import { type Extent, type KeyPattern, parsePattern, prefixPattern } from '../tiers/pattern.js';
+import type { WriteMode } from '../tiers/writer.js';
+import { withError } from './monitor.js';
+import { listOf, type Scope } from './scope.js';
+
+/** Past this, one pattern could keep every process that hears of it busy. */
+const MAX_PATTERN_STARS = 64;
+
+/** `batch` says which events and hooks the call has. */
+export async function remove(
+  scope: Scope,
+  keys: string[],
+  mode: WriteMode,
+  batch: boolean,
+): Promise<true> {
+  const { hooks, monitor, order, writer } = scope.engine;
+  const announce = (error?: unknown): void => {
+    if (batch) monitor.emit('mdel', withError({ keys }, error));
+    else for (const key of keys) monitor.emit('del', withError({ key }, error));
+  };
+  let removed = keys;
+  try {
+    if (hooks.has('beforeDelete', 'beforeDeleteMany')) {
+      removed = await beforeDelete(scope, keys, batch);
+    }
+    // After hooks this may drop a later write as well, which is safe: it leaves a miss.
+    for (const key of keys) order.overtake(key);
+    await writer.write(removed.map(deletionOf), mode);
+  } catch (error) {
+    announce(error);
+    throw error;
+  }
+  monitor.counters.deletes += removed.length;
+  announce();
+  if (hooks.any) await afterDelete(scope, removed, batch);
+  return true;
+}
+
+export async function beforeDelete(
+  scope: Scope,
+  asked: string[],
+  batch: boolean,
+): Promise<string[]> {
+  const { hooks } = scope.engine;
+  const keys = batch ? (await hooks.before('beforeDeleteMany', { keys: [...asked] })).keys : asked;
+  const contexts = await Promise.all(keys.map((key) => hooks.before('beforeDelete', { key })));
+  return contexts.map(({ key }) => scope.fullKey(key));
+}
+
+export async function afterDelete(
+  { engine: { hooks } }: Scope,
+  keys: string[],
+  batch: boolean,
+): Promise<void> {
+  for (const key of keys) await hooks.after('afterDelete', { key });
+  if (batch) await hooks.after('afterDeleteMany', { keys });
+}
+
+export async function clear(scope: Scope, mode: WriteMode): Promise<true> {
+  const { monitor } = scope.engine;
+  if (scope.prefix !== '') {
+    await removeMatching(scope, prefixPattern(scope.prefix), mode);
+    return true;
+  }
+  try {
+    await sweep(scope, 'all', mode);
+  } catch (error) {
+    monitor.emit('clear', error);
+    throw error;
+  }
+  monitor.emit('clear', undefined);
+  return true;
+}
+
+export async function removeByText(
+  scope: Scope,
+  text: unknown,
+  kind: 'prefix' | 'pattern',
+  mode: WriteMode,
+): Promise<number> {
+  if (typeof text !== 'string' || text === '') {
+    throw invalidArgument(`The ${kind}`, text, 'a non-empty string (clear() deletes everything)');
+  }
+  const full = scope.key(text);
+  const pattern = kind === 'prefix' ? prefixPattern(full) : parsePattern(text, scope.prefix);
+  if (pattern.length > MAX_PATTERN_STARS + 1) {
+    throw invalidArgument('The pattern', text, `text with ${MAX_PATTERN_STARS} stars at most`);
+  }
+  return removeMatching(scope, pattern, mode);
+}
+
+export async function invalidateTags(scope: Scope, asked: unknown, mode: WriteMode): Promise<true> {
+  const { stack, tags, writer } = scope.engine;
+  const names = [...new Set(listOf(asked, 'The tags').map(checkTag))];
+  tags.forget(names, 'outdated');
+  const changes = names.map((tag) => deletionOf(TAG_PREFIX + tag));
+  const { nonBlocking, strict } = mode;
+  await writer.write(changes, { nonBlocking, strict, slots: stack.shared ? [stack.shared] : [] });
+  return true;
+}
+
+function deletionOf(key: string): { key: string; packed: [] } {
+  return { key, packed: [] };
+}
+
+async function removeMatching(scope: Scope, pattern: KeyPattern, mode: WriteMode): Promise<number> {
+  const count = await sweep(scope, pattern, mode);
+  scope.engine.monitor.counters.deletes += count;
+  return count;
+}
+
+async function sweep({ engine }: Scope, extent: Extent, mode: WriteMode): Promise<number> {
+  const { claims, hooks, leases, order, tags, writer } = engine;
+  const context = { pattern: extent === 'all' ? undefined : extent.join('*') };
+  writer.checkSweep(extent);
+  if (hooks.has('beforeClear')) await hooks.before('beforeClear', context);
+  order.overtakeWithin(extent);
+  claims.oustWithin(extent, 'outdated');
+  if (extent === 'all') tags.forgetAll();
+  const count = await writer.sweep(extent, mode);
+  leases?.wakeAll();
+  if (hooks.any) await hooks.after('afterClear', context);
+  return count;
+}

@@ -1,0 +1,185 @@
+import { type Channel, channel } from 'node:diagnostics_channel';
+import type { Notice } from '../coherence/message.js';
+import type { SubscriptionObserver } from '../coherence/subscription.js';
+import type { OriginObserver } from '../load/origin.js';
+import type { LoadObserver, LoadOutcome } from '../load/request.js';
+import { Emitter } from '../support/emitter.js';
+import { toError } from '../support/errors.js';
+import type { Entry } from '../tiers/entry.js';
+import { RESERVED_PREFIX, TAG_PREFIX } from '../tiers/keys.js';
+import type { Place, TierObserver } from '../tiers/observer.js';
+import { type CacheEvents, type ErrorSource, EVENT_NAMES } from './events.js';
+import { Counters } from './statistics.js';
+
+const CHANNELS = Object.fromEntries(
+  EVENT_NAMES.map((name) => [name, channel(`tierkeep:${name}`)]),
+) as Record<keyof CacheEvents, Channel>;
+const HIT_CHANNEL = CHANNELS.hit;
+
+/** Turns what happens in a cache into counts, events and `diagnostics_channel` messages. */
+export class Monitor implements TierObserver, LoadObserver, OriginObserver, SubscriptionObserver {
+  readonly events = new Emitter<CacheEvents>(EVENT_NAMES, (error) => this.error('listener', error));
+  counters: Counters;
+  readonly #cacheId: string;
+  readonly #newCounters: () => Counters;
+
+  constructor(cacheId: string, tierCount: number, hotKeys: number) {
+    this.#cacheId = cacheId;
+    this.#newCounters = () => new Counters(tierCount, hotKeys);
+    this.counters = this.#newCounters();
+  }
+
+  reset(): void {
+    this.counters = this.#newCounters();
+  }
+
+  /** Check this before building the payload of a frequent event. */
+  wants(name: keyof CacheEvents): boolean {
+    return this.events.heard[name] || CHANNELS[name].hasSubscribers;
+  }
+
+  emit<Name extends keyof CacheEvents>(name: Name, payload: CacheEvents[Name]): void {
+    this.events.emit(name, payload);
+    if (CHANNELS[name].hasSubscribers) CHANNELS[name].publish({ cacheId: this.#cacheId, payload });
+  }
+
+  error(
+    source: ErrorSource,
+    error: unknown,
+    details?: { key?: string | undefined; store?: string },
+  ): void {
+    this.counters.errors++;
+    this.emit('error', { error: toError(error), source, ...details });
+  }
+
+  hit(key: string, entry: Entry, place: Place, now: number): void {
+    const { counters } = this;
+    (counters.hits[place.index] as number)++;
+    if (now >= entry.expires) counters.stale++;
+    counters.hotKeys?.count(key);
+    if (this.events.heard.hit || HIT_CHANNEL.hasSubscribers) this.#emitHit(key, entry, place, now);
+  }
+
+  fellBack(key: string, entry: Entry, place: Place): void {
+    this.counters.stale++;
+    this.#emitHit(key, entry, place, Date.now());
+  }
+
+  miss(key: string): void {
+    this.counters.misses++;
+    this.counters.hotKeys?.count(key);
+    if (this.wants('miss')) this.emit('miss', { key });
+  }
+
+  coalesced(key: string): void {
+    this.counters.coalesced++;
+    if (this.wants('coalesced')) this.emit('coalesced', { key });
+  }
+
+  loaded(
+    key: string,
+    duration: number,
+    outcome: LoadOutcome,
+    background: boolean,
+    error?: unknown,
+  ): void {
+    const { loads } = this.counters;
+    loads.count++;
+    loads.totalTime += duration;
+    loads.maxTime = Math.max(loads.maxTime, duration);
+    if (outcome === 'error') loads.failures++;
+    if (outcome === 'timeout') loads.timeouts++;
+    if (this.wants('load'))
+      this.emit('load', withError({ key, duration, outcome, background }, error));
+  }
+
+  refreshed(key: string, value: unknown, error?: unknown): void {
+    this.emit('refresh', withError({ key, value }, error));
+  }
+
+  loadError(key: string, error: unknown): void {
+    this.error('load', error, { key });
+  }
+
+  onStored(key: string, value: unknown): ((place: Place) => void) | undefined {
+    if (!this.wants('set')) return undefined;
+    return ({ label }) => this.emit('set', { key, value, store: label });
+  }
+
+  wrote(key: string, value: unknown, error?: unknown): void {
+    if (error === undefined) this.counters.sets++;
+    if (this.wants('set')) this.emit('set', withError({ key, value }, error));
+  }
+
+  retried(key: string, attempt: number, delay: number, error: unknown): void {
+    this.counters.loads.retries++;
+    this.emit('retry', { key, attempt, delay, error });
+  }
+
+  circuitChanged(name: string, state: CacheEvents['circuit']['state']): void {
+    this.emit('circuit', { name, state });
+  }
+
+  queued(key: string): void {
+    this.emit('queued', { key });
+  }
+
+  tierError({ index, label }: Place, error: Error, key?: string): void {
+    this.error(index < 0 ? 'bus' : 'tier', error, { key, store: label });
+  }
+
+  tierDown({ index, label }: Place, error: Error): void {
+    if (index >= 0) this.emit('tierDown', { store: label, tier: index, error });
+  }
+
+  tierUp({ index, label }: Place): void {
+    if (index >= 0) this.emit('tierUp', { store: label, tier: index });
+  }
+
+  overflow({ index, label }: Place, queue: 'writes' | 'repairs'): void {
+    this.emit('overflow', { store: label, tier: index, queue });
+  }
+
+  dropped({ label }: Place, key: string, { value }: Entry, reason: 'evict' | 'expire'): void {
+    if (key.startsWith(RESERVED_PREFIX)) return;
+    this.counters[reason === 'evict' ? 'evictions' : 'expirations']++;
+    if (!this.wants(reason)) return;
+    // Later, because the store is in the middle of a write, and a listener may write too.
+    queueMicrotask(() => this.emit(reason, { key, value, store: label }));
+  }
+
+  busDown(error: Error): void {
+    this.emit('busDown', { error });
+    this.busError(error);
+  }
+
+  busUp(): void {
+    this.emit('busUp', undefined);
+  }
+
+  busError(error: Error): void {
+    this.error('bus', error);
+  }
+
+  invalidated({ keys = [], pattern, clear = false }: Notice): void {
+    if (!this.wants('invalidated')) return;
+    this.emit('invalidated', {
+      keys: keys.filter((key) => !key.startsWith(RESERVED_PREFIX)),
+      tags: keys
+        .filter((key) => key.startsWith(TAG_PREFIX))
+        .map((key) => key.slice(TAG_PREFIX.length)),
+      pattern: pattern?.join('*'),
+      clear,
+    });
+  }
+
+  #emitHit(key: string, { expires }: Entry, { index, label }: Place, now: number): void {
+    const timeLeft = Math.max(0, expires - now);
+    this.emit('hit', { key, store: label, tier: index, timeLeft, stale: timeLeft === 0 });
+  }
+}
+
+/** As in cache-manager, a payload has no `error` property unless there was one. */
+export function withError<T extends object>(payload: T, error: unknown): T & { error?: unknown } {
+  return error === undefined ? payload : { ...payload, error };
+}

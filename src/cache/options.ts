@@ -1,0 +1,110 @@
+import { randomUUID } from 'node:crypto';
+import type { Keyv } from 'keyv';
+import type { Bus } from '../coherence/bus.js';
+import type { DefaultOptions } from '../load/options.js';
+import { BASE_POLICY, DEFAULT_OPTIONS, type Policy, resolvePolicy } from '../load/policy.js';
+import { memoryStore } from '../stores/memory/index.js';
+import { type Duration, parseDuration, parseTtl } from '../support/duration.js';
+import { checkBoolean, checkCount, checkText, invalidOption } from '../support/validate.js';
+import { type Store, toKeyv } from '../tiers/keyv/index.js';
+
+/** The options of a cache. Those that `wrap` also takes are the defaults of every call. */
+export interface CreateCacheOptions extends DefaultOptions {
+  /** The tiers, fastest first: Keyv 5 or 6 instances, bare adapters or Maps. Default: one `memoryStore()`. */
+  stores?: readonly Store[] | undefined;
+  /** Names the cache in metrics and diagnostics. Default: a random id. */
+  cacheId?: string | undefined;
+  /** How long to wait for one round trip to a tier. `0` waits for ever. Default: 500 ms. */
+  storeTimeout?: Duration | undefined;
+  /** How long `disconnect()` waits for queued writes. Default: 5 s. */
+  disconnectTimeout?: Duration | undefined;
+  /** Carries invalidations when the shared tier is not a `redisStore`. `false` sends and hears none. Default: the `redisStore`'s own. */
+  bus?: Bus | false | undefined;
+  /** Whether loads take a lease in a `redisStore`, so that one process loads and no old load is stored. Default: true. */
+  leases?: boolean | undefined;
+  /** How long a lease outlasts a process that died. At least 100 ms. Default: 3 s. */
+  leaseTtl?: Duration | undefined;
+  /** How long local tiers keep serving while the bus is down. Default: for as long as it is down. */
+  maxDisconnected?: Duration | undefined;
+  /** The longest key, in characters, with its namespace. Default: 16,384. */
+  maxKeyLength?: number | undefined;
+  /** The largest string, buffer or serialized value. Default: 32 MiB. */
+  maxValueBytes?: number | undefined;
+  /** How many non-blocking writes may wait for one tier. Past that, the key is deleted there instead. Default: 100,000. */
+  maxPendingWrites?: number | undefined;
+  /** How many missed writes are remembered for one tier. Past that, it is cleared on its return. Default: 100,000. */
+  maxRepairs?: number | undefined;
+  /** How many tags' tokens the process remembers. A local entry with a forgotten tag is a miss. Default: 100,000. */
+  maxTags?: number | undefined;
+  /** How many of the most read keys `stats()` lists. Default: 0. */
+  hotKeys?: number | undefined;
+}
+
+export interface Settings {
+  readonly stores: Keyv[];
+  readonly policy: Policy;
+  readonly cacheId: string;
+  readonly storeTimeout: number;
+  readonly disconnectTimeout: number;
+  readonly bus: Bus | false | undefined;
+  readonly leases: boolean;
+  readonly leaseTtl: number;
+  readonly maxDisconnected: number;
+  readonly maxKeyLength: number;
+  readonly maxValueBytes: number;
+  readonly maxPendingWrites: number;
+  readonly maxRepairs: number;
+  readonly maxTags: number;
+  readonly hotKeys: number;
+}
+
+const CACHE_OPTIONS = [
+  ...DEFAULT_OPTIONS,
+  ...['stores', 'cacheId', 'storeTimeout', 'disconnectTimeout', 'bus', 'leases', 'leaseTtl'],
+  ...['maxDisconnected', 'maxKeyLength', 'maxValueBytes', 'maxPendingWrites', 'maxRepairs'],
+  ...['maxTags', 'hotKeys'],
+];
+/** @nestjs/cache-manager hands its module's options on as they are, and cache-manager ignores these. */
+const TOLERATED = ['isGlobal', 'namespace', 'max'];
+const SHORTEST_LEASE = 100;
+const LONGEST_LEASE = 86_400_000;
+
+export function readSettings(options: CreateCacheOptions): Settings {
+  const given = options?.stores ?? [];
+  if (!Array.isArray(given)) throw invalidOption('stores', given, 'an array of stores');
+  const site = {
+    owner: 'createCache',
+    known: [...CACHE_OPTIONS, ...TOLERATED],
+    scope: '',
+    tierCount: given.length || 1,
+  };
+  return {
+    policy: resolvePolicy(BASE_POLICY, options, site),
+    cacheId: checkText(options.cacheId ?? randomUUID(), 'cacheId'),
+    storeTimeout: parseTtl(options.storeTimeout ?? 500, 'storeTimeout'),
+    disconnectTimeout: parseDuration(options.disconnectTimeout ?? 5000, 'disconnectTimeout'),
+    bus: checkBus(options.bus ?? undefined),
+    leases: checkBoolean(options.leases ?? true, 'leases'),
+    leaseTtl: parseLeaseTtl(options.leaseTtl ?? 3000),
+    maxDisconnected: parseDuration(options.maxDisconnected ?? Infinity, 'maxDisconnected'),
+    maxKeyLength: checkCount(options.maxKeyLength ?? 16_384, 'maxKeyLength'),
+    maxValueBytes: checkCount(options.maxValueBytes ?? 32 * 1024 * 1024, 'maxValueBytes'),
+    maxPendingWrites: checkCount(options.maxPendingWrites ?? 100_000, 'maxPendingWrites'),
+    maxRepairs: checkCount(options.maxRepairs ?? 100_000, 'maxRepairs'),
+    maxTags: checkCount(options.maxTags ?? 100_000, 'maxTags'),
+    hotKeys: checkCount(options.hotKeys ?? 0, 'hotKeys', 0),
+    stores: given.length === 0 ? [memoryStore()] : Array.from(given, toKeyv),
+  };
+}
+
+function checkBus(bus: Bus | false | undefined): Bus | false | undefined {
+  if (bus === undefined || bus === false) return bus;
+  if (typeof bus.publish === 'function' && typeof bus.subscribe === 'function') return bus;
+  throw invalidOption('bus', bus, 'false, or an object with publish and subscribe');
+}
+
+function parseLeaseTtl(value: Duration): number {
+  const ttl = parseDuration(value, 'leaseTtl');
+  if (ttl >= SHORTEST_LEASE && ttl <= LONGEST_LEASE) return ttl;
+  throw invalidOption('leaseTtl', value, 'between 100 ms and one day');
+}

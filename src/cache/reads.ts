@@ -1,0 +1,178 @@
+import type { Found, Search } from '../load/reader.js';
+import { TierError } from '../support/errors.js';
+import { invalidArgument } from '../support/validate.js';
+import type { Entry } from '../tiers/entry.js';
+import { parsePattern } from '../tiers/pattern.js';
+import { cannotList } from '../tiers/writer.js';
+import type { Scope } from './scope.js';
+import { slide } from './sliding.js';
+
+/** A cached value with what is known of it. */
+export interface CacheEntry<T> {
+  value: T;
+  /** The timestamp at which it turns stale, if it does. */
+  expires: number | undefined;
+  /** In ms, or `Infinity`. */
+  timeLeft: number;
+  /** The label and the position of the tier that answered. */
+  store: string;
+  tier: number;
+  tags: string[];
+  metadata: unknown;
+}
+
+type Lookup = Found | undefined | Promise<Found | undefined>;
+
+export async function get(scope: Scope, asked: unknown): Promise<unknown> {
+  const { hooks, monitor } = scope.engine;
+  let key = scope.key(asked);
+  if (hooks.onGet) key = await keyToRead(scope, key);
+  const heard = monitor.wants('get');
+  let found = lookUp(scope, key, heard ? reportTo(scope, key) : undefined);
+  if (found instanceof Promise) found = await found;
+  count(scope, key, found);
+  if (found && heard)
+    monitor.emit('get', { key, value: found.entry.value, store: found.slot.label });
+  return hooks.onGet ? valueRead(scope, key, found?.entry) : found?.entry.value;
+}
+
+export async function getMany(scope: Scope, asked: unknown): Promise<unknown[]> {
+  const { hooks, monitor } = scope.engine;
+  let keys = scope.keys(asked);
+  if (hooks.any) {
+    const context = await hooks.before('beforeGetMany', { keys });
+    keys = await Promise.all(context.keys.map((key) => keyToRead(scope, key)));
+  }
+  const finds = await lookUpAll(scope, keys);
+  let values = keys.map((key, at) => count(scope, key, finds[at])?.entry.value);
+  if (monitor.wants('mget')) monitor.emit('mget', { keys, values });
+  if (!hooks.any) return values;
+  values = await Promise.all(keys.map((key, at) => valueRead(scope, key, finds[at]?.entry)));
+  return (await hooks.after('afterGetMany', { keys, values })).values;
+}
+
+export function getSync(scope: Scope, asked: unknown): unknown {
+  const { stack, tags } = scope.engine;
+  const key = scope.key(asked);
+  const now = Date.now();
+  for (const slot of stack.readable) {
+    if (!slot.sync) continue;
+    const entry = slot.tier.get(key, now);
+    if (isLive(entry, now) && tags.holdLocally(entry.extras?.tags ?? [])) {
+      return count(scope, key, { entry, slot })?.entry.value;
+    }
+  }
+  return count(scope, key, undefined);
+}
+
+export async function getEntry(
+  scope: Scope,
+  asked: unknown,
+): Promise<CacheEntry<unknown> | undefined> {
+  const key = await keyToRead(scope, scope.key(asked));
+  const found = count(scope, key, await lookUp(scope, key));
+  const value = await valueRead(scope, key, found?.entry);
+  if (found === undefined) return undefined;
+  const { entry, slot } = found;
+  return {
+    value,
+    expires: expiryOf(entry),
+    timeLeft: Math.max(0, entry.expires - Date.now()),
+    store: slot.label,
+    tier: slot.index,
+    tags: entry.extras?.tags?.map(([tag]) => tag) ?? [],
+    metadata: entry.extras?.metadata,
+  };
+}
+
+export async function expiry(scope: Scope, asked: unknown): Promise<number | undefined> {
+  const key = await keyToRead(scope, scope.key(asked));
+  const entry = (await lookUp(scope, key))?.entry;
+  if (entry === undefined) return undefined;
+  const expires = expiryOf(entry);
+  scope.engine.monitor.emit('ttl', { key, value: { value: entry.value, expires } });
+  return expires;
+}
+
+export async function hasMany(scope: Scope, asked: unknown): Promise<boolean[]> {
+  let keys = scope.keys(asked);
+  if (scope.engine.hooks.onGet) keys = await Promise.all(keys.map((key) => keyToRead(scope, key)));
+  return (await lookUpAll(scope, keys)).map((found) => found !== undefined);
+}
+
+export async function* listKeys(scope: Scope, text: unknown): AsyncGenerator<string> {
+  if (typeof text !== 'string') throw invalidArgument('The pattern', text, 'a string');
+  const { stack } = scope.engine;
+  const pattern = parsePattern(text, scope.prefix);
+  const listings = stack.readable.map((slot) => {
+    if (slot.sync) return slot.tier.keys(pattern);
+    if (slot.tier.keys === undefined) throw cannotList(slot);
+    return slot.walk(slot.tier.keys(pattern));
+  });
+  const seen = new Set<string>();
+  for (const listing of listings) {
+    for await (const batch of listing) {
+      const keys = batch.filter((key) => !seen.has(key) && seen.add(key));
+      // A tier also lists what is stale, invalidated by a tag, or about to be deleted.
+      const finds = await lookUpAll(scope, keys, false);
+      for (const [at, key] of keys.entries()) if (finds[at]) yield key.slice(scope.prefix.length);
+    }
+  }
+}
+
+export async function keyToRead(scope: Scope, key: string): Promise<string> {
+  return scope.fullKey((await scope.engine.hooks.before('beforeGet', { key })).key);
+}
+
+export async function valueRead(
+  scope: Scope,
+  key: string,
+  entry: Entry | undefined,
+): Promise<unknown> {
+  return (await scope.engine.hooks.after('afterGet', { key, value: entry?.value })).value;
+}
+
+export function isLive(entry: Entry | undefined, now: number): entry is Entry {
+  return entry !== undefined && now < entry.expires && entry.value !== undefined;
+}
+
+function lookUp(
+  scope: Scope,
+  key: string,
+  sawError?: Search['sawError'],
+  backfills = true,
+): Lookup {
+  const { reader, stack } = scope.engine;
+  const now = Date.now();
+  const entry = reader.peek(key, now);
+  const { front } = stack;
+  if (front !== undefined && isLive(entry, now)) return { entry, slot: front };
+  if (front !== undefined && stack.slots.length === 1) return undefined;
+  return reader.read(key, scope.policy, backfills, sawError);
+}
+
+function lookUpAll(scope: Scope, keys: string[], backfills = true): Promise<(Found | undefined)[]> {
+  const lookups = keys.map((key) => lookUp(scope, key, undefined, backfills));
+  if (lookups.some((lookup) => lookup instanceof Promise)) return Promise.all(lookups);
+  return Promise.resolve(lookups as (Found | undefined)[]);
+}
+
+/** Records a caller's read. */
+function count({ engine }: Scope, key: string, found: Found | undefined): Found | undefined {
+  if (found === undefined) return void engine.monitor.miss(key);
+  const now = Math.min(Date.now(), found.entry.expires - 1);
+  engine.monitor.hit(key, found.entry, found.slot, now);
+  if (found.entry.extras?.sliding !== undefined) slide(engine, key, found.entry, now);
+  return found;
+}
+
+function reportTo({ engine }: Scope, key: string): Search['sawError'] {
+  return (slot, failure) => {
+    const error = failure instanceof TierError ? (failure.cause ?? failure) : failure;
+    engine.monitor.emit('get', { key, error, store: slot.label });
+  };
+}
+
+function expiryOf({ expires }: Entry): number | undefined {
+  return expires === Infinity ? undefined : expires;
+}

@@ -1,0 +1,85 @@
+import type { Origin } from '../load/origin.js';
+import type { Slot } from '../tiers/stack.js';
+import { type HotKey, HotKeys } from './hot-keys.js';
+
+export interface TierStats {
+  store: string;
+  kind: string;
+  hits: number;
+  /** For a memory tier: what it holds now. `bytes` is an estimate. */
+  entries?: number;
+  bytes?: number;
+}
+
+export interface LoadStats {
+  /** Loads that have ended, `failures` and `timeouts` among them. */
+  count: number;
+  failures: number;
+  timeouts: number;
+  retries: number;
+  /** In ms. */
+  totalTime: number;
+  meanTime: number;
+  maxTime: number;
+  /** Loaders running now, and loads waiting under a concurrency limit. */
+  running: number;
+  queued: number;
+}
+
+/** Counts since the cache was made or `resetStats()` was called. Batch calls count per key. */
+export interface CacheStats {
+  hits: number;
+  misses: number;
+  /** `hits / (hits + misses)`, or 0 before the first read. */
+  hitRatio: number;
+  /** Answers that were stale: hits, and misses that fell back to the old value. */
+  stale: number;
+  coalesced: number;
+  sets: number;
+  deletes: number;
+  evictions: number;
+  expirations: number;
+  errors: number;
+  tiers: TierStats[];
+  loads: LoadStats;
+  /** With the `hotKeys` option: the most read keys, hottest first. */
+  hotKeys?: HotKey[];
+}
+
+export class Counters {
+  /** By tier. */
+  readonly hits: Float64Array;
+  readonly hotKeys: HotKeys | undefined;
+  misses = 0;
+  stale = 0;
+  coalesced = 0;
+  sets = 0;
+  deletes = 0;
+  evictions = 0;
+  expirations = 0;
+  errors = 0;
+  readonly loads = { count: 0, failures: 0, timeouts: 0, retries: 0, totalTime: 0, maxTime: 0 };
+
+  constructor(tierCount: number, hotKeys: number) {
+    this.hits = new Float64Array(tierCount);
+    this.hotKeys = hotKeys > 0 ? new HotKeys(hotKeys) : undefined;
+  }
+
+  snapshot(slots: readonly Slot[], { running, queued }: Origin): CacheStats {
+    const { hits: byTier, hotKeys, loads, ...counts } = this;
+    const hits = byTier.reduce((sum, count) => sum + count, 0);
+    return {
+      hits,
+      hitRatio: hits === 0 ? 0 : hits / (hits + this.misses),
+      ...counts,
+      tiers: slots.map((slot) => ({
+        store: slot.label,
+        kind: slot.tier.kind,
+        hits: byTier[slot.index] ?? 0,
+        ...(slot.sync ? slot.tier.usage() : undefined),
+      })),
+      loads: { ...loads, meanTime: loads.totalTime / (loads.count || 1), running, queued },
+      ...(hotKeys && { hotKeys: hotKeys.hottest() }),
+    };
+  }
+}

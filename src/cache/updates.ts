@@ -1,0 +1,160 @@
+import { draftOf, isCacheable } from '../load/draft.js';
+import { type Policy, SET_OPTIONS } from '../load/policy.js';
+import { parseTtl } from '../support/duration.js';
+import { show, TierError, ValueError } from '../support/errors.js';
+import { invalidArgument } from '../support/validate.js';
+import { createEntry, type Entry, expiringAt, keptUntil, type TagStamp } from '../tiers/entry.js';
+import { afterDelete, beforeDelete } from './deletes.js';
+import { isLive, keyToRead, valueRead } from './reads.js';
+import type { Scope } from './scope.js';
+import { afterSet, beforeSet, type Item, itemOf, stampsOf } from './sets.js';
+
+export async function add(
+  scope: Scope,
+  asked: Item[],
+  policy: Policy,
+  batch: boolean,
+): Promise<boolean[]> {
+  const { hooks, monitor, stack, updater } = scope.engine;
+  const items = hooks.any ? await beforeSet(scope, asked, policy, batch) : asked;
+  const tagged = items.some((item) => item.policy.tags);
+  const stamps = tagged ? await Promise.all(items.map((item) => stampsOf(scope, item))) : [];
+  const entries = items.map((item, at) => {
+    if (!isCacheable(item.value, item.policy)) return undefined;
+    const entry = entryOf(scope, item, stamps[at]);
+    // So that one bad value refuses the call before any is written.
+    if (batch) stack.prepareEach(item.key, () => entry);
+    return entry;
+  });
+  const added = items.map(() => false);
+  await Promise.all(
+    items.map(({ key }, at) =>
+      updater.run(key, (current) => {
+        const entry = isLive(current, Date.now()) ? undefined : entries[at];
+        added[at] = entry !== undefined;
+        return entry;
+      }),
+    ),
+  );
+  const stored = items.filter((_, at) => added[at]);
+  for (const { key, value } of stored) monitor.wrote(key, value);
+  if (hooks.any) await afterSet(scope, stored, batch);
+  return added;
+}
+
+export async function take(scope: Scope, asked: string[], batch: boolean): Promise<unknown[]> {
+  const { hooks, monitor, updater } = scope.engine;
+  const keys = hooks.any ? await beforeDelete(scope, asked, batch) : asked;
+  const values = await Promise.all(
+    keys.map(async (key) => {
+      let taken: Entry | undefined;
+      await updater.run(key, (current) => {
+        taken = isLive(current, Date.now()) ? current : undefined;
+        return null;
+      });
+      monitor.counters.deletes++;
+      monitor.emit('del', { key });
+      return valueRead(scope, key, taken);
+    }),
+  );
+  if (hooks.any) await afterDelete(scope, keys, batch);
+  return values;
+}
+
+export async function touch(scope: Scope, asked: string, ttl: unknown): Promise<boolean> {
+  const { hooks, tags, updater } = scope.engine;
+  const given = ttl ?? scope.policy.ttl;
+  if (given === undefined || typeof given === 'function') {
+    throw invalidArgument('The ttl of touch', given, 'a duration when there is no default ttl');
+  }
+  const life = parseTtl(given, 'ttl');
+  const key = hooks.onGet ? await keyToRead(scope, asked) : asked;
+  let touched: Entry | undefined;
+  const reached = await unlessTierFails(
+    updater.run(key, (current) => {
+      const now = Date.now();
+      touched = isLive(current, now) ? expiringAt(current, now + life) : undefined;
+      return touched;
+    }),
+  );
+  if (!reached || touched === undefined) return false;
+  return tags.confirm(touched.extras?.tags ?? [], keptUntil(touched) - Date.now());
+}
+
+export async function expire(scope: Scope, asked: string): Promise<boolean> {
+  const { claims, hooks, stack, updater, writer } = scope.engine;
+  const [key = asked] = hooks.any ? await beforeDelete(scope, [asked], false) : [];
+  let found = false;
+  const markStale = (current: Entry | undefined): Entry | null => {
+    found = current !== undefined;
+    // A delete even if nothing is there, because that stops a load in another process.
+    if (current === undefined) return null;
+    const expires = Math.min(current.expires, Date.now());
+    return createEntry(current.value, expires, keptUntil(current), current.extras);
+  };
+  claims.oust(key, 'outdated');
+  if (!(await unlessTierFails(updater.run(key, markStale)))) {
+    // The tiers that can fail are invalidated, and memory keeps its copy to serve as stale.
+    const now = Date.now();
+    const packed = stack.slots.map((slot) => {
+      const stale = slot.sync && markStale(slot.tier.get(key, now));
+      return stale ? slot.tier.pack(key, stale) : undefined;
+    });
+    const { strict } = scope.policy;
+    await writer.write([{ key, packed }], { nonBlocking: false, strict, followUp: !strict });
+  }
+  if (hooks.any) await afterDelete(scope, [key], false);
+  return found;
+}
+
+export async function increment(
+  scope: Scope,
+  asked: unknown,
+  by: unknown,
+  sign: 1 | -1,
+  options: unknown,
+): Promise<number> {
+  const { hooks, monitor, updater } = scope.engine;
+  if (typeof by !== 'number' || !Number.isFinite(by)) {
+    throw invalidArgument('The amount', by, 'a finite number');
+  }
+  const policy = scope.resolveEither(options, undefined, 'increment', SET_OPTIONS);
+  const key = hooks.onGet ? await keyToRead(scope, scope.key(asked)) : scope.key(asked);
+  const first = itemOf(key, 0 + sign * by, policy);
+  const stamps = policy.tags && (await stampsOf(scope, first));
+  let total = 0;
+  await updater.run(key, (current) => {
+    const live = isLive(current, Date.now());
+    total = sum(key, live ? current.value : 0, sign * by);
+    if (!live) return entryOf(scope, first, stamps);
+    return expiringAt({ ...current, value: total }, current.expires);
+  });
+  monitor.wrote(key, total);
+  return total;
+}
+
+function sum(key: string, value: unknown, by: number): number {
+  const total = typeof value === 'number' ? value + by : Number.NaN;
+  if (Math.abs(total) <= Number.MAX_SAFE_INTEGER) return total;
+  throw new ValueError(
+    'NOT_A_NUMBER',
+    `${show(key)} holds ${show(value)}, and adding ${by} gives no safe number. Delete the key, or use another.`,
+  );
+}
+
+/** The entry for the tier that decides an update. The others take copies of it. */
+function entryOf({ engine: { stack } }: Scope, item: Item, stamps: TagStamp[] | undefined): Entry {
+  const draft = draftOf(item.value, item.ttl, item.policy, stamps);
+  return stack.entryFor(stack.shared ?? stack.slowest, draft, Date.now());
+}
+
+/** Resolves to false if a tier failed, which has been reported. */
+async function unlessTierFails(update: Promise<void>): Promise<boolean> {
+  try {
+    await update;
+    return true;
+  } catch (error) {
+    if (error instanceof TierError) return false;
+    throw error;
+  }
+}

@@ -1,0 +1,213 @@
+import type {
+  DefaultOptions,
+  LoadContext,
+  RawEntry,
+  SetOptions,
+  WrapOptions,
+  WriteOptions,
+} from '../load/options.js';
+import { DEFAULT_OPTIONS, SET_OPTIONS } from '../load/policy.js';
+import { bindMethods } from '../support/bind-methods.js';
+import type { Duration } from '../support/duration.js';
+import { checkText } from '../support/validate.js';
+import { type Key, prefixFor } from '../tiers/keys.js';
+import { clear, invalidateTags, remove, removeByText } from './deletes.js';
+import {
+  type CacheEntry,
+  expiry,
+  get,
+  getEntry,
+  getMany,
+  getSync,
+  hasMany,
+  listKeys,
+} from './reads.js';
+import type { Scope } from './scope.js';
+import { itemOf, itemsOf, set, setMany } from './sets.js';
+import { add, expire, increment, take, touch } from './updates.js';
+import { wrap } from './wraps.js';
+
+/** An element of `mset` or `madd`. */
+export interface SetItem<T> extends Omit<SetOptions<T>, keyof WriteOptions> {
+  key: Key;
+  value: T;
+}
+
+type OfValue<T> = Duration | ((value: T) => Duration | undefined);
+
+/** The reads and writes of a cache, or of a namespace in it. Methods work when destructured. */
+export class CacheView {
+  readonly #scope: Scope;
+
+  /** @internal Use `createCache` or `namespace`. */
+  constructor(scope: Scope) {
+    this.#scope = scope;
+    // cache-manager's methods are plain functions, and its users destructure them.
+    bindMethods(this);
+  }
+
+  /** The fresh value, or undefined. A hit in a slower tier is copied to the faster ones. */
+  get<T>(key: Key): Promise<T | undefined> {
+    return get(this.#scope, key) as Promise<T | undefined>;
+  }
+
+  /** The values in the order of `keys`, with one read per tier. */
+  mget<T>(keys: readonly Key[]): Promise<(T | undefined)[]> {
+    return getMany(this.#scope, keys) as Promise<(T | undefined)[]>;
+  }
+
+  /** The fresh value in a `memoryStore` tier, without waiting. It runs no hooks. */
+  getSync<T>(key: Key): T | undefined {
+    return getSync(this.#scope, key) as T | undefined;
+  }
+
+  /** The fresh value with its time left, tier, tags and metadata. */
+  getEntry<T>(key: Key): Promise<CacheEntry<T> | undefined> {
+    return getEntry(this.#scope, key) as Promise<CacheEntry<T> | undefined>;
+  }
+
+  /** The timestamp at which the value expires. Undefined if it never does, or is not there. */
+  ttl(key: Key): Promise<number | undefined> {
+    return expiry(this.#scope, key);
+  }
+
+  /** Whether `get` would find a value. */
+  async has(key: Key): Promise<boolean> {
+    return (await hasMany(this.#scope, [key]))[0] === true;
+  }
+
+  mhas(keys: readonly Key[]): Promise<boolean[]> {
+    return hasMany(this.#scope, keys);
+  }
+
+  /** The keys with a fresh value, each once. In `pattern` only `*` is special. */
+  keys(pattern = '*'): AsyncGenerator<string> {
+    return listKeys(this.#scope, pattern);
+  }
+
+  /** Stores the value in every tier, and resolves to it. */
+  async set<T>(key: Key, value: T, ttlOrOptions?: Duration | SetOptions<T>): Promise<T> {
+    const scope = this.#scope;
+    const policy = scope.resolveEither(ttlOrOptions, undefined, 'set', SET_OPTIONS);
+    return set(scope, scope.key(key), value, policy) as Promise<T>;
+  }
+
+  /** Stores all the values, or none if one is refused. An element's own options come first. */
+  mset<T>(
+    list: readonly SetItem<T>[],
+    ttlOrOptions?: Duration | SetOptions<T>,
+  ): Promise<{ key: string; value: T; ttl?: number }[]> {
+    return setMany(this.#scope, list, ttlOrOptions) as Promise<{ key: string; value: T }[]>;
+  }
+
+  /** Stores the value only if the key has none, atomically. Rejects if the shared tier fails. */
+  async add<T>(key: Key, value: T, ttlOrOptions?: Duration | SetOptions<T>): Promise<boolean> {
+    const scope = this.#scope;
+    const policy = scope.resolveEither(ttlOrOptions, undefined, 'add', SET_OPTIONS);
+    return (await add(scope, [itemOf(scope.key(key), value, policy)], policy, false))[0] === true;
+  }
+
+  /** `add` for each element. Each is atomic by itself. */
+  async madd<T>(
+    list: readonly SetItem<T>[],
+    ttlOrOptions?: Duration | SetOptions<T>,
+  ): Promise<boolean[]> {
+    const scope = this.#scope;
+    const policy = scope.resolveEither(ttlOrOptions, undefined, 'madd', SET_OPTIONS);
+    return add(scope, itemsOf(scope, list, policy, 'An element of madd'), policy, true);
+  }
+
+  /** Reads and deletes atomically, so that one caller gets the value. Rejects if the shared tier fails. */
+  async take<T>(key: Key): Promise<T | undefined> {
+    return (await take(this.#scope, [this.#scope.key(key)], false))[0] as T | undefined;
+  }
+
+  async mtake<T>(keys: readonly Key[]): Promise<(T | undefined)[]> {
+    return take(this.#scope, this.#scope.keys(keys), true) as Promise<(T | undefined)[]>;
+  }
+
+  /** Gives a fresh value a new TTL, by default the cache's. Resolves to whether there was one. */
+  async touch(key: Key, ttl?: Duration): Promise<boolean> {
+    return touch(this.#scope, this.#scope.key(key), ttl);
+  }
+
+  async mtouch(keys: readonly Key[], ttl?: Duration): Promise<boolean[]> {
+    return Promise.all(this.#scope.keys(keys).map((key) => touch(this.#scope, key, ttl)));
+  }
+
+  /**
+   * Adds to a number atomically, and resolves to the sum. A missing key starts at 0 with the TTL
+   * given; an existing one keeps its expiry. Rejects if the shared tier fails.
+   */
+  increment(key: Key, by = 1, ttlOrOptions?: Duration | SetOptions<number>): Promise<number> {
+    return increment(this.#scope, key, by, 1, ttlOrOptions);
+  }
+
+  decrement(key: Key, by = 1, ttlOrOptions?: Duration | SetOptions<number>): Promise<number> {
+    return increment(this.#scope, key, by, -1, ttlOrOptions);
+  }
+
+  /** Marks the value stale and keeps it, for `staleWhileRevalidate` and `staleIfError` to serve. */
+  async expire(key: Key): Promise<boolean> {
+    return expire(this.#scope, this.#scope.key(key));
+  }
+
+  async del(key: Key, options?: WriteOptions): Promise<boolean> {
+    const scope = this.#scope;
+    return remove(scope, [scope.key(key)], scope.writeMode(options, 'del'), false);
+  }
+
+  async mdel(keys: readonly Key[], options?: WriteOptions): Promise<boolean> {
+    const scope = this.#scope;
+    return remove(scope, scope.keys(keys), scope.writeMode(options, 'mdel'), true);
+  }
+
+  /** Deletes everything in this cache or namespace. */
+  async clear(options?: WriteOptions): Promise<boolean> {
+    return clear(this.#scope, this.#scope.writeMode(options, 'clear'));
+  }
+
+  /** Resolves to how many keys were deleted. Every tier must be able to list its keys. */
+  async deleteByPrefix(prefix: string, options?: WriteOptions): Promise<number> {
+    const scope = this.#scope;
+    return removeByText(scope, prefix, 'prefix', scope.writeMode(options, 'deleteByPrefix'));
+  }
+
+  /** Like `deleteByPrefix`, for a pattern such as `user:*:name`. Only `*` is special. */
+  async deleteByPattern(pattern: string, options?: WriteOptions): Promise<number> {
+    const scope = this.#scope;
+    return removeByText(scope, pattern, 'pattern', scope.writeMode(options, 'deleteByPattern'));
+  }
+
+  /** Drops every entry that has one of the tags, in any namespace, at a fixed cost per tag. */
+  async invalidateTags(tags: readonly string[], options?: WriteOptions): Promise<boolean> {
+    return invalidateTags(this.#scope, tags, this.#scope.writeMode(options, 'invalidateTags'));
+  }
+
+  /** The cached value, or else the loader's, which is stored. Concurrent callers share one load. */
+  wrap<T>(
+    key: Key,
+    loader: (context: LoadContext) => T | Promise<T>,
+    options: WrapOptions<T> & { raw: true },
+  ): Promise<RawEntry<T>>;
+  wrap<T>(
+    key: Key,
+    loader: (context: LoadContext) => T | Promise<T>,
+    options: WrapOptions<T>,
+  ): Promise<T>;
+  wrap<T>(
+    key: Key,
+    loader: () => T | Promise<T>,
+    ttl?: OfValue<T>,
+    refreshThreshold?: OfValue<T>,
+  ): Promise<T>;
+  wrap(key: Key, loader: unknown, third?: unknown, fourth?: unknown): Promise<unknown> {
+    return wrap(this.#scope, key, loader, third, fourth);
+  }
+
+  /** A view whose keys start with `name:`, with its own defaults and its own `clear()`. */
+  namespace(name: string, defaults: DefaultOptions = {}): CacheView {
+    const prefix = prefixFor(checkText(name, 'The name of a namespace'));
+    return new CacheView(this.#scope.child(prefix, defaults, 'namespace', DEFAULT_OPTIONS));
+  }
+}

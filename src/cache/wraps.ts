@@ -1,0 +1,115 @@
+import type { WrapOptions } from '../load/options.js';
+import { type Policy, WRAP_OPTIONS } from '../load/policy.js';
+import type { Request } from '../load/request.js';
+import { parseDuration } from '../support/duration.js';
+import { invalidArgument } from '../support/validate.js';
+import type { Entry } from '../tiers/entry.js';
+import { bindHooks } from './call-hooks.js';
+import type { Engine } from './engine.js';
+import { keyToRead } from './reads.js';
+import type { Scope } from './scope.js';
+
+/**
+ * `wrap` in either form. A hit in the first tier is answered before the key or the options are
+ * checked: the call that stored the entry has checked them, and this is the hot path.
+ */
+export function wrap(
+  scope: Scope,
+  asked: unknown,
+  loader: unknown,
+  third: unknown,
+  fourth: unknown,
+): Promise<unknown> {
+  const { engine, prefix } = scope;
+  try {
+    if (typeof loader !== 'function') throw invalidArgument('The loader', loader, 'a function');
+    const key =
+      typeof asked !== 'string' ? scope.key(asked) : prefix === '' ? asked : prefix + asked;
+    const options =
+      typeof third === 'object' && third !== null ? (third as WrapOptions) : undefined;
+    const now = Date.now();
+    const local = engine.hooks.onGet ? undefined : engine.reader.peek(key, now);
+    if (local !== undefined && (options === undefined || wantsPlainValue(options))) {
+      const threshold =
+        (options ? options.refreshThreshold : fourth) ?? scope.policy.refreshThreshold;
+      if (countPlainHit(engine, key, local, now, threshold)) return Promise.resolve(local.value);
+    }
+    const policy = scope.resolveEither(third, fourth, 'wrap', WRAP_OPTIONS);
+    const name = options && String(asked);
+    const request = { key: scope.fullKey(key), name, loader, policy, hooks: undefined } as Request;
+    return submit(scope, request, local, now);
+  } catch (error) {
+    return Promise.reject(error);
+  }
+}
+
+/** `wrap` for a caller that has its full key and its policy ready. */
+export function wrapResolved(
+  scope: Scope,
+  key: string,
+  loader: Request['loader'],
+  policy: Policy,
+): Promise<unknown> {
+  const { hooks, reader } = scope.engine;
+  try {
+    const now = Date.now();
+    const request = { key: scope.fullKey(key), name: key, loader, policy, hooks: undefined };
+    return submit(scope, request, hooks.onGet ? undefined : reader.peek(key, now), now);
+  } catch (error) {
+    return Promise.reject(error);
+  }
+}
+
+export function plainHit(engine: Engine, key: string, policy: Policy): Entry | undefined {
+  if (engine.hooks.onGet || !wantsPlainValue(policy)) return undefined;
+  const now = Date.now();
+  const local = engine.reader.peek(key, now);
+  return local && countPlainHit(engine, key, local, now, policy.refreshThreshold)
+    ? local
+    : undefined;
+}
+
+function wantsPlainValue(options: Pick<WrapOptions, 'raw' | 'forceRefresh' | 'signal'>): boolean {
+  return !options.raw && !options.forceRefresh && !options.signal?.aborted;
+}
+
+/** Counts the hit and says so, unless it needs more than that: a refresh, a slide, a policy. */
+function countPlainHit(
+  engine: Engine,
+  key: string,
+  entry: Entry,
+  now: number,
+  threshold: unknown,
+): boolean {
+  const margin =
+    typeof threshold === 'string' ? parseDuration(threshold, 'refreshThreshold') : threshold;
+  const { front } = engine.stack;
+  if (typeof margin !== 'number' || !(margin >= 0 && entry.expires - now > margin)) return false;
+  if (front === undefined || entry.value === undefined || entry.extras?.sliding) return false;
+  engine.monitor.hit(key, entry, front, now);
+  return true;
+}
+
+function submit(
+  scope: Scope,
+  request: Request,
+  local: Entry | undefined,
+  now: number,
+): Promise<unknown> {
+  const { hooks, pipeline } = scope.engine;
+  if (!hooks.any) return pipeline.run(request, local, now);
+  if (hooks.onGet) return submitAfterHooks(scope, request);
+  return pipeline.run(
+    { ...request, hooks: bindHooks(hooks, request.key, request.key) },
+    local,
+    now,
+  );
+}
+
+async function submitAfterHooks(scope: Scope, request: Request): Promise<unknown> {
+  const { hooks, pipeline, reader } = scope.engine;
+  const key = await keyToRead(scope, request.key);
+  const now = Date.now();
+  const hooked = { ...request, key, hooks: bindHooks(hooks, request.key, key) };
+  return pipeline.run(hooked, reader.peek(key, now), now);
+}

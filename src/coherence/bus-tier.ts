@@ -1,0 +1,55 @@
+import type { AsyncTier } from '../tiers/tier.js';
+import type { Bus } from './bus.js';
+import { encodeMessage, type Notice } from './message.js';
+
+/** In characters of keys. JSON can make six bytes of one, which keeps a message under 512 KB. */
+const MAX_KEYS_LENGTH = 64 * 1024;
+
+/**
+ * A bus as a tier that holds nothing and publishes what is deleted from it. Behind a `Link` it gets
+ * what every tier gets: batching, a deadline, a breaker, and a repair for each message it missed.
+ */
+export function createBusTier(bus: Bus, origin: string): AsyncTier {
+  const publish = (notice: Notice) => bus.publish(encodeMessage(origin, notice));
+  async function* announce(notice: Notice): AsyncGenerator<string[]> {
+    await publish(notice);
+    yield [];
+  }
+  return {
+    kind: 'bus',
+    sync: false,
+    inProcess: false,
+    ownsData: true,
+    atomic: false,
+    leases: false,
+    // A message that arrives late only drops a copy.
+    fenced: true,
+    maxBatch: 1000,
+    defaultTtl: undefined,
+    pack: (_key, entry) => ({ entry, bytes: 0 }),
+    read: async (keys) => keys.map(() => undefined),
+    async apply(operations) {
+      const groups = inGroups(operations.map(({ key }) => key));
+      await Promise.all(groups.map((keys) => publish({ keys })));
+      return operations.map(() => true);
+    },
+    clear: () => announce({ clear: true }),
+    deleteMatching: (pattern) => announce({ pattern }),
+    ping: () => publish({}),
+    close: async () => {},
+  };
+}
+
+function inGroups(keys: string[]): string[][] {
+  const groups: string[][] = [];
+  let length = Infinity;
+  for (const key of keys) {
+    length += key.length;
+    if (length > MAX_KEYS_LENGTH) {
+      groups.push([]);
+      length = key.length;
+    }
+    groups.at(-1)?.push(key);
+  }
+  return groups;
+}

@@ -1,0 +1,133 @@
+import { ignore } from '../support/errors.js';
+import type { Link } from '../tiers/link.js';
+import type { LeaseAnswer, LeaseMode, Packed } from '../tiers/operations.js';
+
+/** Finds a lease that ran out, and stands in for a notice that was lost. */
+const POLL_INTERVAL = 500;
+const RENEWALS_PER_TTL = 3;
+
+/** The right to store one key in the shared tier, until any process writes that key. */
+export interface Lease {
+  readonly key: string;
+  readonly token: string;
+  /** When renewals stop, so that a hung loader cannot stall other processes. */
+  readonly giveUpAt: number;
+}
+
+/** Waits for a key's lease to end. */
+export interface Watch {
+  /** Resolves at the next notice or poll, or at once if a notice came since the last call. */
+  next(): Promise<void>;
+  stop(): void;
+}
+
+/** Takes, renews and ends leases in the shared tier (G5, G6), and wakes those who wait for one. */
+export class Leases {
+  readonly link: Link;
+  readonly ttl: number;
+  readonly #origin: string;
+  readonly #held = new Set<Lease>();
+  readonly #watchers = new Map<string, Set<() => void>>();
+  #issued = 0;
+  #renewals: NodeJS.Timeout | undefined;
+
+  constructor(link: Link, origin: string, ttl: number) {
+    this.link = link;
+    this.ttl = ttl;
+    this.#origin = origin;
+  }
+
+  /** A token for `acquire`. No two are alike, in any process. */
+  nextToken(): string {
+    return this.#origin + this.#issued++;
+  }
+
+  /** If the answer is `held`, pass the token to `keep`. */
+  acquire(key: string, token: string, mode: LeaseMode): Promise<LeaseAnswer | Error> {
+    const answer = this.link.ask({ type: 'acquire', key, token, ttl: this.ttl, mode });
+    return answer as Promise<LeaseAnswer | Error>;
+  }
+
+  /** Renews the lease for up to `maxAge` ms, until `commit` or `release`. */
+  keep(key: string, token: string, maxAge: number): Lease {
+    const lease = { key, token, giveUpAt: Date.now() + maxAge };
+    this.#held.add(lease);
+    this.#renewals ??= setInterval(() => this.#renew(), this.ttl / RENEWALS_PER_TTL).unref();
+    return lease;
+  }
+
+  /** Stores the entry unless a write came first. Resolves to an error if the tier did not say. */
+  async commit(lease: Lease, packed: Packed): Promise<boolean | Error> {
+    const { key, token } = lease;
+    this.#held.delete(lease);
+    const outcome = await this.link.ask({ type: 'commit', key, token, packed });
+    if (outcome instanceof Error) void this.link.ask({ type: 'release', key, token });
+    this.wake(key);
+    return outcome instanceof Error ? outcome : outcome === true;
+  }
+
+  /** Does nothing if the lease has ended already. */
+  release(lease: Lease): void {
+    const { key, token } = lease;
+    if (!this.#held.delete(lease)) return;
+    void this.link.ask({ type: 'release', key, token });
+    this.wake(key);
+  }
+
+  watch(key: string): Watch {
+    const watchers = this.#watchers.get(key) ?? new Set();
+    let woken = true;
+    let resume = ignore;
+    const wake = (): void => {
+      woken = true;
+      resume();
+    };
+    this.#watchers.set(key, watchers.add(wake));
+    return {
+      next: async () => {
+        if (!woken) {
+          const poll = setTimeout(wake, POLL_INTERVAL);
+          await new Promise<void>((resolve) => {
+            resume = resolve;
+          });
+          clearTimeout(poll);
+        }
+        woken = false;
+      },
+      stop: () => {
+        watchers.delete(wake);
+        if (watchers.size === 0) this.#watchers.delete(key);
+      },
+    };
+  }
+
+  wake(key: string): void {
+    if (this.#watchers.size === 0) return;
+    for (const wake of this.#watchers.get(key) ?? []) wake();
+  }
+
+  wakeAll(): void {
+    for (const key of this.#watchers.keys()) this.wake(key);
+  }
+
+  /** Hands every lease back, so that other processes need not wait for it to run out. */
+  releaseAll(): void {
+    for (const lease of this.#held) this.release(lease);
+    this.#stopRenewing();
+  }
+
+  #renew(): void {
+    if (this.#held.size === 0) this.#stopRenewing();
+    const now = Date.now();
+    for (const lease of this.#held) {
+      const { key, token } = lease;
+      if (now >= lease.giveUpAt) this.release(lease);
+      else void this.link.ask({ type: 'renew', key, token, ttl: this.ttl });
+    }
+  }
+
+  #stopRenewing(): void {
+    clearInterval(this.#renewals);
+    this.#renewals = undefined;
+  }
+}

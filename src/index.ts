@@ -1,0 +1,28 @@
+export { CacheManager, type CacheManager as Cache, createCache } from './cache/cache-manager.js';
+export type { CacheEvents, Events } from './cache/events.js';
+export type { CacheHooks } from './cache/hooks.js';
+export type { CacheHealth, TierHealth } from './cache/lifecycle.js';
+export type { CreateCacheOptions } from './cache/options.js';
+export type { CacheEntry } from './cache/reads.js';
+export type { CacheStats } from './cache/statistics.js';
+export type { CacheView, SetItem } from './cache/view.js';
+export type { Bus, BusListener } from './coherence/bus.js';
+export type {
+  DefaultOptions,
+  LoadContext,
+  RawEntry,
+  SetOptions,
+  WrapOptions,
+  WriteOptions,
+} from './load/options.js';
+export * from './rate-limit/index.js';
+export * from './stores/memory/index.js';
+export type { Duration } from './support/duration.js';
+export {
+  ArgumentError,
+  LoadError,
+  TierError,
+  TierkeepError,
+  ValueError,
+} from './support/errors.js';
+export { type CacheManagerStore, KeyvAdapter, type Store } from './tiers/keyv/index.js';

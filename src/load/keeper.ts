@@ -1,0 +1,117 @@
+import type { Lease, Leases } from '../coherence/leases.js';
+import type { Tags } from '../coherence/tags.js';
+import { ignore } from '../support/errors.js';
+import type { Claims } from '../tiers/claims.js';
+import type { TagStamp } from '../tiers/entry.js';
+import type { Change, Slot, Stack } from '../tiers/stack.js';
+import type { WritePlan, Writer } from '../tiers/writer.js';
+import { draftOf, lifeOf } from './draft.js';
+import type { Flight } from './flight.js';
+import type { Loaded, LoadObserver } from './request.js';
+
+export interface KeeperParts {
+  readonly stack: Stack;
+  readonly claims: Claims<Flight>;
+  readonly writer: Writer;
+  readonly tags: Tags;
+  readonly leases: Leases | undefined;
+  readonly observer: LoadObserver;
+  /** Whether other processes are told of writes. */
+  readonly announces: boolean;
+}
+
+/** Stores what a flight has loaded, unless something newer was written meanwhile (G1, G5). */
+export class Keeper {
+  readonly #parts: KeeperParts;
+
+  constructor(parts: KeeperParts) {
+    this.#parts = parts;
+  }
+
+  /** Resolves to when the value turns stale, or to undefined if it was not stored. Never rejects. */
+  async keep(
+    flight: Flight,
+    loaded: Loaded,
+    stamps?: readonly TagStamp[],
+  ): Promise<number | undefined> {
+    const { key, policy, request } = flight;
+    const { observer, stack, tags } = this.#parts;
+    try {
+      if (!mayStore(flight)) return undefined;
+      const item = request.hooks ? await request.hooks.beforeStore(loaded) : loaded;
+      if (stamps && !(await tags.confirm(stamps, lifeOf(stack, item.ttl, policy))))
+        return undefined;
+      if (!mayStore(flight)) return undefined;
+
+      const change = stack.prepare(key, draftOf(item.value, item.ttl, policy, stamps));
+      const plan: WritePlan = {
+        slots: this.#slotsFor(flight),
+        nonBlocking: policy.nonBlocking,
+        strict: false,
+        optional: !policy.forceRefresh,
+        followUp: true,
+        onStored: observer.onStored(key, item.value),
+      };
+      if (flight.lease === undefined) await this.#store(flight, change, plan);
+      else if (!(await this.#commit(flight, flight.lease, change, plan))) return undefined;
+      observer.wrote(key, item.value);
+      if (request.hooks) await request.hooks.afterStore(item);
+      return change.packed.find((packed) => packed !== undefined)?.entry.expires;
+    } catch (error) {
+      observer.wrote(key, loaded.value, error);
+      observer.loadError(key, error);
+      return undefined;
+    }
+  }
+
+  #store(flight: Flight, change: Change, plan: WritePlan): Promise<void> | undefined {
+    const { claims, leases, writer } = this.#parts;
+    // A read that began earlier must not copy the older value over this one.
+    claims.oustReads(change.key, 'outdated');
+    if (flight.lost !== undefined) return undefined;
+    if (flight.policy.forceRefresh && flight.lease === undefined) leases?.link.missed(change.key);
+    return writer.store([change], plan);
+  }
+
+  /** The shared tier goes first: only it knows whether another process has written since. */
+  async #commit(flight: Flight, lease: Lease, change: Change, plan: WritePlan): Promise<boolean> {
+    const { leases, writer } = this.#parts;
+    const packed = leases && change.packed[leases.link.index];
+    if (leases === undefined || packed === undefined) return false;
+    const { link } = leases;
+    const committed = leases.commit(lease, packed).then((outcome) => {
+      if (outcome === true) plan.onStored?.(link);
+      else if (outcome !== false && flight.policy.forceRefresh) link.missed(change.key);
+      return outcome !== false;
+    });
+    if (link.failing || (plan.nonBlocking && link.index > 0)) {
+      const undo = { ...plan, optional: false, quiet: true, onStored: undefined };
+      const stored = this.#store(flight, change, plan);
+      const undone = committed.then((accepted) =>
+        accepted ? undefined : writer.store([{ key: change.key, packed: [] }], undo),
+      );
+      writer.track(undone.catch(ignore));
+      await stored;
+      return true;
+    }
+    if (!(await committed)) return false;
+    await this.#store(flight, change, plan);
+    return true;
+  }
+
+  /** The tiers to write, but for one that takes a load only under a lease. */
+  #slotsFor({ renews, policy }: Flight): Slot[] {
+    const { announces, leases, stack } = this.#parts;
+    const everywhere = renews === undefined || policy.refreshAllStores || announces;
+    const last = everywhere ? Infinity : renews.slot.index;
+    const shared = stack.shared?.tier.leases ? stack.shared.index : 0;
+    return stack.slots.filter(
+      (slot) => slot.index <= Math.max(last, shared) && slot !== leases?.link,
+    );
+  }
+}
+
+/** A flight that only suspects a newer write can still ask its lease. */
+function mayStore({ ended, lost, lease }: Flight): boolean {
+  return !ended && (lost === undefined || (lost === 'suspect' && lease !== undefined));
+}

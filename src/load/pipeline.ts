@@ -1,0 +1,247 @@
+import { parseDuration } from '../support/duration.js';
+import { TierError } from '../support/errors.js';
+import { createEntry, type Entry } from '../tiers/entry.js';
+import type { Slot } from '../tiers/stack.js';
+import { Backoff } from './backoff.js';
+import { graceOf, isCacheable, lifeOf, ttlOf } from './draft.js';
+import { Flight } from './flight.js';
+import { Keeper, type KeeperParts } from './keeper.js';
+import { awaitTurn } from './lease-wait.js';
+import type { LoadContext } from './options.js';
+import type { Origin } from './origin.js';
+import { counts, type Found, type Reader } from './reader.js';
+import { answerFor, type Loaded, type Request } from './request.js';
+
+/** How long a tag's token is kept for a load that has no age limit. */
+const LONGEST_TAGGED_LOAD = 3_600_000;
+
+export interface PipelineParts extends KeeperParts {
+  readonly reader: Reader;
+  readonly origin: Origin;
+  /** Extends a sliding entry that was hit. */
+  slide(key: string, entry: Entry, now: number): void;
+}
+
+/** `wrap`, from a miss in the first tier to the answer: look up, take a turn, load, store. */
+export class Pipeline {
+  readonly #parts: PipelineParts;
+  readonly #keeper: Keeper;
+  readonly #backoff = new Backoff();
+  #closed = false;
+
+  constructor(parts: PipelineParts) {
+    this.#parts = parts;
+    this.#keeper = new Keeper(parts);
+  }
+
+  /** `local` is what `Reader.peek` gave for the key, in this same tick. */
+  run(request: Request, local: Entry | undefined, now: number): Promise<unknown> {
+    const { key, policy } = request;
+    const slot = this.#parts.stack.front;
+    policy.signal?.throwIfAborted();
+    if (local === undefined || slot === undefined || !counts(local, true, policy)) {
+      return this.#board(request, undefined, false);
+    }
+    const usable =
+      now < local.expires ||
+      (now < local.expires + graceOf(policy) && this.#backoff.isPaused(key, local.expires));
+    if (usable && !policy.forceRefresh) return Promise.resolve(this.#hit(request, local, slot));
+    return this.#board(request, { entry: local, slot }, false);
+  }
+
+  /** Stops the loads that no caller waits for, and starts no more refreshes. */
+  close(): void {
+    this.#closed = true;
+    for (const flight of [...this.#parts.claims.flights()]) {
+      if (!flight.background) continue;
+      const error = new TierError('TIER_CLOSED', 'The load was stopped: disconnect() was called.');
+      this.#parts.claims.oust(flight.key, 'outdated');
+      flight.fail(error);
+      flight.abort(error);
+    }
+  }
+
+  #hit(request: Request, entry: Entry, slot: Slot): unknown {
+    this.#parts.observer.hit(request.key, entry, slot, Date.now());
+    this.#afterHit(request, { entry, slot });
+    return answerFor(request, entry, true);
+  }
+
+  #afterHit(request: Request, found: Found): void {
+    const { key, policy } = request;
+    const { claims, leases, observer } = this.#parts;
+    const { entry } = found;
+    if (entry.extras?.sliding !== undefined) this.#parts.slide(key, entry, Date.now());
+    if (policy.refreshThreshold === 0 || entry.value === undefined || this.#closed) return;
+    if (entry.expires - Date.now() >= this.#thresholdOf(request, entry)) return;
+    if (this.#backoff.isPaused(key, entry.expires) || this.#joinable(request) !== undefined) return;
+    const flight = new Flight(request, observer, leases, found);
+    claims.register(flight);
+    void this.#fly(flight);
+  }
+
+  #thresholdOf({ key, policy: { refreshThreshold } }: Request, entry: Entry): number {
+    if (typeof refreshThreshold === 'number') return refreshThreshold;
+    try {
+      return parseDuration(refreshThreshold(entry.value) ?? 0, 'The result of refreshThreshold');
+    } catch (error) {
+      this.#parts.observer.loadError(key, error);
+      return 0;
+    }
+  }
+
+  /** Joins the key's flight, or starts one. `searched` says that the tiers have just missed. */
+  #board(request: Request, stale: Found | undefined, searched: boolean): Promise<unknown> {
+    const { claims, leases, observer } = this.#parts;
+    const running = this.#joinable(request);
+    if (running?.renews && !stale && !searched) return this.#readBesideRefresh(request);
+    const flight = running ?? new Flight(request, observer, leases);
+    if (running === undefined) claims.register(flight);
+    if (stale !== undefined) flight.sawStale(stale);
+    const answer = flight.join(request);
+    if (running === undefined) void this.#fly(flight);
+    else observer.coalesced(request.key);
+    return answer;
+  }
+
+  /** The key's flight if the request may share it. One that it may not share is ousted. */
+  #joinable({ key, policy }: Request): Flight | undefined {
+    const flight = this.#parts.claims.flightOf(key);
+    if (flight === undefined) return undefined;
+    const shareable = policy.forceRefresh
+      ? flight.policy.forceRefresh && !flight.loading
+      : !flight.loading || Date.now() - flight.loadingSince < flight.policy.maxLoadAge;
+    if (shareable) return flight;
+    this.#parts.claims.oust(key, 'outdated');
+    return undefined;
+  }
+
+  /** A refresh does not keep callers from the value that is still fresh in a slower tier. */
+  async #readBesideRefresh(request: Request): Promise<unknown> {
+    const { key, policy } = request;
+    const found = await this.#parts.reader.read(key, policy);
+    policy.signal?.throwIfAborted();
+    if (found === undefined) return this.#board(request, undefined, true);
+    this.#parts.observer.hit(key, found.entry, found.slot, Date.now());
+    return answerFor(request, found.entry, true);
+  }
+
+  async #fly(flight: Flight): Promise<void> {
+    const { claims, leases, reader } = this.#parts;
+    const { key, policy, renews } = flight;
+    const skipsLookup = policy.forceRefresh || renews !== undefined;
+    try {
+      // Awaited either way, so that calls of one tick can join before the loader starts.
+      let found = await (skipsLookup ? undefined : reader.find(flight));
+      if (found === undefined) {
+        const expires = flight.previous?.entry.expires;
+        if (!skipsLookup && expires !== undefined && this.#backoff.isPaused(key, expires)) {
+          flight.serveStaleIfError();
+          if (flight.background) return flight.fail(undefined);
+        }
+        flight.beginWait((error) => this.#timeOut(flight, error));
+        if (leases && needsTurn(flight, skipsLookup)) {
+          found = await awaitTurn(flight, leases, reader, claims);
+        }
+      }
+      if (flight.ended) return flight.fail(undefined);
+      if (found === undefined) return await this.#load(flight);
+      claims.unregister(flight);
+      flight.answerFound(found);
+      if (flight.lost === undefined && renews === undefined) this.#afterHit(flight.request, found);
+    } catch (error) {
+      this.#fail(flight, error);
+    } finally {
+      claims.unregister(flight);
+    }
+  }
+
+  async #load(flight: Flight): Promise<void> {
+    const { claims, observer, tags } = this.#parts;
+    const { key, policy, request, previous } = flight;
+    const stamps = policy.tags && (await tags.stamp(policy.tags, this.#tokenLife(flight)));
+    if (flight.ended) return;
+    const { background } = flight;
+    flight.beginLoad();
+
+    const run = () => this.#callLoader(flight);
+    const loaded = await (request.hooks ? request.hooks.load(run) : run());
+    if (flight.ended) return;
+    flight.endLoad();
+
+    const cacheable = isCacheable(loaded.value, policy);
+    const expires = cacheable ? await this.#keeper.keep(flight, loaded, stamps) : undefined;
+    // An answer that cannot replace the old entry would otherwise be asked for at every hit.
+    if (expires === undefined && previous && background && flight.lost === undefined) {
+      this.#backoff.failed(key, previous.entry.expires);
+    }
+    claims.unregister(flight);
+    flight.answerLoaded(createEntry(loaded.value, expires ?? Date.now()));
+    if (flight.renews || (background && previous)) observer.refreshed(key, loaded.value);
+  }
+
+  async #callLoader(flight: Flight): Promise<Loaded> {
+    const { observer, origin } = this.#parts;
+    const { key, policy, request, background } = flight;
+    const { loader, name } = request;
+    const context = name === undefined ? undefined : contextOf(flight, name);
+    const load = context ? () => loader(context) : (loader as () => unknown);
+    const started = performance.now();
+    let value: unknown;
+    try {
+      value = await origin.run(policy, flight, load);
+    } catch (error) {
+      if (!flight.ended)
+        observer.loaded(key, performance.now() - started, 'error', background, error);
+      throw error;
+    }
+    if (!flight.ended) observer.loaded(key, performance.now() - started, 'success', background);
+    return { value, ttl: ttlOf(value, policy) };
+  }
+
+  /** The tokens must last through the load, before the value's own TTL is known. */
+  #tokenLife({ policy }: Flight): number {
+    const load = Math.min(policy.maxLoadAge, policy.timeout, LONGEST_TAGGED_LOAD);
+    if (typeof policy.ttl === 'function') return load;
+    return Math.max(load, lifeOf(this.#parts.stack, policy.ttl, policy));
+  }
+
+  #timeOut(flight: Flight, error: Error): void {
+    const { key, loading, loadingSince, background } = flight;
+    if (loading)
+      this.#parts.observer.loaded(key, Date.now() - loadingSince, 'timeout', background, error);
+    this.#fail(flight, error);
+    flight.abort(error);
+  }
+
+  #fail(flight: Flight, error: unknown): void {
+    if (flight.ended) return;
+    const { claims, observer } = this.#parts;
+    const { key, background } = flight;
+    const previous = flight.previous ?? flight.renews;
+    claims.unregister(flight);
+    if (flight.previous !== undefined) this.#backoff.failed(key, flight.previous.entry.expires);
+    flight.serveStaleIfError();
+    const unheard = flight.background;
+    flight.fail(error);
+    if (previous && (background || flight.renews))
+      observer.refreshed(key, previous.entry.value, error);
+    if (unheard) observer.loadError(key, error);
+  }
+}
+
+/** Whether the flight has yet to settle with other processes who loads. */
+function needsTurn({ leaseState }: Flight, skippedLookup: boolean): boolean {
+  return skippedLookup || leaseState === 'busy' || leaseState === 'none';
+}
+
+function contextOf(flight: Flight, key: string): LoadContext {
+  return {
+    key,
+    get signal() {
+      return flight.signal;
+    },
+    previous: flight.previous?.entry.value,
+    background: flight.background,
+  };
+}

@@ -1,0 +1,183 @@
+import type { Lease, Leases } from '../coherence/leases.js';
+import type { Tags } from '../coherence/tags.js';
+import { ignore } from '../support/errors.js';
+import type { Claim, Claims } from '../tiers/claims.js';
+import type { Entry, TagStamp } from '../tiers/entry.js';
+import type { LeaseAnswer, Packed, ReadResult } from '../tiers/operations.js';
+import type { Slot, Stack } from '../tiers/stack.js';
+import type { Writer } from '../tiers/writer.js';
+import type { Policy } from './policy.js';
+
+export interface Found {
+  readonly entry: Entry;
+  readonly slot: Slot;
+}
+
+/** One pass through the tiers: what it is for, and what it learns besides a fresh entry. */
+export interface Search {
+  readonly claim: Claim;
+  readonly policy: Policy;
+  /** True if a load follows a miss. It then takes the lease, and `undefined` can be a hit. */
+  readonly loads: boolean;
+  lease: Lease | undefined;
+  /** What the shared tier last said of the lease. Undefined if it was not asked, or failed. */
+  leaseState: LeaseAnswer['lease'] | undefined;
+  /** Called before an entry's tags are checked. */
+  relyOn?(stamps: readonly TagStamp[]): void;
+  sawStale?(found: Found): void;
+  sawError?: ((slot: Slot, error: Error) => void) | undefined;
+}
+
+export interface ReaderParts {
+  readonly stack: Stack;
+  readonly claims: Claims;
+  readonly tags: Tags;
+  readonly leases: Leases | undefined;
+  readonly writer: Writer;
+}
+
+/** Finds a key in the tiers, fastest first, and copies it to the faster ones. */
+export class Reader {
+  readonly #stack: Stack;
+  readonly #claims: Claims;
+  readonly #tags: Tags;
+  readonly #leases: Leases | undefined;
+  readonly #writer: Writer;
+
+  constructor({ stack, claims, tags, leases, writer }: ReaderParts) {
+    this.#stack = stack;
+    this.#claims = claims;
+    this.#tags = tags;
+    this.#leases = leases;
+    this.#writer = writer;
+  }
+
+  /** The first tier's entry, stale or not, if that tier is synchronous and the tags hold. */
+  peek(key: string, now: number): Entry | undefined {
+    const entry = this.#stack.front?.tier.get(key, now);
+    const stamps = entry?.extras?.tags;
+    return stamps === undefined || this.#tags.holdLocally(stamps) ? entry : undefined;
+  }
+
+  /** `find` for a caller who will not load. Without `backfills` it leaves the tiers as they are. */
+  async read(
+    key: string,
+    policy: Policy,
+    backfills = true,
+    sawError?: Search['sawError'],
+  ): Promise<Found | undefined> {
+    const mark = backfills ? this.#claims.mark(key) : undefined;
+    const claim: Claim = mark ?? { key, lost: 'outdated' };
+    const search: Search = {
+      claim,
+      policy,
+      loads: false,
+      lease: undefined,
+      leaseState: undefined,
+      sawError,
+    };
+    const found = await this.find(search);
+    if (mark !== undefined) this.#claims.unmark(mark);
+    if (search.lease !== undefined) this.#leases?.release(search.lease);
+    return found;
+  }
+
+  /** The first fresh entry behind the tier that `peek` reads. Never rejects. */
+  async find(search: Search): Promise<Found | undefined> {
+    const { key } = search.claim;
+    const { front, readable, slots } = this.#stack;
+    const leases = this.#leases;
+    for (const slot of readable) {
+      if (slot === front) continue;
+      // Our own write may land before or after another process's, so it is not copied from here.
+      let copyable = true;
+      let result: ReadResult;
+      if (slot.sync) {
+        result = slot.tier.get(key, Date.now());
+      } else if (slot.unlanded(key)?.type === 'set') {
+        copyable = false;
+        result = await slot.read(key);
+      } else if (slot === leases?.link && (search.loads || slot.index < slots.length - 1)) {
+        const token = leases.nextToken();
+        result = this.noteLease(search, token, await leases.acquire(key, token, 'if-absent'));
+      } else {
+        result = await slot.read(key);
+      }
+      if (result === undefined) continue;
+      let found = this.judge(search, slot, result);
+      if (found instanceof Promise) found = await found;
+      if (found === undefined) continue;
+      const copied = copyable ? this.backfill(search, found) : undefined;
+      if (copied !== undefined) await copied;
+      return found;
+    }
+    return undefined;
+  }
+
+  /** Records the answer to an `acquire` in the search, and returns the entry that came with it. */
+  noteLease(search: Search, token: string, answer: LeaseAnswer | Error): ReadResult {
+    search.leaseState = answer instanceof Error ? undefined : answer.lease;
+    if (search.leaseState === 'held') {
+      search.lease = this.#leases?.keep(search.claim.key, token, search.policy.maxLoadAge);
+    }
+    return answer instanceof Error ? answer : answer.entry;
+  }
+
+  /** The result as a find, if it is a fresh entry whose tags hold. */
+  judge(
+    search: Search,
+    slot: Slot,
+    entry: ReadResult,
+  ): Found | undefined | Promise<Found | undefined> {
+    if (entry instanceof Error) return void search.sawError?.(slot, entry);
+    if (entry === undefined || !counts(entry, search.loads, search.policy)) return undefined;
+    const stamps = entry.extras?.tags;
+    if (stamps === undefined) return ifFresh(search, { entry, slot });
+    search.relyOn?.(stamps);
+    return Promise.resolve(this.#tags.hold(stamps, slot)).then((holds) =>
+      holds ? ifFresh(search, { entry, slot }) : undefined,
+    );
+  }
+
+  /** Copies a find to the faster tiers, unless its key was written while it was read (G1, G2). */
+  backfill(search: Search, { entry, slot }: Found): Promise<unknown> | undefined {
+    const { claim, lease, policy } = search;
+    if (slot.index === 0 || claim.lost !== undefined) return undefined;
+    const leased = this.#leases?.link;
+    const faster = this.#stack.slots.slice(0, slot.index);
+    const packed = faster.map((each) => this.#copy(each, claim.key, entry, policy));
+    const copy = leased && packed[leased.index];
+    // The shared tier takes a copy only under a lease, or it could undo another process's write.
+    if (lease && copy) void this.#leases?.commit(lease, copy);
+    return this.#writer
+      .store([{ key: claim.key, packed }], {
+        slots: faster.filter((each) => each !== leased),
+        nonBlocking: policy.nonBlocking,
+        strict: false,
+        optional: true,
+        quiet: true,
+        followUp: true,
+      })
+      ?.catch(ignore);
+  }
+
+  /** A tier that cannot hold the value goes without a copy. */
+  #copy(slot: Slot, key: string, entry: Entry, policy: Policy): Packed | undefined {
+    try {
+      return slot.tier.pack(key, this.#stack.copyFor(slot, entry, policy.tierTtls));
+    } catch {
+      return undefined;
+    }
+  }
+}
+
+/** A stored `undefined` answers only a `wrap` that asks for negative caching. */
+export function counts(entry: Entry, loads: boolean, policy: Policy): boolean {
+  return entry.value !== undefined || (loads && policy.negativeTtl !== undefined);
+}
+
+function ifFresh(search: Search, found: Found): Found | undefined {
+  if (Date.now() < found.entry.expires) return found;
+  search.sawStale?.(found);
+  return undefined;
+}

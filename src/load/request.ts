@@ -1,0 +1,63 @@
+import type { Entry } from '../tiers/entry.js';
+import type { Place } from '../tiers/observer.js';
+import type { LoadContext } from './options.js';
+import type { Policy } from './policy.js';
+
+/** A loaded value and its TTL, which hooks may change. */
+export interface Loaded {
+  value: unknown;
+  ttl: number | undefined;
+}
+
+/** The user's hooks, bound to one call. */
+export interface CallHooks {
+  /** Runs the load between its hooks. */
+  load(run: () => Promise<Loaded>): Promise<Loaded>;
+  /** Resolves to what is to be stored, or rejects to refuse it. */
+  beforeStore(loaded: Loaded): Promise<Loaded>;
+  afterStore(stored: Loaded): Promise<void>;
+  /** Resolves to the value that the caller gets for a cached one. */
+  afterHit(value: unknown): Promise<unknown>;
+}
+
+/** One call of `wrap`. */
+export interface Request {
+  /** The key in the tiers. */
+  readonly key: string;
+  /** The key as the loader is to see it. Undefined if the loader takes no argument. */
+  readonly name: string | undefined;
+  readonly loader: (context: LoadContext) => unknown;
+  readonly policy: Policy;
+  readonly hooks: CallHooks | undefined;
+}
+
+export type LoadOutcome = 'success' | 'error' | 'timeout';
+
+/** Hears what `wrap` does. None of these throws. */
+export interface LoadObserver {
+  hit(key: string, entry: Entry, place: Place, now: number): void;
+  /** A call that had missed was answered with a stale value after all. */
+  fellBack(key: string, entry: Entry, place: Place): void;
+  miss(key: string): void;
+  coalesced(key: string): void;
+  loaded(
+    key: string,
+    duration: number,
+    outcome: LoadOutcome,
+    background: boolean,
+    error?: unknown,
+  ): void;
+  refreshed(key: string, value: unknown, error?: unknown): void;
+  /** A failure that no caller is told of. */
+  loadError(key: string, error: unknown): void;
+  /** A function to call for each tier that takes the value, if anyone listens. */
+  onStored(key: string, value: unknown): ((place: Place) => void) | undefined;
+  wrote(key: string, value: unknown, error?: unknown): void;
+}
+
+/** What a request resolves to for this entry. `cached` is false for a value just loaded. */
+export function answerFor({ hooks, policy }: Request, entry: Entry, cached: boolean): unknown {
+  const shape = (value: unknown) =>
+    policy.raw ? { value, expires: entry.expires === Infinity ? undefined : entry.expires } : value;
+  return cached && hooks ? hooks.afterHit(entry.value).then(shape) : shape(entry.value);
+}

@@ -1,0 +1,75 @@
+import { LoadError, show } from '../support/errors.js';
+import type { Entry } from '../tiers/entry.js';
+import { answerFor, type Request } from './request.js';
+
+/** Many callers may share one signal, and Node prints a warning at its eleventh listener. */
+const abortHandlers = new WeakMap<AbortSignal, Set<() => void>>();
+
+/** One caller of `wrap` who has no answer yet. */
+export class Waiter {
+  readonly request: Request;
+  /** Whether the call has been counted as a miss. */
+  missed = false;
+  readonly #resolve: (answer: unknown) => void;
+  readonly #reject: (error: unknown) => void;
+  #timers: NodeJS.Timeout[] | undefined;
+  #stopListening: (() => void) | undefined;
+
+  constructor(
+    request: Request,
+    resolve: (answer: unknown) => void,
+    reject: (error: unknown) => void,
+  ) {
+    this.request = request;
+    this.#resolve = resolve;
+    this.#reject = reject;
+  }
+
+  answer(entry: Entry, cached: boolean): void {
+    this.#cleanUp();
+    this.#resolve(answerFor(this.request, entry, cached));
+  }
+
+  fail(error: unknown): void {
+    this.#cleanUp();
+    this.#reject(error);
+  }
+
+  /** Cancels the timer when the caller has its answer. */
+  own(timer: NodeJS.Timeout): void {
+    this.#timers = [...(this.#timers ?? []), timer];
+  }
+
+  stopTimers(): void {
+    this.#timers?.forEach(clearTimeout);
+  }
+
+  /** Calls `aborted` if the signal fires before the caller has its answer. */
+  listen(signal: AbortSignal, aborted: () => void): void {
+    const handlers = handlersOf(signal).add(aborted);
+    this.#stopListening = () => handlers.delete(aborted);
+  }
+
+  #cleanUp(): void {
+    this.stopTimers();
+    this.#stopListening?.();
+  }
+}
+
+function handlersOf(signal: AbortSignal): Set<() => void> {
+  const known = abortHandlers.get(signal);
+  if (known !== undefined) return known;
+  const handlers = new Set<() => void>();
+  abortHandlers.set(signal, handlers);
+  signal.addEventListener('abort', () => {
+    for (const handler of handlers) handler();
+  });
+  return handlers;
+}
+
+export function loadTimeout(key: string, timeout: number): LoadError {
+  return new LoadError(
+    'LOAD_TIMEOUT',
+    `Loading ${show(key)} took more than ${timeout} ms. Speed up the loader, or raise timeout.`,
+  );
+}

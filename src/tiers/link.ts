@@ -1,0 +1,319 @@
+import { TierError } from '../support/errors.js';
+import { atEndOfTick } from '../support/timers.js';
+import { Breaker } from './breaker.js';
+import { keptUntil } from './entry.js';
+import { LateWrites } from './late-writes.js';
+import type { LinkSettings, Place } from './observer.js';
+import type {
+  AtomicOperation,
+  LeaseOperation,
+  Operation,
+  Outcome,
+  ReadResult,
+  WriteOperation,
+} from './operations.js';
+import type { Extent } from './pattern.js';
+import { ReadLane } from './read-lane.js';
+import { Repairs } from './repairs.js';
+import { RoundTrips } from './round-trips.js';
+import { type AsyncTier, StoreThrew } from './tier.js';
+import { WriteLane } from './write-lane.js';
+
+/**
+ * Stands between a cache and a tier that can fail, and makes it safe to use (G4). Its calls never
+ * reject: they resolve to an error, which has been reported already.
+ */
+export class Link implements Place {
+  readonly sync = false;
+  readonly tier: AsyncTier;
+  readonly index: number;
+  readonly label: string;
+  readonly breaker: Breaker;
+  readonly #name: string;
+  readonly #settings: LinkSettings;
+  readonly #trips: RoundTrips;
+  readonly #reads: ReadLane;
+  readonly #writes: WriteLane;
+  readonly #repairs: Repairs;
+  readonly #late: LateWrites;
+  #closed: TierError | undefined;
+  #unavailable: TierError | undefined;
+  #backlogFull = false;
+
+  constructor(tier: AsyncTier, place: Place, settings: LinkSettings) {
+    const { observer, timeout } = settings;
+    const { maxBatch, ownsData } = tier;
+    const schedule = tier.inProcess ? (flush: () => void) => queueMicrotask(flush) : atEndOfTick;
+    this.tier = tier;
+    this.index = place.index;
+    this.label = place.label;
+    this.#name = `The ${tier.kind} tier (${place.label})`;
+    this.#settings = settings;
+    this.breaker = new Breaker({
+      probe: () => this.#probe(),
+      onOpen: (error) => observer.tierDown(this, error),
+      onClose: () => observer.tierUp(this),
+    });
+    this.#trips = new RoundTrips(this.#name, timeout, this.breaker);
+    this.#reads = new ReadLane({ maxBatch, schedule, fetch: (keys) => this.#fetch(keys) });
+    this.#writes = new WriteLane({
+      maxBatch,
+      schedule,
+      transmit: (operations) => this.#transmit(operations),
+      missed: (key) => this.missed(key),
+    });
+    this.#repairs = new Repairs({
+      limit: settings.maxRepairs,
+      timeout,
+      ownsData,
+      inUse: () => this.inUse,
+      send: (operation, required) => this.#send(operation, required),
+      sweep: (extent) => this.#sweep(extent),
+      overflowed: () => this.#overflowed(),
+      stalled: (error) => this.breaker.trip(this.#describe(error)),
+      repaired: (keys, extents) => settings.onRepaired(this, keys, extents),
+    });
+    this.#late = new LateWrites(settings.maxRepairs, (operation) => {
+      if (this.inUse) void this.#send(operation, true);
+      else this.missed(operation.key);
+    });
+  }
+
+  get inUse(): boolean {
+    return !this.breaker.open && this.#closed === undefined;
+  }
+
+  /** True if the last round trip failed. A call's later steps do not wait for such a tier again. */
+  get failing(): boolean {
+    return this.breaker.failures > 0 || !this.inUse;
+  }
+
+  /** A call that sees this move has waited for the tier once already. */
+  get timeouts(): number {
+    return this.#trips.timeouts;
+  }
+
+  backlog(): { pendingWrites: number; pendingRepairs: number } {
+    return { pendingWrites: this.#writes.size, pendingRepairs: this.#repairs.size };
+  }
+
+  /** The write that `read` answers from, because the tier itself may hold something older. */
+  unlanded(key: string): WriteOperation | undefined {
+    return this.#writes.latest(key) ?? this.#late.latest(key);
+  }
+
+  read(key: string): Promise<ReadResult> {
+    return this.#repairs.pending ? this.#afterRepairs(() => this.#read(key)) : this.#read(key);
+  }
+
+  /** An operation whose outcome depends on what the tier holds. */
+  ask(operation: AtomicOperation | LeaseOperation): Promise<Outcome> {
+    if (!this.#repairs.pending || operation.type === 'renew' || operation.type === 'release') {
+      return this.#ask(operation);
+    }
+    return this.#afterRepairs(() => this.#ask(operation));
+  }
+
+  /** A write that the tier must not miss. `background` says that no caller waits for it. */
+  write(operation: WriteOperation, background: boolean): Promise<Outcome> {
+    const refusal = this.#refusal(background);
+    if (refusal === undefined) return this.#send(operation, true);
+    this.missed(operation.key);
+    this.#report(refusal, operation.key);
+    return Promise.resolve(refusal);
+  }
+
+  /** A copy or a loaded value, which the tier may miss without harm. */
+  offer(operation: WriteOperation, background: boolean): Promise<Outcome> {
+    const refusal = this.#refusal(background);
+    return refusal === undefined ? this.#send(operation, false) : Promise.resolve(refusal);
+  }
+
+  /** Queues a repair of `key`. */
+  missed(key: string): void {
+    if (this.#closed !== undefined) return;
+    this.#late.wrote(key);
+    this.#repairs.addKey(key);
+  }
+
+  /** Removes everything in `extent`, and passes each batch of removed keys to `removed`. */
+  sweep(extent: Extent, removed?: (keys: string[]) => void): Promise<Error | undefined> {
+    if (this.inUse) return this.#sweep(extent, removed);
+    this.#late.swept(extent);
+    this.#repairs.addExtent(extent);
+    return Promise.resolve(this.#report(this.#outOfUse()));
+  }
+
+  /** Runs an iteration of the tier with a deadline per step. Throws if a step fails. */
+  async *walk<T>(steps: AsyncIterable<T>): AsyncGenerator<T> {
+    const iterator = steps[Symbol.asyncIterator]();
+    for (;;) {
+      const step = await this.#trips.run(() => iterator.next());
+      if (step instanceof Error) throw step;
+      if (step.done) return;
+      yield step.value;
+    }
+  }
+
+  /** Resolves to the cause if the store cannot be used now. */
+  async ping(timeout?: number): Promise<Error | undefined> {
+    const result = await this.#trips.run(() => this.tier.ping(), undefined, timeout);
+    return result instanceof Error ? result : undefined;
+  }
+
+  /** Waits for the writes made so far, and tries the queued repairs once. */
+  async flush(): Promise<void> {
+    const { timeouts } = this.#trips;
+    await this.#writes.settled();
+    if (this.#repairs.pending && this.inUse && timeouts === this.#trips.timeouts) {
+      await this.#repairs.apply();
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#closed = new TierError(
+      'TIER_CLOSED',
+      `${this.#name} is closed: disconnect() was called.`,
+    );
+    this.breaker.stop();
+    this.#repairs.stop();
+    this.#trips.close(this.#closed);
+    try {
+      await this.tier.close();
+    } catch (error) {
+      this.#report(error);
+    }
+  }
+
+  #read(key: string): Promise<ReadResult> {
+    if (!this.inUse) return Promise.resolve(this.#outOfUse());
+    if (this.#repairs.covers(key)) return Promise.resolve(undefined);
+    const write = this.unlanded(key);
+    if (write === undefined && !this.#writes.isSweeping(key)) return this.#reads.read(key);
+    const entry = write?.type === 'set' ? write.packed.entry : undefined;
+    return Promise.resolve(entry && Date.now() < keptUntil(entry) ? entry : undefined);
+  }
+
+  #ask(operation: AtomicOperation | LeaseOperation): Promise<Outcome> {
+    const { key, type } = operation;
+    const doubtful = this.#repairs.covers(key) || this.#late.latest(key) !== undefined;
+    // A load does not wait for a long scan. It goes without a lease, and so is not stored here.
+    const swept = (type === 'acquire' || type === 'commit') && this.#writes.isSweeping(key);
+    if (!this.inUse || doubtful || swept) return Promise.resolve(this.#outOfUse());
+    return this.#writes.send(operation, false);
+  }
+
+  async #afterRepairs<T>(proceed: () => Promise<T>): Promise<T | Error> {
+    if (this.inUse) await this.#repairs.wait();
+    return this.#repairs.pending ? this.#outOfUse() : proceed();
+  }
+
+  #send(operation: WriteOperation, required: boolean): Promise<Outcome> {
+    if (required) this.#repairs.cancel(operation.key);
+    this.#late.wrote(operation.key, operation);
+    return this.#writes.send(operation, required);
+  }
+
+  #sweep(extent: Extent, removed?: (keys: string[]) => void): Promise<Error | undefined> {
+    const { timeouts } = this.#trips;
+    this.#late.swept(extent);
+    return this.#writes.sweep(extent, async () => {
+      try {
+        if (timeouts !== this.#trips.timeouts) throw this.#trips.timeoutError();
+        const steps = extent === 'all' ? this.tier.clear() : this.tier.deleteMatching?.(extent);
+        for await (const keys of this.walk<unknown>(steps ?? this.tier.clear())) {
+          if (Array.isArray(keys)) removed?.(keys);
+        }
+        return undefined;
+      } catch (error) {
+        this.#repairs.addExtent(extent);
+        return this.#report(error);
+      }
+    });
+  }
+
+  async #fetch(keys: string[]): Promise<ReadResult[] | Error> {
+    const results = await this.#trips.run(() => this.tier.read(keys));
+    if (results instanceof Error)
+      return this.#report(results, keys.length > 1 ? undefined : keys[0]);
+    return results.map((each, at) => (each instanceof Error ? this.#report(each, keys[at]) : each));
+  }
+
+  async #transmit(operations: Operation[]): Promise<Outcome[] | Error> {
+    const outcomes = await this.#trips.run(
+      () => this.tier.apply(operations),
+      this.tier.fenced ? undefined : (work) => this.#abandoned(operations, work),
+    );
+    if (outcomes instanceof Error) {
+      return this.#report(outcomes, operations.length > 1 ? undefined : operations[0]?.key);
+    }
+    return outcomes.map((outcome, at) => {
+      const key = operations[at]?.key;
+      if (outcome instanceof Error) return this.#report(outcome, key);
+      if (typeof outcome === 'object' && outcome.entry instanceof Error) {
+        this.#report(outcome.entry, key);
+      }
+      return outcome;
+    });
+  }
+
+  #abandoned(operations: Operation[], work: Promise<unknown>): void {
+    const writes = operations.filter(({ type }) => type !== 'inspect');
+    this.#late.track([...new Set(writes.map(({ key }) => key))], work);
+  }
+
+  async #probe(): Promise<void> {
+    if (this.#repairs.lost) throw this.#lostError();
+    const error = (await this.ping()) ?? (await this.#repairs.apply());
+    if (error !== undefined) throw this.#describe(error);
+    if (this.#repairs.lost) throw this.#lostError();
+  }
+
+  #refusal(background: boolean): Error | undefined {
+    if (!this.inUse) return this.#outOfUse();
+    if (!background) return undefined;
+    const { maxPendingWrites, observer } = this.#settings;
+    const wasFull = this.#backlogFull;
+    this.#backlogFull = this.#writes.size >= maxPendingWrites;
+    if (!this.#backlogFull) return undefined;
+    if (!wasFull) observer.overflow(this, 'writes');
+    return new TierError(
+      'TIER_OVERFLOW',
+      `${this.#name} has ${maxPendingWrites} writes waiting, so the key is deleted there instead. Write more slowly, or raise maxPendingWrites.`,
+    );
+  }
+
+  #overflowed(): void {
+    this.#settings.observer.overflow(this, 'repairs');
+    if (this.#repairs.lost) this.breaker.trip(this.#lostError());
+  }
+
+  #lostError(): TierError {
+    return new TierError(
+      'TIER_OVERFLOW',
+      `${this.#name} missed more writes than maxRepairs, and holds data of others, so it stays out of use. Call clear(), or give the store a namespace.`,
+    );
+  }
+
+  /** Built once per cause, because every call gets it while the breaker is open. */
+  #outOfUse(): TierError {
+    if (this.#closed !== undefined) return this.#closed;
+    const cause = this.breaker.error;
+    if (this.#unavailable === undefined || this.#unavailable.cause !== cause) {
+      const reason = cause?.message ?? 'It has earlier deletes to apply first.';
+      const message = `${this.#name} is out of use for now. ${reason}`;
+      this.#unavailable = new TierError('TIER_UNAVAILABLE', message, { cause });
+    }
+    return this.#unavailable;
+  }
+
+  #describe(error: unknown): Error {
+    return this.#trips.describe(error instanceof StoreThrew ? error.cause : error);
+  }
+
+  #report(error: unknown, key?: string): Error {
+    const described = this.#describe(error);
+    this.#settings.observer.tierError(this, described, key);
+    return error instanceof StoreThrew ? error : described;
+  }
+}

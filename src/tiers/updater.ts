@@ -1,0 +1,133 @@
+import type { Claims, Mark } from './claims.js';
+import type { Entry } from './entry.js';
+import type { Link } from './link.js';
+import type { Packed, Snapshot } from './operations.js';
+import { isTierFault } from './round-trips.js';
+import { StoreThrew } from './tier.js';
+
+/**
+ * Decides a key's next entry: an Entry stores it, `null` deletes the key, and `undefined` leaves
+ * it. It runs again if the key changed meanwhile.
+ */
+export type Update = (current: Entry | undefined) => Entry | null | undefined;
+
+export interface Reading {
+  readonly entry: Entry | undefined;
+  readonly version: string | undefined;
+}
+
+/** Somewhere that a key can be read, and then replaced unless it has changed. Both may reject. */
+export interface Cell {
+  read(key: string): Promise<Reading>;
+  /** Throws if the entry cannot be stored. */
+  check(key: string, entry: Entry): void;
+  swap(mark: Mark, reading: Reading, next: Entry | undefined, quiet: boolean): Promise<boolean>;
+}
+
+interface Job {
+  readonly update: Update;
+  readonly quiet: boolean;
+  readonly resolve: () => void;
+  readonly reject: (error: unknown) => void;
+}
+
+/**
+ * Read, change and write a key as one step, by compare-and-swap. The updates that this process has
+ * waiting for a key run together in one swap, so only other processes can make it try again.
+ */
+export class Updater {
+  readonly #cell: Cell;
+  readonly #claims: Claims;
+  readonly #waiting = new Map<string, Job[]>();
+
+  constructor(cell: Cell, claims: Claims) {
+    this.#cell = cell;
+    this.#claims = claims;
+  }
+
+  isBusy(key: string): boolean {
+    return this.#waiting.has(key);
+  }
+
+  /** A `quiet` update changes no value, so other processes and running loads need not know. */
+  run(key: string, update: Update, quiet = false): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const job = { update, quiet, resolve, reject };
+      const jobs = this.#waiting.get(key);
+      if (jobs !== undefined) jobs.push(job);
+      else void this.#drain(key, [job]);
+    });
+  }
+
+  async #drain(key: string, waiting: Job[]): Promise<void> {
+    this.#waiting.set(key, waiting);
+    while (waiting.length > 0) {
+      const jobs = waiting.splice(0);
+      try {
+        let failures = await this.#attempt(key, jobs);
+        while (failures === undefined) failures = await this.#attempt(key, jobs);
+        for (const job of jobs) {
+          if (failures.has(job)) job.reject(failures.get(job));
+          else job.resolve();
+        }
+      } catch (error) {
+        // Those who waited behind a failed tier have paid for it already (G4).
+        for (const job of [...jobs, ...waiting.splice(0)]) job.reject(error);
+      }
+    }
+    this.#waiting.delete(key);
+  }
+
+  /** Resolves to the updates that threw, or to undefined if someone else wrote first. */
+  async #attempt(key: string, jobs: Job[]): Promise<Map<Job, unknown> | undefined> {
+    const mark = this.#claims.mark(key);
+    try {
+      const reading = await this.#cell.read(key);
+      const failures = new Map<Job, unknown>();
+      const writers: Job[] = [];
+      let entry = reading.entry;
+      for (const job of jobs) {
+        try {
+          const next = job.update(entry);
+          if (next === undefined) continue;
+          if (next !== null && jobs.length > 1) this.#cell.check(key, next);
+          entry = next ?? undefined;
+          writers.push(job);
+        } catch (error) {
+          failures.set(job, error);
+        }
+      }
+      if (writers.length === 0) return failures;
+      const quiet = writers.every((job) => job.quiet);
+      return (await this.#cell.swap(mark, reading, entry, quiet)) ? failures : undefined;
+    } finally {
+      this.#claims.unmark(mark);
+    }
+  }
+}
+
+/** What a link holds for `key`, with its version if the tier is atomic. Rejects if the tier fails. */
+export async function readForUpdate(link: Link, key: string): Promise<Reading> {
+  if (!link.tier.atomic) {
+    const entry = await link.read(key);
+    if (isTierFault(entry)) throw entry instanceof StoreThrew ? entry.cause : entry;
+    return { entry: entry instanceof Error ? undefined : entry, version: undefined };
+  }
+  const outcome = await link.ask({ type: 'inspect', key });
+  if (outcome instanceof Error) throw outcome;
+  const { entry, version } = outcome as Snapshot;
+  return { entry: entry instanceof Error ? undefined : entry, version };
+}
+
+/** Compare-and-swap in an atomic tier. Rejects if the tier fails. */
+export async function swapIn(
+  link: Link,
+  key: string,
+  { version }: Reading,
+  packed: Packed | undefined,
+  quiet: boolean,
+): Promise<boolean> {
+  const outcome = await link.ask({ type: 'swap', key, version, packed, quiet });
+  if (outcome instanceof Error) throw outcome;
+  return outcome === true;
+}

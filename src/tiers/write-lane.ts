@@ -1,0 +1,174 @@
+import type { Operation, Outcome, WriteOperation } from './operations.js';
+import { covers, type Extent } from './pattern.js';
+import { isTimeout } from './round-trips.js';
+
+/** Keeps one round trip short enough for its deadline. */
+const MAX_BATCH_BYTES = 4 * 1024 * 1024;
+
+export interface WriteLaneOwner {
+  readonly maxBatch: number;
+  schedule(flush: () => void): void;
+  /** One round trip. Never rejects. */
+  transmit(operations: Operation[]): Promise<Outcome[] | Error>;
+  /** A required write failed, and no later one is on its way to replace it. */
+  missed(key: string): void;
+}
+
+interface Pending {
+  readonly operation: Operation;
+  readonly required: boolean;
+  readonly resolve: (outcome: Outcome) => void;
+}
+
+interface Sweep {
+  readonly extent: Extent;
+  /** Later operations on keys that it covers. */
+  readonly held: Pending[];
+  done: Promise<unknown>;
+}
+
+/**
+ * Sends the operations of one tick as one batch, and makes those on one key reach the tier in call
+ * order: a key's operation is held back while an earlier write or sweep of that key is under way.
+ */
+export class WriteLane {
+  readonly #owner: WriteLaneOwner;
+  #queue: Pending[] = [];
+  /** The keys being written now, each with the operations that wait for it. */
+  readonly #busy = new Map<string, Pending[] | undefined>();
+  /** Each key's last set or delete, until it has landed. */
+  readonly #latest = new Map<string, Pending>();
+  readonly #unsettled = new Map<Pending, Promise<unknown>>();
+  readonly #sweeps: Sweep[] = [];
+
+  constructor(owner: WriteLaneOwner) {
+    this.#owner = owner;
+  }
+
+  /** How many writes have not landed yet. */
+  get size(): number {
+    return this.#unsettled.size;
+  }
+
+  /** The write that is about to replace whatever the tier holds for `key`. */
+  latest(key: string): WriteOperation | undefined {
+    return this.#latest.get(key)?.operation as WriteOperation | undefined;
+  }
+
+  isSweeping(key: string): boolean {
+    return this.#sweepOf(key) !== undefined;
+  }
+
+  send(operation: Operation, required: boolean): Promise<Outcome> {
+    let resolve!: Pending['resolve'];
+    const outcome = new Promise<Outcome>((settle) => {
+      resolve = settle;
+    });
+    const pending = { operation, required, resolve };
+    const { type, key } = operation;
+    if (type === 'set' || type === 'delete') this.#latest.set(key, pending);
+    if (changesTier(operation)) this.#unsettled.set(pending, outcome);
+    const sweep = this.#sweepOf(key);
+    // A renewal changes nothing that a sweep cares about, and would hold up the others' renewals.
+    if (sweep === undefined || type === 'renew') this.#enqueue(pending);
+    else sweep.held.push(pending);
+    return outcome;
+  }
+
+  /** Runs `work`, which never rejects, after all earlier writes and before later ones in `extent`. */
+  sweep(extent: Extent, work: () => Promise<Error | undefined>): Promise<Error | undefined> {
+    for (const key of this.#latest.keys()) if (covers(extent, key)) this.#latest.delete(key);
+    const earlier = this.settled();
+    const sweep: Sweep = { extent, held: [], done: earlier };
+    this.#sweeps.push(sweep);
+    const done = earlier.then(work).then((error) => {
+      this.#sweeps.shift();
+      this.#release(sweep.held, error);
+      return error;
+    });
+    sweep.done = done;
+    return done;
+  }
+
+  /** Resolves once every write and sweep made so far has landed or failed. */
+  settled(): Promise<unknown> {
+    return Promise.all([...this.#unsettled.values(), this.#sweeps.at(-1)?.done]);
+  }
+
+  #sweepOf(key: string): Sweep | undefined {
+    if (this.#sweeps.length === 0) return undefined;
+    return this.#sweeps.findLast((sweep) => covers(sweep.extent, key));
+  }
+
+  #enqueue(pending: Pending): void {
+    const { key } = pending.operation;
+    if (this.#busy.has(key)) {
+      const held = this.#busy.get(key);
+      if (held === undefined) this.#busy.set(key, [pending]);
+      else held.push(pending);
+    } else if (this.#queue.push(pending) === 1) {
+      this.#owner.schedule(() => void this.#flush());
+    }
+  }
+
+  async #flush(): Promise<void> {
+    const queue = this.#queue;
+    this.#queue = [];
+    const written = new Set<string>();
+    for (const { operation } of queue) if (changesTier(operation)) written.add(operation.key);
+    for (const key of written) this.#busy.set(key, undefined);
+
+    let failure: Error | undefined;
+    // One batch after another: sent together, the last would spend its deadline behind the rest.
+    for (let from = 0; from < queue.length; ) {
+      const batch = nextBatch(queue, from, this.#owner.maxBatch);
+      const outcomes = isTimeout(failure)
+        ? failure
+        : await this.#owner.transmit(batch.map((pending) => pending.operation));
+      if (outcomes instanceof Error) failure = outcomes;
+      batch.forEach((pending, at) => {
+        this.#settle(pending, outcomes instanceof Error ? outcomes : (outcomes[at] ?? true));
+      });
+      from += batch.length;
+    }
+
+    for (const key of written) {
+      const held = this.#busy.get(key);
+      this.#busy.delete(key);
+      if (held !== undefined) this.#release(held, failure);
+    }
+  }
+
+  /** Those who waited behind a timeout have paid for it already (G4). */
+  #release(held: Pending[], failure: Error | undefined): void {
+    for (const pending of held) {
+      if (isTimeout(failure)) this.#settle(pending, failure);
+      else this.#enqueue(pending);
+    }
+  }
+
+  #settle(pending: Pending, outcome: Outcome): void {
+    if (this.#unsettled.delete(pending)) {
+      const { key } = pending.operation;
+      const latest = this.#latest.get(key);
+      if (latest === pending) this.#latest.delete(key);
+      const replaced = latest !== pending && latest?.required;
+      if (outcome instanceof Error && pending.required && !replaced) this.#owner.missed(key);
+    }
+    pending.resolve(outcome);
+  }
+}
+
+function changesTier({ type }: Operation): boolean {
+  return type !== 'acquire' && type !== 'inspect' && type !== 'renew';
+}
+
+function nextBatch(queue: Pending[], from: number, maxBatch: number): Pending[] {
+  const limit = Math.min(queue.length, from + maxBatch);
+  let to = from;
+  for (let bytes = 0; to < limit && bytes < MAX_BATCH_BYTES; to++) {
+    const { operation } = queue[to] as Pending;
+    bytes += operation.key.length + ('packed' in operation ? (operation.packed?.bytes ?? 0) : 0);
+  }
+  return queue.slice(from, to);
+}

@@ -1,0 +1,189 @@
+import { TierError } from '../support/errors.js';
+import type { Claims } from './claims.js';
+import type { Link } from './link.js';
+import type { Outcome, Packed, WriteOperation } from './operations.js';
+import type { Extent } from './pattern.js';
+import type { Change, Slot, Stack } from './stack.js';
+import { StoreThrew } from './tier.js';
+
+/** Past this many keys a pattern delete counts by tier and not by distinct key. */
+const MAX_COUNTED_KEYS = 100_000;
+
+export interface WriteMode {
+  /** Wait for the first tier only. */
+  readonly nonBlocking: boolean;
+  /** Reject for any failure of a tier that was waited for. */
+  readonly strict: boolean;
+}
+
+export interface WritePlan extends WriteMode {
+  /** The tiers to write. All of them by default. */
+  readonly slots?: readonly Slot[];
+  /** A copy or a loaded value: a tier that misses it needs no repair. */
+  readonly optional?: boolean;
+  /** Other processes need not hear of it. */
+  readonly quiet?: boolean;
+  /** The call has been to the tiers already, so it does not wait for one that is failing (G4). */
+  readonly followUp?: boolean;
+  readonly onStored?: ((slot: Slot) => void) | undefined;
+}
+
+/** Takes changes to the tiers, waits for as many as the mode says, and tells the bus afterwards. */
+export class Writer {
+  readonly #stack: Stack;
+  readonly #claims: Claims;
+  /** The link to a bus that is not part of the shared tier. */
+  readonly #bus: Link | undefined;
+  readonly #background = new Set<Promise<unknown>>();
+
+  constructor(stack: Stack, claims: Claims, bus: Link | undefined) {
+    this.#stack = stack;
+    this.#claims = claims;
+    this.#bus = bus;
+  }
+
+  /** A write that outdates whatever is being read or loaded for its keys (G1). */
+  write(changes: readonly Change[], plan: WritePlan): Promise<void> | undefined {
+    for (const { key } of changes) this.#claims.oust(key, 'outdated');
+    return this.store(changes, plan);
+  }
+
+  /** Every tier has the changes, or has them in its queue, by the time that this returns. */
+  store(changes: readonly Change[], plan: WritePlan): Promise<void> | undefined {
+    const slots = plan.slots ?? this.#stack.slots;
+    const landings: Landing[] = [];
+    const stored: Slot[] = [];
+    for (const slot of slots) {
+      if (slot.sync) {
+        for (const { key, packed } of changes) {
+          const own = packed[slot.index];
+          if (own === undefined) slot.tier.delete(key);
+          else slot.tier.put(key, own);
+        }
+        stored.push(slot);
+      } else {
+        const waited = waitsFor(slot, plan);
+        const outcomes = changes.map(({ key, packed }) => {
+          const operation = toOperation(key, packed[slot.index], plan.quiet);
+          return plan.optional ? slot.offer(operation, !waited) : slot.write(operation, !waited);
+        });
+        landings.push({ link: slot, waited, done: land(outcomes, slot, plan.onStored) });
+      }
+    }
+    // Only now, because a listener may write again and must come after us in every tier.
+    if (plan.onStored !== undefined) stored.forEach(plan.onStored);
+    return this.#finish(landings, plan, (link) =>
+      changes
+        .filter(({ packed }) => link === this.#bus || packed[link.index] === undefined)
+        .map(({ key }) => link.write({ type: 'delete', key }, plan.nonBlocking)),
+    );
+  }
+
+  /** Removes everything in `extent` from the tiers, and resolves to how many keys that were. */
+  async sweep(extent: Extent, plan: WritePlan): Promise<number> {
+    const slots = plan.slots ?? this.#stack.slots;
+    const distinct = new Set<string>();
+    const counts = this.#stack.slots.map(() => 0);
+    const counter = (slot: Slot) => (keys: string[]) => {
+      counts[slot.index] = (counts[slot.index] ?? 0) + keys.length;
+      if (distinct.size < MAX_COUNTED_KEYS) for (const key of keys) distinct.add(key);
+    };
+    const landings: Landing[] = [];
+    const freeing: Promise<void>[] = [];
+    for (const slot of slots) {
+      if (!slot.sync) {
+        const done = slot.sweep(extent, counter(slot));
+        landings.push({ link: slot, waited: waitsFor(slot, plan), done });
+      } else if (extent === 'all') slot.tier.clear();
+      else freeing.push(slot.tier.deleteMatching(extent, counter(slot)));
+    }
+    await Promise.all([this.#finish(landings, plan, (link) => [link.sweep(extent)]), ...freeing]);
+    return Math.max(distinct.size, ...counts);
+  }
+
+  /** Throws unless every tier can remove `extent`, so that none is touched if one cannot. */
+  checkSweep(extent: Extent): void {
+    for (const link of this.#stack.links) {
+      if (extent === 'all') link.tier.clear();
+      else if (link.tier.deleteMatching === undefined) throw cannotList(link);
+    }
+  }
+
+  /**
+   * Who must tell the other processes once the tier at `index` has a change. Told any sooner, they
+   * would drop their copies and fetch the old value from that tier again.
+   */
+  announcers(index: number): Link[] {
+    const { shared } = this.#stack;
+    const links = shared?.tier.bus && index > shared.index ? [shared] : [];
+    return this.#bus === undefined ? links : [...links, this.#bus];
+  }
+
+  /** Lets `flush` wait for work that no caller waits for. It must not reject. */
+  track(work: Promise<unknown>): void {
+    this.#background.add(work);
+    void work.then(() => this.#background.delete(work));
+  }
+
+  async flush(): Promise<void> {
+    await Promise.all([...this.#background, ...this.#stack.links.map((link) => link.flush())]);
+    await this.#bus?.flush();
+  }
+
+  /** `invalidate` drops the same keys through another link. */
+  #finish(
+    landings: Landing[],
+    plan: WritePlan,
+    invalidate: (link: Link) => Promise<Outcome | undefined>[],
+  ): Promise<void> | undefined {
+    const waits = landings.filter(({ waited }) => waited).map(({ done }) => done);
+    for (const link of plan.quiet ? [] : this.announcers(landings.at(-1)?.link.index ?? 0)) {
+      const done = Promise.all(landings.map((landing) => landing.done)).then(() =>
+        land(invalidate(link), link),
+      );
+      this.track(done);
+      if (!plan.nonBlocking && waits.length >= landings.length && !link.failing) waits.push(done);
+    }
+    return waits.length === 0 ? undefined : conclude(waits, plan.strict);
+  }
+}
+
+interface Landing {
+  readonly link: Link;
+  readonly waited: boolean;
+  readonly done: Promise<Error | undefined>;
+}
+
+export function cannotList(link: Link): TierError {
+  return new TierError(
+    'TIER_UNSUPPORTED',
+    `The ${link.tier.kind} tier (${link.label}) cannot list its keys. Use tags, or delete keys by name.`,
+  );
+}
+
+function waitsFor(link: Link, plan: WritePlan): boolean {
+  return (!plan.nonBlocking || link.index === 0) && !(plan.followUp && link.failing);
+}
+
+function toOperation(key: string, packed: Packed | undefined, quiet = false): WriteOperation {
+  return packed === undefined
+    ? { type: 'delete', key, quiet }
+    : { type: 'set', key, packed, quiet };
+}
+
+async function land(
+  outcomes: Promise<Outcome | undefined>[],
+  slot: Slot,
+  onStored?: (slot: Slot) => void,
+): Promise<Error | undefined> {
+  const errors = (await Promise.all(outcomes)).filter((outcome) => outcome instanceof Error);
+  if (errors.length === 0) onStored?.(slot);
+  return errors.find((error) => error instanceof StoreThrew) ?? errors[0];
+}
+
+async function conclude(waits: Promise<Error | undefined>[], strict: boolean): Promise<void> {
+  const errors = (await Promise.all(waits)).filter((error) => error !== undefined);
+  const thrown = errors.find((error) => error instanceof StoreThrew);
+  if (thrown !== undefined) throw thrown.cause;
+  if (strict && errors.length > 0) throw errors[0];
+}
