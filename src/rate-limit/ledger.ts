@@ -22,8 +22,11 @@ export function wipe(ledger: Ledger): void {
 }
 
 export function stateOf(ledger: Ledger, rule: Rule): number[] {
-  ledger.states[rule.id] ??= rule.counter.fresh();
-  return ledger.states[rule.id] as number[];
+  const known = ledger.states[rule.id];
+  if (known !== undefined) return known;
+  const fresh = rule.counter.fresh();
+  ledger.states[rule.id] = fresh;
+  return fresh;
 }
 
 /** Notes a change that matters up to the timestamp `until`. */

@@ -67,10 +67,16 @@ export class RateLimiter {
   }
 
   /** Spends permits if every rule has them. A refusal is a result, not an error. */
-  async consume(key: Key, options?: ConsumeOptions): Promise<RateLimitResult> {
-    const request = this.#request('consume', key, options);
-    const answer = this.#ask(request);
-    return this.#count(request, answer instanceof Promise ? await answer : answer);
+  consume(key: Key, options?: ConsumeOptions): Promise<RateLimitResult> {
+    // Not `async`, which would build a frame to suspend even when the answer is at hand.
+    try {
+      const request = this.#request('consume', key, options);
+      const answer = this.#ask(request);
+      if (answer instanceof Promise) return answer.then((result) => this.#count(request, result));
+      return Promise.resolve(this.#count(request, answer));
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   /** `consume` without the promise, for a limiter in memory. */

@@ -1,4 +1,4 @@
-import { show } from '../support/errors.js';
+import { ignore, show } from '../support/errors.js';
 import { checkOptions, invalidOption } from '../support/validate.js';
 import { createPlan, type Plan, QUOTA_OPTIONS, type Rule, toQuota } from './plan.js';
 import type { RateLimiterOptions, RateLimitOverride, RateLimitQuota } from './types.js';
@@ -34,7 +34,7 @@ function apply(base: Plan, override: RateLimitOverride | undefined, key: string)
   checkOptions(override, OVERRIDE_OPTIONS, path);
   if (override instanceof Promise) {
     // Nobody else holds this promise, so its rejection would go unhandled.
-    override.catch(() => undefined);
+    override.catch(ignore);
     throw invalidOption(path, override, 'returned at once, without a promise');
   }
   const { rules, ...quota } = override;

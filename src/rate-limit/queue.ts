@@ -100,10 +100,14 @@ export class Queue {
       const refusal = this.#conclude(round, results);
       if (refusal === undefined) continue;
       available = 0;
-      if (line.stirred) continue;
-      const [first] = line.waiters;
-      for (const waiter of line.waiters) this.#park(waiter, refusal);
-      if (first !== undefined && line.waiters.has(first)) await this.#sleep(line, refusal);
+      const nextTry = line.stirred ? Date.now() : refusal.readyAt;
+      let held = false;
+      for (const waiter of line.waiters) {
+        // With everyone before it turned away, a lower cost may fit now.
+        if (!held && waiter.request.amount < refusal.cost) break;
+        held = this.#park(waiter, refusal, nextTry) || held;
+      }
+      if (held && !line.stirred) await this.#sleep(line, refusal);
     }
     this.#lines.delete(name);
   }
@@ -142,15 +146,16 @@ export class Queue {
   }
 
   /** Keeps the waiter for the line's next try, if it has the time and the queue has the room. */
-  #park(waiter: Waiter, refusal: Refusal): void {
-    const late = waiter.deadline < refusal.readyAt;
+  #park(waiter: Waiter, refusal: Refusal, nextTry = refusal.readyAt): boolean {
+    const late = waiter.deadline < nextTry;
     if (late || (!waiter.parked && this.waiting >= this.#owner.capacity)) {
       this.#remove(waiter);
       void this.#turnAway(waiter, refusal, late);
-    } else if (!waiter.parked) {
-      waiter.parked = true;
-      this.waiting++;
+      return false;
     }
+    if (!waiter.parked) this.waiting++;
+    waiter.parked = true;
+    return true;
   }
 
   async #turnAway({ request, reject }: Waiter, refusal: Refusal, late: boolean): Promise<void> {

@@ -24,7 +24,6 @@ interface Job extends Call {
 
 /** Gets each request an answer in time: from the store if it can, or else from `onStoreError`. */
 export class Remote {
-  readonly exact: boolean;
   storeErrors = 0;
   readonly #settings: Settings;
   readonly #prefix: string;
@@ -34,10 +33,10 @@ export class Remote {
   readonly #refusals: Refusals;
   readonly #breaker: Breaker;
   #epoch = 0;
+  #stopped = false;
   #onDrained: (() => void) | undefined;
 
   constructor(backend: Backend, settings: Settings, local: Table, onError: (error: Error) => void) {
-    this.exact = backend.exact;
     this.#settings = settings;
     this.#prefix = storedPrefix(settings.name);
     this.#local = local;
@@ -55,6 +54,8 @@ export class Remote {
 
   /** Never rejects. */
   ask(request: Request): RateLimitStatus | Promise<RateLimitStatus> {
+    // An aborted waiter's refund can come this late, and would connect the store again.
+    if (this.#stopped) return FAILED;
     const { action, id } = request;
     if (action === 'block' || action === 'reset' || action === 'refund') {
       this.#epoch++;
@@ -70,6 +71,7 @@ export class Remote {
 
   /** Resolves once every call has its answer, which takes one timeout at most. */
   async stop(): Promise<void> {
+    this.#stopped = true;
     this.#breaker.stop();
     if (this.#batcher.pending === 0) return;
     await new Promise<void>((resolve) => {

@@ -1,3 +1,6 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { onTestFinished, vi } from 'vitest';
 import { createRateLimiter, type RateLimiterOptions } from '../../src/rate-limit/index.js';
 import { ABILITIES, abilitiesOf } from '../../src/tiers/abilities.js';
@@ -62,3 +65,18 @@ export async function admitted(limiter, key, times, options?) {
   const calls = Array.from({ length: times }, () => limiter.consume(key, options));
   return (await Promise.all(calls)).filter((result) => result.allowed).length;
 }
+
+/** The path for a database in a folder that is removed after the test. */
+export function databasePath() {
+  const folder = mkdtempSync(join(tmpdir(), 'tierkeep-limiter-'));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return join(folder, 'limits.db');
+}
+
+export const tierContext = {
+  origin: 'a cache',
+  broadcast: false,
+  timeout: 20_000,
+  onError() {},
+  onDrop() {},
+};

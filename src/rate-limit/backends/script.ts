@@ -29,40 +29,34 @@ for _, request in ipairs(requests) do
   if request.share then request.share.counter = counters[request.share.id:sub(1, 1)] end
 end
 
-local function attempt(request)
-  changed = false
+local function load()
   local text = call('HGET', key, 's')
-  local ledger = text and cmsgpack.unpack(text)
-  if ledger and ledger[1] <= now then
-    call('DEL', key)
-    ledger = nil
-  end
-  ledger = ledger or {0, 0, {}}
-  local expiry = ledger[1]
-  local place, remaining, resetAt, retryAfter, activity = decide(ledger, request)
-  if changed and ledger[1] > now then
-    call('HSET', key, 's', cmsgpack.pack(ledger))
-    if ledger[1] ~= expiry then call('PEXPIREAT', key, ledger[1]) end
-  end
-  return place, remaining, resetAt, retryAfter, activity
+  if not text then return nil end
+  local ledger = cmsgpack.unpack(text)
+  assert(ledger[1] > 0 and ledger[2] >= 0 and type(ledger[3]) == 'table')
+  return ledger
 end
 
 local unreadable = {}
 local reply, size = {now, unreadable}, 2
 for at = 1, #KEYS do
-  key = KEYS[at]
-  local request = requests[places[at]]
-  local done, place, remaining, resetAt, retryAfter, activity = pcall(attempt, request)
-  if not done then
-    -- Redis's own refusals (OOM, READONLY, an ACL) are no reason to drop a key's state.
-    local fault = type(place) == 'table' and place.err or place
-    if not (fault:find('WRONGTYPE') or fault:find('^user_script') or fault:find('in input')) then
-      return redis.error_reply(fault)
-    end
-    unreadable[#unreadable + 1] = at
+  key, changed = KEYS[at], false
+  local readable, ledger = pcall(load)
+  if not readable then unreadable[#unreadable + 1] = at end
+  if not readable or (ledger and ledger[1] <= now) then
     call('DEL', key)
-    place, remaining, resetAt, retryAfter, activity = attempt(request)
+    ledger = nil
   end
+  ledger = ledger or {0, 0, {}}
+
+  local request, expiry = requests[places[at]], ledger[1]
+  local place, remaining, resetAt, retryAfter, activity = decide(ledger, request)
+  if changed and ledger[1] > now then
+    call('HSET', key, 's', cmsgpack.pack(ledger))
+    -- No key expires while a script runs, so one that had this expiry still has it.
+    if ledger[1] ~= expiry then call('PEXPIREAT', key, ledger[1]) end
+  end
+
   reply[size + 1], reply[size + 2] = place, remaining
   reply[size + 3], reply[size + 4] = resetAt, retryAfter
   size = size + 4
