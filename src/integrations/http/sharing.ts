@@ -1,0 +1,56 @@
+import { directivesOf, type Fields, membersOf, textOf } from './fields.js';
+
+/** Why a request neither reads nor fills a shared cache. */
+export type RequestBar = 'method' | 'credentials' | 'upgrade';
+
+/** Why a response is for the client that asked for it alone. */
+export type ResponseBar = 'set-cookie' | 'private' | 'no-store' | 'no-cache' | 'vary' | 'stream';
+
+/** `no-cache` is here because it asks for a revalidation, and only the handler can do one. */
+const BARRING_DIRECTIVES = ['private', 'no-store', 'no-cache'] as const;
+const ENDLESS_TYPE = /^\s*(?:text\/event-stream|multipart\/x-mixed-replace)/i;
+
+/**
+ * What keeps a request away from the cache, if anything does. `allowCredentials` says that the user
+ * has supplied a key or marked the route public.
+ */
+export function requestBar(
+  method: string | undefined,
+  headers: Fields,
+  allowCredentials: boolean,
+): RequestBar | undefined {
+  if (method !== 'GET' && method !== 'HEAD') return 'method';
+  if (headers.upgrade !== undefined && /websocket/i.test(textOf(headers.upgrade))) return 'upgrade';
+  if (allowCredentials) return undefined;
+  return headers.authorization === undefined && headers.cookie === undefined
+    ? undefined
+    : 'credentials';
+}
+
+/** What keeps a response from being stored or handed to another request (RFC 9111, section 3). */
+export function responseBar(headers: Fields): ResponseBar | undefined {
+  if (headers['set-cookie'] !== undefined) return 'set-cookie';
+  if (ENDLESS_TYPE.test(textOf(headers['content-type']))) return 'stream';
+  if (varyOf(headers).includes('*')) return 'vary';
+  const directives = directivesOf(headers['cache-control']);
+  return BARRING_DIRECTIVES.find((name) => directives.has(name));
+}
+
+/** Whether the client asks for a response that does not come from a cache. */
+export function asksForReload(headers: Fields): boolean {
+  if (headers['cache-control'] === undefined) return membersOf(headers.pragma).includes('no-cache');
+  const directives = directivesOf(headers['cache-control']);
+  return directives.has('no-cache') || directives.get('max-age') === '0';
+}
+
+/** The request headers that a response depends on: in lower case, sorted, each once. */
+export function varyOf(responseHeaders: Fields): string[] {
+  return [...new Set(membersOf(responseHeaders.vary))].sort();
+}
+
+/** Equal for two requests only if they agree on every header in `vary`. Absent is not empty. */
+export function variantOf(vary: readonly string[], requestHeaders: Fields): string {
+  const read = (name: string) =>
+    Object.hasOwn(requestHeaders, name) ? requestHeaders[name] : null;
+  return JSON.stringify(vary.map((name) => [name, read(name)]));
+}
