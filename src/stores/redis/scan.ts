@@ -18,9 +18,8 @@ export async function* scan(
   glob: string,
   filter: readonly string[] = [],
 ): AsyncGenerator<string[]> {
-  const { route } = session;
   const pass = async function* (): AsyncGenerator<string[]> {
-    for (const address of route.primaries()) {
+    for (const address of session.primaries()) {
       let cursor = '0';
       do {
         const command = ['SCAN', cursor, 'MATCH', glob, 'COUNT', SCAN_COUNT, ...filter];
@@ -30,7 +29,7 @@ export async function* scan(
       } while (cursor !== '0');
     }
   };
-  if (!route.clustered) return yield* pass();
+  if (!session.route.clustered) return yield* pass();
 
   const before = await layoutOf(session, keyspace);
   yield [];
@@ -57,7 +56,7 @@ async function layoutOf(session: Session, keyspace: Keyspace): Promise<string> {
   await Promise.all(keys.map((key) => session.send(slotOf(key), ['EXISTS', key])));
 
   const nodes = await Promise.all(
-    session.route.primaries().map(async (address) => {
+    session.primaries().map(async (address) => {
       const lines = String(await session.sendTo(address, ['CLUSTER', 'NODES'])).split('\n');
       const [id = '', ...fields] = lines.find((line) => line.includes('myself'))?.split(' ') ?? [];
       return { id, slots: fields.slice(7).join(' ') };

@@ -73,9 +73,10 @@ export class Subscription {
   }
 
   async #dial(life: AbortController): Promise<Route> {
-    const { route } = await this.#commands.open();
+    const commands = await this.#commands.open();
+    const { route } = commands;
     // Every node of a cluster hears every message, so subscribers spread over them.
-    const primaries = route.primaries();
+    const primaries = commands.primaries();
     const address = primaries[Math.floor(Math.random() * primaries.length)] ?? '';
     const model = await route.clientAt(address);
     const client = await connect(model.duplicate(supervised(model.options, life)), life);

@@ -21,20 +21,24 @@ export function borrowedDialer(client: UserClient): Dialer {
   let probe: Promise<Route> | undefined;
   return async (life) => {
     await whenReady(client, life);
+    if ('masters' in client) return clusterRoute(client, life);
     probe ??= routeOver(client).finally(() => {
       probe = undefined;
     });
     const route = await probe;
-    if (route.clustered) return route;
-    const node = route.client as NodeClient;
+    // While it is not ready, its offline queue would hold a command until nobody waits for it.
+    const isLive = (): boolean => {
+      if ((route.client as NodeClient).isReady) return true;
+      life.abort(errorsOf(client).latest ?? new Error('the client is not connected'));
+      return false;
+    };
     return {
       ...route,
-      send(slot, command, format) {
-        if (node.isReady) return route.send(slot, command, format);
-        // Its offline queue would hold the command, and send it once nobody waits for it.
-        life.abort(heard.get(client)?.latest ?? new Error('the client is not connected'));
-        return Promise.reject(life.signal.reason);
-      },
+      send: (slot, command, format) =>
+        isLive() ? route.send(slot, command, format) : Promise.reject(life.signal.reason),
+      clientAt: (address) =>
+        isLive() ? route.clientAt(address) : Promise.reject(life.signal.reason),
+      primaries: () => (isLive() ? route.primaries() : []),
     };
   };
 }
@@ -69,8 +73,7 @@ function errorsOf(client: UserClient): { latest: unknown } {
   return errors;
 }
 
-async function routeOver(client: UserClient): Promise<Route> {
-  if ('masters' in client) return clusterRoute(client);
+async function routeOver(client: NodeClient | SentinelClient): Promise<Route> {
   // A sentinel client repeats a write whose reply was lost, so commands go to the client inside it.
   const node = '_execute' in client ? await client._execute(false, async (each) => each) : client;
   // Only the server knows the database once `select()` has been called.

@@ -53,18 +53,21 @@ export function clusterDialer(options: RedisClusterOptions): Dialer {
     cluster.on('node-error', (error) => life.abort(error));
     destroyWith(life, cluster);
     await cluster.connect().catch((error) => Promise.reject(cause ?? error));
-    return clusterRoute(cluster);
+    return clusterRoute(cluster, life);
   };
 }
 
-export function clusterRoute(cluster: ClusterClient): Route {
+export function clusterRoute(cluster: ClusterClient, life: AbortController): Route {
   return {
     client: cluster,
     clustered: true,
     database: 0,
     async send(slot, command, format) {
       for (let retries = 0; ; retries++) {
-        if (!cluster.slots[slot]) throw new Error(`No node of the cluster serves slot ${slot}.`);
+        // With no node to ask there is no redirection either, so only a new route would find one.
+        if (!cluster.slots[slot])
+          life.abort(new Error(`no node of the cluster serves slot ${slot}`));
+        life.signal.throwIfAborted();
         try {
           return await cluster.sendCommand(tagFor(slot), false, command, format);
         } catch (error) {

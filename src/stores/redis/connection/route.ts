@@ -44,6 +44,8 @@ export interface Route {
  */
 export type Dialer = (life: AbortController) => Promise<Route>;
 
+const blanks = new Map<RedisClientOptions['RESP'], NodeClient>();
+
 export function nodeRoute(client: NodeClient, database = client.options?.database ?? 0): Route {
   const socket: { host?: string; port?: number; path?: string } = client.options?.socket ?? {};
   const address = socket.path ?? `${socket.host}:${socket.port}`;
@@ -59,10 +61,16 @@ export function nodeRoute(client: NodeClient, database = client.options?.databas
 }
 
 export function standaloneDialer(options: RedisClientOptions): Dialer {
-  return async (life) => {
-    const client = createClient({ ...options, ...supervised(options, life) });
-    return nodeRoute(await connect(client as unknown as NodeClient, life));
-  };
+  return async (life) =>
+    nodeRoute(await connect(newClient({ ...options, ...supervised(options, life) }), life));
+}
+
+/** `createClient` builds a class for each new set of options, far too slowly for a retry. */
+export function newClient(options: RedisClientOptions): NodeClient {
+  const { RESP } = options;
+  const blank = blanks.get(RESP) ?? (createClient({ RESP }) as unknown as NodeClient);
+  blanks.set(RESP, blank);
+  return blank.duplicate(options);
 }
 
 /** Overrides that leave queueing and reconnecting to us. */

@@ -25,6 +25,15 @@ export class Session {
     return this.#watch(() => this.route.send(slot, command, format));
   }
 
+  /** Throws rather than answer for a route that has ended, which would make a scan look complete. */
+  primaries(): string[] {
+    const addresses = this.route.primaries();
+    const { signal } = this.life;
+    if (addresses.length === 0) this.life.abort(new Error('no primary is known'));
+    if (signal.aborted) throw connectionError(signal.reason);
+    return addresses;
+  }
+
   /** For commands that belong to a server, not to a slot. */
   sendTo(address: string, command: Command, format: ReplyFormat = AS_TEXT): Promise<unknown> {
     return this.#watch(async () => {

@@ -1,4 +1,4 @@
-import { createClient, type RedisClientOptions, type RedisClusterOptions } from '@keyv/redis';
+import type { RedisClientOptions, RedisClusterOptions } from '@keyv/redis';
 import { ArgumentError, reasonOf } from '../../../support/errors.js';
 import {
   checkOptions,
@@ -8,7 +8,7 @@ import {
 } from '../../../support/validate.js';
 import { borrowedDialer, type UserClient } from './borrowed.js';
 import { clusterDialer } from './cluster.js';
-import { type Dialer, standaloneDialer } from './route.js';
+import { type Dialer, newClient, standaloneDialer } from './route.js';
 import { type RedisSentinelOptions, sentinelDialer } from './sentinel.js';
 
 /** A node-redis 5 or 6 client, cluster or sentinel, connected or not. */
@@ -24,9 +24,11 @@ export interface RedisClientLike {
 export type RedisTarget =
   string | RedisClientOptions | RedisClusterOptions | RedisSentinelOptions | RedisClientLike;
 
-const SHARED = 'RESP commandOptions modules functions scripts unstableResp3';
+const SHARED = 'RESP commandOptions';
 const CLIENT_OPTIONS = `url socket username password credentialsProvider name database pingInterval
-  commandsQueueMaxLength disableOfflineQueue readonly disableClientInfo clientInfoTag ${SHARED}`;
+  commandsQueueMaxLength disableOfflineQueue readonly disableClientInfo clientInfoTag
+  maintNotifications maintEndpointType maintRelaxedCommandTimeout maintRelaxedSocketTimeout
+  ${SHARED}`;
 const CLUSTER_OPTIONS = `rootNodes defaults nodeAddressMap maxCommandRedirections
   minimizeConnections useReplicas ${SHARED}`;
 const SENTINEL_OPTIONS = `name sentinelRootNodes nodeClientOptions sentinelClientOptions
@@ -74,7 +76,7 @@ function checkClient(options: RedisClientOptions, owner: string): RedisClientOpt
   checkOptions(options, CLIENT_OPTIONS.split(/\s+/), owner);
   try {
     if (options.url === '') throw new Error('the URL is empty');
-    createClient({ ...options, socket: { ...options.socket } as RedisClientOptions['socket'] });
+    newClient({ ...options, socket: { ...options.socket } as RedisClientOptions['socket'] });
   } catch (error) {
     // Neither the URL nor the cause is passed on: no rule finds the password in a malformed URL.
     throw new ArgumentError(

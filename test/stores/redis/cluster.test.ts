@@ -1,0 +1,125 @@
+import fc from 'fast-check';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import { Keyspace } from '../../../src/stores/redis/keyspace.js';
+import { slotOf, tagFor } from '../../../src/stores/redis/slots.js';
+import { until } from '../../support/async.js';
+import { startRedisCluster } from '../../support/servers.js';
+import { describeWith } from '../../support/suites.js';
+import { createCluster } from './clients.js';
+import { collect, listen, openTier, uniqueName } from './harness.js';
+import { tierSuite } from './tier-suite.js';
+
+const idOf = (node) => node.command('CLUSTER', 'MYID');
+
+/** The steps of `redis-cli --cluster reshard` for one slot. */
+async function startMoving(slot, from, to) {
+  await to.command('CLUSTER', 'SETSLOT', slot, 'IMPORTING', await idOf(from));
+  await from.command('CLUSTER', 'SETSLOT', slot, 'MIGRATING', await idOf(to));
+  return async function finish(nodes) {
+    const keys = await from.command('CLUSTER', 'GETKEYSINSLOT', slot, 10_000);
+    if (keys.length > 0)
+      await from.command('MIGRATE', '127.0.0.1', to.port, '', 0, 5000, 'KEYS', ...keys);
+    const id = await idOf(to);
+    for (const node of new Set([to, from, ...nodes])) {
+      await node.command('CLUSTER', 'SETSLOT', slot, 'NODE', id);
+    }
+  };
+}
+
+describeWith('redis-server', 'redisStore on a cluster', () => {
+  let cluster;
+  let users;
+  const target = () => ({ rootNodes: cluster.rootNodes });
+  beforeAll(async () => {
+    cluster = await startRedisCluster();
+    users = await createCluster(target()).connect();
+  });
+  afterAll(async () => {
+    users.destroy();
+    await cluster.stop();
+  });
+
+  describe('from options', () => tierSuite(target));
+  describe("from the user's client", () => tierSuite(() => users));
+
+  it('agrees with the server on the slot of every key and lease', async () => {
+    const client = await users.nodeClient(users.masters[0]);
+    const text = fc.string({ unit: fc.constantFrom('{', '}', 'a', 'é', '😀'), maxLength: 6 });
+    const property = fc.asyncProperty(text, text, async (namespace, key) => {
+      const keyspace = new Keyspace(namespace);
+      const [fullKey, lease] = [keyspace.fullKey(key), keyspace.leaseKey(key)];
+      const slots = await Promise.all([fullKey, lease].map((name) => client.clusterKeySlot(name)));
+      expect(slots).toEqual([slotOf(fullKey), slotOf(fullKey)]);
+      expect(keyspace.keyOfLease(lease)).toBe(key);
+    });
+    await fc.assert(property, { seed: 1, numRuns: 500 });
+  });
+
+  it('keeps entries and leases through the move of their slot', async () => {
+    const own = openTier(target());
+    const [from, to] = cluster.nodes;
+    const key = (name) => `{${tagFor(7)}}${name}`;
+    await own.set(key('entry'), 1);
+    await own.acquire(key('loading'), 't');
+
+    const finish = await startMoving(7, from, to);
+    expect([await own.get(key('entry')), await own.get(key('none'))]).toEqual([1, undefined]);
+    await expect(own.commit(key('loading'), 't', 2)).rejects.toThrow('TRYAGAIN');
+    await finish(cluster.nodes);
+    expect(await own.commit(key('loading'), 't', 2)).toBe(true);
+    expect(await own.tier.read([key('entry'), key('loading')])).toMatchObject([
+      { value: 1 },
+      { value: 2 },
+    ]);
+  });
+
+  it('clears keys that move during the scan, in whichever direction and at whichever step', async () => {
+    const own = openTier(target());
+    const [first, , last] = cluster.nodes;
+    const moves = Array.from({ length: 24 }, (_, at) =>
+      at % 2 ? [100 + at, first, last] : [16_000 + at, last, first],
+    );
+    const keys = moves.map(([slot]) => `{${tagFor(slot)}}`);
+    for (const key of keys) await own.set(key, 1);
+    for await (const _ of own.tier.clear()) {
+      for (const move of moves.splice(0, 2)) await (await startMoving(...move))(cluster.nodes);
+    }
+    expect((await own.tier.read(keys)).filter(Boolean)).toEqual([]);
+  });
+
+  it('recovers from the loss of a node, as do the subscriptions that it held', async () => {
+    const doomed = await startRedisCluster();
+    onTestFinished(() => doomed.stop());
+    const namespace = uniqueName();
+    const open = () => openTier({ rootNodes: doomed.rootNodes }, { namespace });
+    const own = open();
+    const heard = listen(own.tier.bus);
+    await heard.is('up');
+    const channel = `tierkeep:0:${namespace}`;
+    const counts = await Promise.all(
+      doomed.nodes.map((node) => node.command('PUBSUB', 'NUMSUB', channel)),
+    );
+    const lost = doomed.nodes[counts.findIndex(([, count]) => count === 1)];
+    const left = doomed.nodes.filter((node) => node !== lost);
+    const lostId = await idOf(lost);
+    const ranges = await lost.command('CLUSTER', 'SLOTS');
+    const [firstSlot, lastSlot] = ranges.find(([, , [, , id]]) => id === lostId);
+    const key = `{${tagFor(firstSlot)}}`;
+    await own.set(key, 1);
+
+    await lost.kill();
+    await expect(own.get(key)).rejects.toMatchObject({ name: 'TierError' });
+    await expect(own.tier.ping()).rejects.toMatchObject({ name: 'TierError' });
+    for (const node of left) await node.command('CLUSTER', 'FORGET', lostId);
+    await left[0].command('CLUSTER', 'ADDSLOTSRANGE', firstSlot, lastSlot);
+
+    await own.recovered(20_000);
+    await until(() => heard.states.length >= 3 && heard.states.at(-1) === 'up');
+    const other = open();
+    await until(() => other.set(key, 2));
+    await until(() => heard.keys().includes(key));
+    expect(await own.get(key)).toBe(2);
+    await collect(own.tier.clear());
+    expect(await other.get(key)).toBeUndefined();
+  });
+});

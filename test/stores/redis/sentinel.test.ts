@@ -1,0 +1,61 @@
+import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { until } from '../../support/async.js';
+import { startRedisSentinel } from '../../support/servers.js';
+import { describeWith } from '../../support/suites.js';
+import { createSentinel } from './clients.js';
+import { listen, openTier, uniqueName } from './harness.js';
+import { tierSuite } from './tier-suite.js';
+
+describeWith('redis-server', 'redisStore behind Sentinel', () => {
+  let group;
+  let users;
+  const target = () => ({ name: group.name, sentinelRootNodes: group.sentinelRootNodes });
+  beforeAll(async () => {
+    group = await startRedisSentinel();
+    users = await createSentinel(target()).connect();
+  });
+  afterAll(async () => {
+    await users.destroy();
+    await group.stop();
+  });
+
+  describe("from the user's client", () => tierSuite(() => users));
+
+  it('names a group that the sentinels do not know', async () => {
+    const { tier } = openTier({ ...target(), name: 'unknown' });
+    await expect(tier.ping()).rejects.toThrow(/No such master/);
+  });
+
+  it('follows a failover, although the old primary goes on answering', async () => {
+    const namespace = uniqueName();
+    const tiers = [target(), users].map((each) => openTier(each, { namespace }));
+    const listeners = tiers.map(({ tier }) => listen(tier.bus));
+    await Promise.all(listeners.map((heard) => heard.is('up')));
+
+    await until(() => group.sentinels[0].command('SENTINEL', 'FAILOVER', group.name));
+    for (const heard of listeners) {
+      await until(() => heard.states.length >= 3 && heard.states.at(-1) === 'up', 20_000);
+    }
+    for (const [at, own] of tiers.entries()) {
+      await until(async () => {
+        await own.set(`k${at}`, 1);
+        const isOnNewPrimary = await group.replica.command('EXISTS', `${namespace}::k${at}`);
+        return isOnNewPrimary && listeners.every((heard) => heard.keys().includes(`k${at}`));
+      });
+    }
+    const subscribers = () => group.replica.command('PUBSUB', 'NUMSUB', `tierkeep:0:${namespace}`);
+    await until(async () => (await subscribers())[1] === 2);
+  });
+
+  describe('from options, after the failover and without the old primary or one sentinel', () => {
+    beforeAll(async () => {
+      const knows = async (sentinel) =>
+        (await sentinel.command('INFO', 'sentinel')).includes(`:${group.replica.port},`);
+      for (const sentinel of group.sentinels) await until(() => knows(sentinel));
+      await users.destroy();
+      await group.primary.kill();
+      group.sentinels[0].freeze();
+    });
+    tierSuite(target);
+  });
+});
