@@ -1,7 +1,7 @@
 import type { Keyv } from 'keyv';
 import { type Duration, parseTtl } from '../support/duration.js';
 import type { Listener } from '../support/emitter.js';
-import { checkOptions } from '../support/validate.js';
+import { checkBoolean, checkOptions } from '../support/validate.js';
 import { Engine } from './engine.js';
 import type { CacheEvents } from './events.js';
 import type { Hook, HookName } from './hooks.js';
@@ -56,9 +56,12 @@ export class CacheManager extends CacheView {
     return this;
   }
 
-  stats(): CacheStats {
+  /** With `lifetime: true` the counts ignore `resetStats()`, as metrics need, and omit `hotKeys`. */
+  stats(options: { lifetime?: boolean | undefined } = {}): CacheStats {
+    checkOptions(options, ['lifetime'], 'stats');
     const { monitor, origin, stack } = this.#engine;
-    return monitor.counters.snapshot(stack.slots, origin);
+    const lifetime = checkBoolean(options.lifetime ?? false, 'lifetime');
+    return (lifetime ? monitor.lifetime() : monitor.counters).snapshot(stack.slots, origin);
   }
 
   resetStats(): void {

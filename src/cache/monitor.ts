@@ -20,6 +20,7 @@ const HIT_CHANNEL = CHANNELS.hit;
 export class Monitor implements TierObserver, LoadObserver, OriginObserver, SubscriptionObserver {
   readonly events = new Emitter<CacheEvents>(EVENT_NAMES, (error) => this.error('listener', error));
   counters: Counters;
+  readonly #beforeReset: Counters;
   readonly #cacheId: string;
   readonly #newCounters: () => Counters;
 
@@ -27,10 +28,17 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
     this.#cacheId = cacheId;
     this.#newCounters = () => new Counters(tierCount, hotKeys);
     this.counters = this.#newCounters();
+    this.#beforeReset = new Counters(tierCount, 0);
   }
 
   reset(): void {
+    this.#beforeReset.add(this.counters);
     this.counters = this.#newCounters();
+  }
+
+  /** The counts as if there had been no reset. */
+  lifetime(): Counters {
+    return new Counters(this.counters.hits.length, 0).add(this.#beforeReset).add(this.counters);
   }
 
   /** Check this before building the payload of a frequent event. */

@@ -46,6 +46,18 @@ export interface CacheStats {
   hotKeys?: HotKey[];
 }
 
+const COUNTS = [
+  'misses',
+  'stale',
+  'coalesced',
+  'sets',
+  'deletes',
+  'evictions',
+  'expirations',
+  'errors',
+] as const;
+const LOAD_COUNTS = ['count', 'failures', 'timeouts', 'retries', 'totalTime'] as const;
+
 export class Counters {
   /** By tier. */
   readonly hits: Float64Array;
@@ -63,6 +75,17 @@ export class Counters {
   constructor(tierCount: number, hotKeys: number) {
     this.hits = new Float64Array(tierCount);
     this.hotKeys = hotKeys > 0 ? new HotKeys(hotKeys) : undefined;
+  }
+
+  /** Adds the counts of `other` to these. Hot keys are left out. */
+  add(other: Counters): this {
+    other.hits.forEach((count, tier) => {
+      (this.hits[tier] as number) += count;
+    });
+    for (const name of COUNTS) this[name] += other[name];
+    for (const name of LOAD_COUNTS) this.loads[name] += other.loads[name];
+    this.loads.maxTime = Math.max(this.loads.maxTime, other.loads.maxTime);
+    return this;
   }
 
   snapshot(slots: readonly Slot[], { running, queued }: Origin): CacheStats {
