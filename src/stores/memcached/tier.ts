@@ -84,7 +84,8 @@ export class MemcachedTier implements AsyncTier {
   }
 
   async *clear(): AsyncIterable<unknown> {
-    yield await Promise.all(this.#cluster.nodes.map((node) => node.clear()));
+    await Promise.all(this.#cluster.nodes.map((node) => node.clear()));
+    yield [];
   }
 
   async ping(): Promise<void> {

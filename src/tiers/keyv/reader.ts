@@ -43,27 +43,26 @@ export class Reader {
           ? [await this.#fetch(only)]
           : await this.#fetchMany(stored);
     } catch (error) {
-      // A subclass's rows are not marked, but its parser gives itself away.
-      if (!(error instanceof SyntaxError)) return [this.#wrongType(keys, error)];
-      if (keys.length === 1) return keys.map((key) => unreadable(key, error));
-      return (await Promise.all(keys.map((key) => this.read([key])))).flat();
+      return this.#blame(keys, error);
     } finally {
       watch.calls--;
     }
-    if (watch.errors !== before && rows.includes(undefined)) {
-      return [this.#wrongType(keys, watch.latest)];
-    }
+    if (watch.errors !== before && rows.includes(undefined)) return this.#blame(keys, watch.latest);
     if (textForm) rows = await Promise.all(rows.map((row) => decodeText(row, textForm)));
     const now = Date.now();
     return keys.map((key, at) => toResult(key, rows[at], now));
   }
 
-  /** Redis fails the GET of a key that holds a list or a hash. Any other error is the store's. */
-  #wrongType(keys: readonly string[], error: unknown): Error {
-    const [key, other] = keys;
-    if (key === undefined || other !== undefined) throw error;
-    if (!reasonOf(error).startsWith('WRONGTYPE')) throw error;
-    return unreadable(key, error);
+  /**
+   * Throws `error`, unless it is plainly one row's fault: a subclass's rows are parsed unmarked, and
+   * Redis fails the GET of a key that holds a list or a hash. Then it finds out which row.
+   */
+  async #blame(keys: readonly string[], error: unknown): Promise<ReadResult[]> {
+    if (!(error instanceof SyntaxError) && !reasonOf(error).startsWith('WRONGTYPE')) throw error;
+    if (keys.length === 1) return keys.map((key) => unreadable(key, error));
+    const results: ReadResult[] = [];
+    for (const key of keys) results.push(...(await this.read([key])));
+    return results;
   }
 
   #fetch(key: string): Promise<unknown> {

@@ -3,6 +3,7 @@ import type { Keyv } from 'keyv';
 /** What Keyv 6 has in place of Keyv 5's members. Both are told apart by shape, never by class. */
 export interface Keyv6 {
   readonly store: {
+    readonly namespace?: string;
     /** Present on the objects that Keyv 6 puts around a Map or an older adapter. */
     readonly store?: object;
     getKeyPrefix?(key: string, namespace: string | undefined): string;
@@ -32,7 +33,7 @@ export function adapterOf(keyv: Keyv): object {
 /** What the Keyv puts before each key that it hands to its adapter. */
 export function prefixOf(keyv: Keyv): string {
   const keyv6 = asKeyv6(keyv);
-  if (keyv6) return keyv6.store.getKeyPrefix?.('', keyv.namespace) ?? '';
+  if (keyv6) return keyv6.store.getKeyPrefix?.('', keyv6.store.namespace) ?? '';
   return keyv.useKeyPrefix !== false && keyv.namespace ? `${keyv.namespace}:` : '';
 }
 

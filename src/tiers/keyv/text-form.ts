@@ -22,10 +22,7 @@ export class TextForm {
 
   async encode(value: unknown): Promise<unknown> {
     this.#takesObjects ??= this.#tryObject();
-    const fits =
-      typeof value === 'string'
-        ? value.isWellFormed() && !value.startsWith(TEXT_MARK)
-        : await this.#takesObjects;
+    const fits = typeof value === 'string' ? survives(value) : await this.#takesObjects;
     return fits ? value : TEXT_MARK + (await this.#keyv.serialize?.({ value }));
   }
 
@@ -42,4 +39,9 @@ export class TextForm {
       return false;
     }
   }
+}
+
+/** The trip through UTF-8 loses lone surrogates and a leading byte order mark. */
+function survives(text: string): boolean {
+  return text.isWellFormed() && !text.startsWith('\ufeff') && !text.startsWith(TEXT_MARK);
 }
