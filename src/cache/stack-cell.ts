@@ -2,7 +2,7 @@ import type { Tags } from '../coherence/tags.js';
 import type { Claims, Mark } from '../tiers/claims.js';
 import type { Entry } from '../tiers/entry.js';
 import type { Link } from '../tiers/link.js';
-import type { Change, Slot, Stack } from '../tiers/stack.js';
+import type { Change, Lifetimes, Slot, Stack } from '../tiers/stack.js';
 import { type Cell, type Reading, readForUpdate, swapIn } from '../tiers/updater.js';
 import type { Writer } from '../tiers/writer.js';
 
@@ -16,12 +16,14 @@ export class StackCell implements Cell {
   readonly #tags: Tags;
   readonly #writer: Writer;
   readonly #atomic: Link | undefined;
+  readonly #defaults: Lifetimes;
 
-  constructor(stack: Stack, claims: Claims, tags: Tags, writer: Writer) {
+  constructor(stack: Stack, claims: Claims, tags: Tags, writer: Writer, defaults: Lifetimes) {
     this.#stack = stack;
     this.#claims = claims;
     this.#tags = tags;
     this.#writer = writer;
+    this.#defaults = defaults;
     this.#atomic = stack.shared?.tier.atomic ? stack.shared : undefined;
   }
 
@@ -43,7 +45,7 @@ export class StackCell implements Cell {
   }
 
   check(key: string, entry: Entry): void {
-    this.#prepare(key, entry);
+    this.#prepare(key, entry, this.#defaults);
   }
 
   async swap(
@@ -51,17 +53,24 @@ export class StackCell implements Cell {
     reading: Reading,
     next: Entry | undefined,
     quiet: boolean,
+    lifetimes = this.#defaults,
   ): Promise<boolean> {
     const { key } = mark;
     const atomic = this.#atomic;
-    let change = this.#prepare(key, next);
+    let change = this.#prepare(key, next, lifetimes);
     if (atomic === undefined) {
       if (mark.lost !== undefined) return false;
     } else {
       if (!(await this.#swapShared(atomic, change, reading, quiet))) return false;
       if (mark.lost !== undefined && quiet) return true;
-      // Another write has come by. Whichever was last, a miss in the other tiers is safe.
-      if (mark.lost !== undefined) change = { key, packed: [] };
+      // Another write has come by. Whichever was last, a miss in the other tiers is safe. The
+      // shared tier's part stays, or a slower tier's delete would be repeated there.
+      if (mark.lost !== undefined) {
+        change = {
+          key,
+          packed: change.packed.map((own, at) => (at === atomic.index ? own : undefined)),
+        };
+      }
     }
     if (!quiet) this.#claims.oust(key, 'outdated');
     const plan = { nonBlocking: false, strict: false, quiet, optional: quiet, followUp: true };
@@ -90,8 +99,12 @@ export class StackCell implements Cell {
     return this.#stack.slots.filter((slot) => slot !== this.#atomic);
   }
 
-  #prepare(key: string, entry: Entry | undefined): Change {
+  #prepare(key: string, entry: Entry | undefined, lifetimes: Lifetimes): Change {
     if (entry === undefined) return { key, packed: [] };
-    return this.#stack.prepareEach(key, (slot) => this.#stack.copyFor(slot, entry, undefined));
+    const stack = this.#stack;
+    const home = stack.shared ?? stack.slowest;
+    return stack.prepareEach(key, (slot) =>
+      slot === home ? entry : stack.copyFor(slot, entry, lifetimes),
+    );
   }
 }
