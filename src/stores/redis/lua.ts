@@ -139,7 +139,7 @@ return reply
 `);
 
 /**
- * Tries each command that the scripts use, in a way that changes nothing.
+ * Tries the commands that a tier uses, in a way that changes nothing.
  *
  * KEYS: one that is never written. ARGV: the channel (or ''), and a message that says nothing.
  * Reply: the name and the error of each command that failed.
@@ -147,7 +147,7 @@ return reply
 export const REHEARSE = new Script(`
 local key, failures = KEYS[1], {}
 local commands = {
-  {'time'}, {'get', key}, {'mget', key}, {'exists', key}, {'set', key, '', 'XX'},
+  {'ping'}, {'time'}, {'get', key}, {'mget', key}, {'exists', key}, {'set', key, '', 'XX'},
   {'setrange', key, '0', ''}, {'unlink', key}, {'pexpire', key, '1'},
 }
 -- Redis 7 can tell whether we may publish, which spares every subscriber the message.

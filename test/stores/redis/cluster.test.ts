@@ -5,8 +5,10 @@ import { slotOf, tagFor } from '../../../src/stores/redis/slots.js';
 import { until } from '../../support/async.js';
 import { startRedisCluster } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
+import { cacheSuite } from './cache-suite.js';
 import { createCluster } from './clients.js';
 import { collect, listen, openTier, uniqueName } from './harness.js';
+import { documentedRights } from './rights.js';
 import { tierSuite } from './tier-suite.js';
 
 const idOf = (node) => node.command('CLUSTER', 'MYID');
@@ -39,7 +41,19 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
     await cluster.stop();
   });
 
-  describe('from options', () => tierSuite(target));
+  describe('from options, with the documented rights', () => {
+    const rights = documentedRights('Cluster', 'A rate limiter', 'A namespace whose leases');
+    const granted = rights.map((right) => right.replace('shop', 'shop*'));
+    beforeAll(async () => {
+      for (const node of cluster.nodes) {
+        await node.command('ACL', 'SETUSER', 'shops', 'on', '>password', ...granted);
+      }
+    });
+    const login = () => ({ ...target(), defaults: { username: 'shops', password: 'password' } });
+    const nameFor = () => `shop${uniqueName()}`;
+    tierSuite(login, nameFor);
+    cacheSuite(login, nameFor);
+  });
   describe("from the user's client", () => tierSuite(() => users));
 
   it('agrees with the server on the slot of every key and lease', async () => {

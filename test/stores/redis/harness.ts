@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { onTestFinished } from 'vitest';
 import { decodeMessage } from '../../../src/coherence/message.js';
+import { createCache, memoryStore } from '../../../src/index.js';
 import { redisStore } from '../../../src/stores/redis/index.js';
 import { abilitiesOf } from '../../../src/tiers/abilities.js';
 import { createEntry } from '../../../src/tiers/entry.js';
@@ -88,4 +89,16 @@ export async function owned(starting) {
   const server = await starting;
   onTestFinished(() => server.stop());
   return server;
+}
+
+/** Memory in front of Redis, as one process would have it. Disconnected when the test ends. */
+export function openCache(target, namespace = uniqueName(), options = {}) {
+  const cache = createCache({
+    stores: [memoryStore(), redisStore(target, { namespace })],
+    // Long enough for a busy machine. The tests of timeouts set their own.
+    storeTimeout: 5000,
+    ...options,
+  });
+  onTestFinished(() => cache.disconnect());
+  return cache;
 }

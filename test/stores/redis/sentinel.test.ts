@@ -2,6 +2,7 @@ import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { until } from '../../support/async.js';
 import { startRedisSentinel } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
+import { cacheSuite } from './cache-suite.js';
 import { createSentinel } from './clients.js';
 import { listen, openTier, uniqueName } from './harness.js';
 import { tierSuite } from './tier-suite.js';
@@ -57,5 +58,6 @@ describeWith('redis-server', 'redisStore behind Sentinel', () => {
       group.sentinels[0].freeze();
     });
     tierSuite(target);
+    cacheSuite(target);
   });
 });
