@@ -4,6 +4,7 @@ import { TAG_PREFIX } from '../tiers/keys.js';
 import { type Extent, type KeyPattern, parsePattern, prefixPattern } from '../tiers/pattern.js';
 import type { WriteMode } from '../tiers/writer.js';
 import { withError } from './monitor.js';
+import { keysFromHook } from './reads.js';
 import { listOf, type Scope } from './scope.js';
 
 /** Past this, one pattern could keep every process that hears of it busy. */
@@ -17,11 +18,12 @@ export async function remove(
   batch: boolean,
 ): Promise<true> {
   const { hooks, monitor, order, writer } = scope.engine;
-  const announce = (error?: unknown): void => {
-    if (batch) monitor.emit('mdel', withError({ keys }, error));
-    else for (const key of keys) monitor.emit('del', withError({ key }, error));
-  };
   let removed = keys;
+  const announce = (error?: unknown): void => {
+    if (!monitor.wants(batch ? 'mdel' : 'del')) return;
+    if (batch) monitor.emit('mdel', withError({ keys: [...removed] }, error));
+    else for (const key of removed) monitor.emit('del', withError({ key }, error));
+  };
   try {
     if (hooks.has('beforeDelete', 'beforeDeleteMany')) {
       removed = await beforeDelete(scope, keys, batch);
@@ -45,7 +47,9 @@ export async function beforeDelete(
   batch: boolean,
 ): Promise<string[]> {
   const { hooks } = scope.engine;
-  const keys = batch ? (await hooks.before('beforeDeleteMany', { keys: [...asked] })).keys : asked;
+  const keys = batch
+    ? keysFromHook(scope, await hooks.before('beforeDeleteMany', { keys: [...asked] }))
+    : asked;
   const contexts = await Promise.all(keys.map((key) => hooks.before('beforeDelete', { key })));
   return contexts.map(({ key }) => scope.fullKey(key));
 }

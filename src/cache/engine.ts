@@ -74,7 +74,7 @@ export class Engine {
     this.tags = tags;
     this.leases = leases;
     this.reader = new Reader(parts);
-    this.updater = new Updater(new StackCell(stack, claims, tags, writer), claims);
+    this.updater = new Updater(new StackCell(stack, claims, tags, writer, settings.policy), claims);
     this.origin = new Origin(observer);
     this.pipeline = new Pipeline({
       ...parts,

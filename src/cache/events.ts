@@ -8,8 +8,16 @@ import type { LoadOutcome } from '../load/request.js';
 export interface CacheEvents {
   /** `get` found a value in `store`, or that store failed. */
   get: { key: string; value?: unknown; store?: string; error?: unknown };
-  mget: { keys: string[]; values: unknown[] };
-  ttl: { key: string; value: { value: unknown; expires: number | undefined } };
+  /** Once with `error` for each store that failed, then once with `values`. */
+  mget: {
+    keys: string[];
+    values?: unknown[];
+    error?: unknown;
+    /** @deprecated Never set, though cache-manager declares it. Read `values`. */
+    value?: unknown[];
+  };
+  /** `ttl` found an entry, or a store failed. */
+  ttl: { key: string; value?: { value: unknown; expires: number | undefined }; error?: unknown };
   /** Once for each `store` that took the value, then once without for the whole call. */
   set: { key: string; value: unknown; store?: string; error?: unknown };
   mset: { list: { key: string; value: unknown; ttl?: number | undefined }[]; error?: unknown };
@@ -60,8 +68,10 @@ export interface CacheEvents {
 
 export type ErrorSource = 'tier' | 'bus' | 'load' | 'hook' | 'listener';
 
-/** The listener of each event, in the form that cache-manager exports. */
-export type Events = { [Name in keyof CacheEvents]: (payload: CacheEvents[Name]) => void };
+type DeclaredEvent = 'get' | 'mget' | 'set' | 'mset' | 'del' | 'clear' | 'refresh';
+
+/** The listeners that cache-manager declares under this name. `CacheEvents` has every event. */
+export type Events = { [Name in DeclaredEvent]: (payload: CacheEvents[Name]) => void };
 
 export const EVENT_NAMES = Object.keys({
   ...{ get: 0, mget: 0, ttl: 0, set: 0, mset: 0, del: 0, mdel: 0, clear: 0, refresh: 0 },

@@ -57,7 +57,7 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
     details?: { key?: string | undefined; store?: string },
   ): void {
     this.counters.errors++;
-    this.emit('error', { error: toError(error), source, ...details });
+    if (this.wants('error')) this.emit('error', { error: toError(error), source, ...details });
   }
 
   hit(key: string, entry: Entry, place: Place, now: number): void {
@@ -70,7 +70,7 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
 
   fellBack(key: string, entry: Entry, place: Place): void {
     this.counters.stale++;
-    this.#emitHit(key, entry, place, Date.now());
+    if (this.wants('hit')) this.#emitHit(key, entry, place, Date.now());
   }
 
   miss(key: string): void {
@@ -102,7 +102,7 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
   }
 
   refreshed(key: string, value: unknown, error?: unknown): void {
-    this.emit('refresh', withError({ key, value }, error));
+    if (this.wants('refresh')) this.emit('refresh', withError({ key, value }, error));
   }
 
   loadError(key: string, error: unknown): void {
@@ -121,7 +121,7 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
 
   retried(key: string, attempt: number, delay: number, error: unknown): void {
     this.counters.loads.retries++;
-    this.emit('retry', { key, attempt, delay, error });
+    if (this.wants('retry')) this.emit('retry', { key, attempt, delay, error });
   }
 
   circuitChanged(name: string, state: CacheEvents['circuit']['state']): void {
@@ -129,7 +129,7 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
   }
 
   queued(key: string): void {
-    this.emit('queued', { key });
+    if (this.wants('queued')) this.emit('queued', { key });
   }
 
   tierError({ index, label }: Place, error: Error, key?: string): void {

@@ -4,7 +4,7 @@ import { invalidArgument } from '../support/validate.js';
 import type { Entry } from '../tiers/entry.js';
 import { parsePattern } from '../tiers/pattern.js';
 import { cannotList } from '../tiers/writer.js';
-import type { Scope } from './scope.js';
+import { listOf, type Scope } from './scope.js';
 import { slide } from './sliding.js';
 
 /** A cached value with what is known of it. */
@@ -28,7 +28,7 @@ export async function get(scope: Scope, asked: unknown): Promise<unknown> {
   let key = scope.key(asked);
   if (hooks.onGet) key = await keyToRead(scope, key);
   const heard = monitor.wants('get');
-  let found = lookUp(scope, key, heard ? reportTo(scope, key) : undefined);
+  let found = lookUp(scope, key, heard ? reportGet(scope, key) : undefined);
   if (found instanceof Promise) found = await found;
   count(scope, key, found);
   if (found && heard)
@@ -41,11 +41,12 @@ export async function getMany(scope: Scope, asked: unknown): Promise<unknown[]> 
   let keys = scope.keys(asked);
   if (hooks.any) {
     const context = await hooks.before('beforeGetMany', { keys });
-    keys = await Promise.all(context.keys.map((key) => keyToRead(scope, key)));
+    keys = await Promise.all(keysFromHook(scope, context).map((key) => keyToRead(scope, key)));
   }
-  const finds = await lookUpAll(scope, keys);
+  const heard = monitor.wants('mget');
+  const finds = await lookUpAll(scope, keys, heard ? reportGetMany(scope, keys) : undefined);
   let values = keys.map((key, at) => count(scope, key, finds[at])?.entry.value);
-  if (monitor.wants('mget')) monitor.emit('mget', { keys, values });
+  if (heard) monitor.emit('mget', { keys, values });
   if (!hooks.any) return values;
   values = await Promise.all(keys.map((key, at) => valueRead(scope, key, finds[at]?.entry)));
   return (await hooks.after('afterGetMany', { keys, values })).values;
@@ -69,9 +70,10 @@ export async function getEntry(
   scope: Scope,
   asked: unknown,
 ): Promise<CacheEntry<unknown> | undefined> {
-  const key = await keyToRead(scope, scope.key(asked));
+  const { hooks } = scope.engine;
+  const key = hooks.onGet ? await keyToRead(scope, scope.key(asked)) : scope.key(asked);
   const found = count(scope, key, await lookUp(scope, key));
-  const value = await valueRead(scope, key, found?.entry);
+  const value = hooks.onGet ? await valueRead(scope, key, found?.entry) : found?.entry.value;
   if (found === undefined) return undefined;
   const { entry, slot } = found;
   return {
@@ -86,11 +88,13 @@ export async function getEntry(
 }
 
 export async function expiry(scope: Scope, asked: unknown): Promise<number | undefined> {
-  const key = await keyToRead(scope, scope.key(asked));
-  const entry = (await lookUp(scope, key))?.entry;
+  const { hooks, monitor } = scope.engine;
+  const key = hooks.onGet ? await keyToRead(scope, scope.key(asked)) : scope.key(asked);
+  const heard = monitor.wants('ttl');
+  const entry = (await lookUp(scope, key, heard ? reportTtl(scope, key) : undefined))?.entry;
   if (entry === undefined) return undefined;
   const expires = expiryOf(entry);
-  scope.engine.monitor.emit('ttl', { key, value: { value: entry.value, expires } });
+  if (heard) monitor.emit('ttl', { key, value: { value: entry.value, expires } });
   return expires;
 }
 
@@ -114,7 +118,7 @@ export async function* listKeys(scope: Scope, text: unknown): AsyncGenerator<str
     for await (const batch of listing) {
       const keys = batch.filter((key) => !seen.has(key) && seen.add(key));
       // A tier also lists what is stale, invalidated by a tag, or about to be deleted.
-      const finds = await lookUpAll(scope, keys, false);
+      const finds = await lookUpAll(scope, keys, undefined, false);
       for (const [at, key] of keys.entries()) if (finds[at]) yield key.slice(scope.prefix.length);
     }
   }
@@ -122,6 +126,11 @@ export async function* listKeys(scope: Scope, text: unknown): AsyncGenerator<str
 
 export async function keyToRead(scope: Scope, key: string): Promise<string> {
   return scope.fullKey((await scope.engine.hooks.before('beforeGet', { key })).key);
+}
+
+/** The keys of a batch call, as a hook left them. */
+export function keysFromHook(scope: Scope, { keys }: { keys: unknown }): string[] {
+  return listOf(keys, 'The keys set by a hook').map((key) => scope.fullKey(key));
 }
 
 export async function valueRead(
@@ -151,8 +160,13 @@ function lookUp(
   return reader.read(key, scope.policy, backfills, sawError);
 }
 
-function lookUpAll(scope: Scope, keys: string[], backfills = true): Promise<(Found | undefined)[]> {
-  const lookups = keys.map((key) => lookUp(scope, key, undefined, backfills));
+function lookUpAll(
+  scope: Scope,
+  keys: string[],
+  sawError?: Search['sawError'],
+  backfills = true,
+): Promise<(Found | undefined)[]> {
+  const lookups = keys.map((key) => lookUp(scope, key, sawError, backfills));
   if (lookups.some((lookup) => lookup instanceof Promise)) return Promise.all(lookups);
   return Promise.resolve(lookups as (Found | undefined)[]);
 }
@@ -166,11 +180,27 @@ function count({ engine }: Scope, key: string, found: Found | undefined): Found 
   return found;
 }
 
-function reportTo({ engine }: Scope, key: string): Search['sawError'] {
-  return (slot, failure) => {
-    const error = failure instanceof TierError ? (failure.cause ?? failure) : failure;
-    engine.monitor.emit('get', { key, error, store: slot.label });
+function reportGet({ engine }: Scope, key: string): Search['sawError'] {
+  return (slot, failure) =>
+    engine.monitor.emit('get', { key, error: causeOf(failure), store: slot.label });
+}
+
+function reportGetMany({ engine }: Scope, keys: string[]): Search['sawError'] {
+  const reported = new Set<number>();
+  return ({ index }, failure) => {
+    if (reported.has(index)) return;
+    reported.add(index);
+    engine.monitor.emit('mget', { keys, error: causeOf(failure) });
   };
+}
+
+function reportTtl({ engine }: Scope, key: string): Search['sawError'] {
+  return (_slot, failure) => engine.monitor.emit('ttl', { key, error: causeOf(failure) });
+}
+
+/** cache-manager's events carry the store's own error. */
+function causeOf(failure: Error): unknown {
+  return failure instanceof TierError ? (failure.cause ?? failure) : failure;
 }
 
 function expiryOf({ expires }: Entry): number | undefined {

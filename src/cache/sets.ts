@@ -1,5 +1,5 @@
 import { draftOf, isCacheable, lifeOf, ttlOf } from '../load/draft.js';
-import { type Policy, SET_OPTIONS } from '../load/policy.js';
+import { type Policy, SET_OPTIONS, WRITE_OPTIONS } from '../load/policy.js';
 import { checkOptions, invalidArgument } from '../support/validate.js';
 import type { TagStamp } from '../tiers/entry.js';
 import type { Change } from '../tiers/stack.js';
@@ -15,20 +15,25 @@ export interface Item {
   readonly value: unknown;
   readonly ttl: number | undefined;
   readonly policy: Policy;
+  /** Judged on the caller's value, before a hook can change it. */
+  readonly cacheable: boolean;
+  /** The caller's item, if hooks made this one from it. */
+  readonly source?: Item | undefined;
 }
 
-const ITEM_OPTIONS = ['key', 'value', ...SET_OPTIONS];
+const ITEM_OPTIONS = [
+  'key',
+  'value',
+  ...SET_OPTIONS.filter((name) => !WRITE_OPTIONS.includes(name)),
+];
 
 export function itemOf(key: string, value: unknown, policy: Policy): Item {
-  return { key, value, ttl: ttlOf(value, policy), policy };
+  return { key, value, ttl: ttlOf(value, policy), policy, cacheable: isCacheable(value, policy) };
 }
 
 /** Reads the list of a batch call. Each element may have any option of `set`. */
 export function itemsOf(scope: Scope, list: unknown, base: Policy, owner: string): Item[] {
-  return listOf(list, 'The list').map((element) => {
-    if (typeof element !== 'object' || element === null) {
-      throw invalidArgument('Each element of the list', element, 'an object with key and value');
-    }
+  return elementsOf(list, 'The list').map((element) => {
     checkOptions(element, ITEM_OPTIONS, owner);
     const { key, value } = element as Partial<Item>;
     const plain = Object.keys(element).every((name) => name === 'key' || name === 'value');
@@ -46,37 +51,39 @@ export async function set(
   value: unknown,
   policy: Policy,
 ): Promise<unknown> {
-  const { monitor } = scope.engine;
+  const { hooks, monitor } = scope.engine;
+  let items: Item[];
   try {
     const written = write(scope, [itemOf(key, value, policy)], policy, false);
-    if (written !== undefined) await written;
+    items = written instanceof Promise ? await written : written;
   } catch (error) {
     monitor.wrote(key, value, error);
     throw error;
   }
-  monitor.wrote(key, value);
+  for (const item of items) monitor.wrote(item.key, item.value);
+  if (hooks.any) await afterSet(scope, items, false);
   return value;
 }
 
 export async function setMany(scope: Scope, list: unknown, options: unknown): Promise<unknown[]> {
-  const { monitor } = scope.engine;
+  const { hooks, monitor } = scope.engine;
   const policy = scope.resolveEither(options, undefined, 'mset', SET_OPTIONS);
-  const items = itemsOf(scope, list, policy, 'An element of mset');
+  let items = itemsOf(scope, list, policy, 'An element of mset');
   const given = list as { key: unknown }[];
+  const result = items.map((item, at) => ({ ...contextOf(item), key: given[at]?.key }));
   const announce = (error?: unknown): void => {
     if (!monitor.wants('mset')) return;
-    const shown = items.map(contextOf);
-    monitor.emit('mset', withError({ list: shown }, error));
+    monitor.emit('mset', withError({ list: items.map(contextOf) }, error));
   };
-  const result = items.map((item, at) => ({ ...contextOf(item), key: given[at]?.key }));
   try {
-    await write(scope, items, policy, true);
+    items = await write(scope, items, policy, true);
   } catch (error) {
     announce(error);
     throw error;
   }
   monitor.counters.sets += items.length;
   announce();
+  if (hooks.any) await afterSet(scope, items, true);
   return result;
 }
 
@@ -88,14 +95,29 @@ export async function beforeSet(
   batch: boolean,
 ): Promise<Item[]> {
   const { hooks } = scope.engine;
-  const policies = new Map<HookItem, Policy>(items.map((item) => [contextOf(item), item.policy]));
-  let contexts = [...policies.keys()];
-  if (batch) contexts = (await hooks.before('beforeSetMany', { items: contexts })).items;
+  const byContext = new Map<HookItem, Item>(items.map((item) => [contextOf(item), item]));
+  const byKey = new Map(items.map((item) => [item.key, item]));
+  let contexts = [...byContext.keys()];
+  if (batch) {
+    const { items: list } = await hooks.before('beforeSetMany', { items: contexts });
+    contexts = elementsOf(list, 'The items set by a hook') as HookItem[];
+  }
   const hooked: Item[] = [];
   for (const [at, context] of contexts.entries()) {
+    // A batch hook may have reordered, cut or copied the list, and each item keeps its own options.
+    const inPlace = contexts.length === items.length ? items[at] : undefined;
+    const source = byContext.get(context) ?? byKey.get(context.key) ?? inPlace;
+    const policy = source?.policy ?? base;
+    const wanted = source?.cacheable ?? isCacheable(context.value, policy);
     await hooks.before('beforeSet', context);
-    const policy = policies.get(context) ?? items[at]?.policy ?? base;
-    hooked.push({ key: scope.fullKey(context.key), ...checkLoaded(context), policy });
+    const cacheable = wanted && (context.value !== undefined || policy.negativeTtl !== undefined);
+    hooked.push({
+      key: scope.fullKey(context.key),
+      ...checkLoaded(context),
+      cacheable,
+      policy,
+      source,
+    });
   }
   return hooked;
 }
@@ -117,19 +139,28 @@ export function stampsOf(
   return policy.tags && engine.tags.stamp(policy.tags, lifeOf(engine.stack, ttl, policy));
 }
 
+function elementsOf(list: unknown, name: string): object[] {
+  return listOf(list, name).map((element) => {
+    if (typeof element === 'object' && element !== null) return element;
+    throw invalidArgument('Each element of the list', element, 'an object with key and value');
+  });
+}
+
+/** Gives the items as the hooks left them, at once if there is nothing to wait for. */
 function write(
   scope: Scope,
   items: Item[],
   policy: Policy,
   batch: boolean,
-): Promise<void> | undefined {
-  const { hooks, order } = scope.engine;
-  const hooked = hooks.has('beforeSet', 'afterSet', 'beforeSetMany', 'afterSetMany');
-  if (hooked || items.some((item) => item.policy.tags))
+): Item[] | Promise<Item[]> {
+  const { hooks, order, writer } = scope.engine;
+  if (hooks.has('beforeSet', 'beforeSetMany') || items.some((item) => item.policy.tags)) {
     return writeInTurn(scope, items, policy, batch);
+  }
   const changes = items.map((item) => changeFor(scope, item));
   for (const { key } of items) order.overtake(key);
-  return scope.engine.writer.write(changes, planFor(scope, items, policy, batch, false));
+  const written = writer.write(changes, planFor(scope, items, policy, batch, false));
+  return written === undefined ? items : written.then(() => items);
 }
 
 async function writeInTurn(
@@ -137,39 +168,39 @@ async function writeInTurn(
   asked: Item[],
   policy: Policy,
   batch: boolean,
-): Promise<void> {
+): Promise<Item[]> {
   const { hooks, order, stack, writer } = scope.engine;
-  const turns = asked.map(({ key }) => order.enter(key));
+  const turns = new Map(asked.map((item) => [item, order.enter(item.key)]));
   const timeouts = stack.shared?.timeouts;
   let items = asked;
   let written: Promise<void> | undefined;
   try {
-    if (hooks.has('beforeSet', 'beforeSetMany'))
+    if (hooks.has('beforeSet', 'beforeSetMany')) {
       items = await beforeSet(scope, asked, policy, batch);
+    }
     const stamps = await Promise.all(items.map((item) => stampsOf(scope, item)));
     const changes = items.map((item, at) => changeFor(scope, item, stamps[at]));
-    const current = changes.filter(({ key }, at) => {
-      // A hook may have added to the list or cut it, and then positions say nothing.
-      const turn =
-        items.length === asked.length ? turns[at] : turns.find((each) => each.key === key);
+    const goesAhead = items.map((item) => {
+      const turn = turns.get(item.source ?? item);
       return turn === undefined || order.take(turn);
     });
+    const current = changes.filter((_, at) => goesAhead[at]);
     const waitedOnce = timeouts !== stack.shared?.timeouts;
     written = writer.write(current, planFor(scope, items, policy, batch, waitedOnce));
   } finally {
-    for (const turn of turns) order.leave(turn);
+    for (const turn of turns.values()) order.leave(turn);
   }
   await written;
-  if (hooks.any) await afterSet(scope, items, batch);
+  return items;
 }
 
 /** A value that is not to be stored still replaces the old one: the key is deleted. */
 function changeFor(
   { engine }: Scope,
-  { key, value, ttl, policy }: Item,
+  { key, value, ttl, policy, cacheable }: Item,
   stamps?: TagStamp[],
 ): Change {
-  if (!isCacheable(value, policy)) return { key, packed: [] };
+  if (!cacheable) return { key, packed: [] };
   return engine.stack.prepare(key, draftOf(value, ttl, policy, stamps));
 }
 

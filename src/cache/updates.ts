@@ -1,9 +1,10 @@
-import { draftOf, isCacheable } from '../load/draft.js';
+import { draftOf } from '../load/draft.js';
 import { type Policy, SET_OPTIONS } from '../load/policy.js';
 import { parseTtl } from '../support/duration.js';
 import { show, TierError, ValueError } from '../support/errors.js';
 import { invalidArgument } from '../support/validate.js';
 import { createEntry, type Entry, expiringAt, keptUntil, type TagStamp } from '../tiers/entry.js';
+import type { Update } from '../tiers/updater.js';
 import { afterDelete, beforeDelete } from './deletes.js';
 import { isLive, keyToRead, valueRead } from './reads.js';
 import type { Scope } from './scope.js';
@@ -20,21 +21,22 @@ export async function add(
   const tagged = items.some((item) => item.policy.tags);
   const stamps = tagged ? await Promise.all(items.map((item) => stampsOf(scope, item))) : [];
   const entries = items.map((item, at) => {
-    if (!isCacheable(item.value, item.policy)) return undefined;
+    if (!item.cacheable) return undefined;
     const entry = entryOf(scope, item, stamps[at]);
-    // So that one bad value refuses the call before any is written.
-    if (batch) stack.prepareEach(item.key, () => entry);
+    // So that a bad value refuses its own call before any is written, and no other call.
+    stack.prepareEach(item.key, () => entry);
     return entry;
   });
   const added = items.map(() => false);
   await Promise.all(
-    items.map(({ key }, at) =>
-      updater.run(key, (current) => {
+    items.map((item, at) => {
+      const ifAbsent: Update = (current) => {
         const entry = isLive(current, Date.now()) ? undefined : entries[at];
         added[at] = entry !== undefined;
         return entry;
-      }),
-    ),
+      };
+      return updater.run(item.key, ifAbsent, false, item.policy);
+    }),
   );
   const stored = items.filter((_, at) => added[at]);
   for (const { key, value } of stored) monitor.wrote(key, value);
@@ -53,8 +55,8 @@ export async function take(scope: Scope, asked: string[], batch: boolean): Promi
         return null;
       });
       monitor.counters.deletes++;
-      monitor.emit('del', { key });
-      return valueRead(scope, key, taken);
+      if (monitor.wants('del')) monitor.emit('del', { key });
+      return hooks.onGet ? valueRead(scope, key, taken) : taken?.value;
     }),
   );
   if (hooks.any) await afterDelete(scope, keys, batch);
@@ -70,13 +72,13 @@ export async function touch(scope: Scope, asked: string, ttl: unknown): Promise<
   const life = parseTtl(given, 'ttl');
   const key = hooks.onGet ? await keyToRead(scope, asked) : asked;
   let touched: Entry | undefined;
-  const reached = await unlessTierFails(
-    updater.run(key, (current) => {
-      const now = Date.now();
-      touched = isLive(current, now) ? expiringAt(current, now + life) : undefined;
-      return touched;
-    }),
-  );
+  const extend: Update = (current) => {
+    const now = Date.now();
+    touched = isLive(current, now) ? expiringAt(current, now + life) : undefined;
+    return touched;
+  };
+  const lifetimes = { ttl: life, tierTtls: scope.policy.tierTtls };
+  const reached = await unlessTierFails(updater.run(key, extend, false, lifetimes));
   if (!reached || touched === undefined) return false;
   return tags.confirm(touched.extras?.tags ?? [], keptUntil(touched) - Date.now());
 }
@@ -119,17 +121,24 @@ export async function increment(
     throw invalidArgument('The amount', by, 'a finite number');
   }
   const policy = scope.resolveEither(options, undefined, 'increment', SET_OPTIONS);
-  const key = hooks.onGet ? await keyToRead(scope, scope.key(asked)) : scope.key(asked);
-  const first = itemOf(key, 0 + sign * by, policy);
+  // Adding 0 turns -0 into 0.
+  const amount = 0 + sign * by;
+  const given = itemOf(scope.key(asked), amount, policy);
+  const [hooked = given] = hooks.any ? await beforeSet(scope, [given], policy, false) : [];
+  // A counter must stay a number, so a hook can change only its key and TTL.
+  const first = { ...hooked, value: amount };
+  const { key } = first;
   const stamps = policy.tags && (await stampsOf(scope, first));
   let total = 0;
-  await updater.run(key, (current) => {
+  const addAmount: Update = (current) => {
     const live = isLive(current, Date.now());
-    total = sum(key, live ? current.value : 0, sign * by);
+    total = sum(key, live ? current.value : 0, amount);
     if (!live) return entryOf(scope, first, stamps);
     return expiringAt({ ...current, value: total }, current.expires);
-  });
+  };
+  await updater.run(key, addAmount, false, policy);
   monitor.wrote(key, total);
+  if (hooks.any) await afterSet(scope, [{ ...first, value: total }], false);
   return total;
 }
 

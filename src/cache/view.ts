@@ -1,3 +1,14 @@
+import type { BatchSource } from '../functions/batch.js';
+import { BatchLoader } from '../functions/loader.js';
+import { type AnyFunction, memoize } from '../functions/memoize.js';
+import type {
+  FetchMany,
+  Loader,
+  LoaderId,
+  LoaderOptions,
+  Memoized,
+  MemoizeOptions,
+} from '../functions/options.js';
 import type {
   DefaultOptions,
   LoadContext,
@@ -12,6 +23,7 @@ import type { Duration } from '../support/duration.js';
 import { checkText } from '../support/validate.js';
 import { type Key, prefixFor } from '../tiers/keys.js';
 import { clear, invalidateTags, remove, removeByText } from './deletes.js';
+import { functionScopes } from './function-scope.js';
 import {
   type CacheEntry,
   expiry,
@@ -96,8 +108,9 @@ export class CacheView {
   mset<T>(
     list: readonly SetItem<T>[],
     ttlOrOptions?: Duration | SetOptions<T>,
-  ): Promise<{ key: string; value: T; ttl?: number }[]> {
-    return setMany(this.#scope, list, ttlOrOptions) as Promise<{ key: string; value: T }[]>;
+  ): Promise<{ key: string; value: T; ttl?: number }[]>;
+  mset(list: unknown, options?: unknown, third?: unknown): Promise<unknown[]> {
+    return setMany(this.#scope, list, unlessIndex(options, third));
   }
 
   /** Stores the value only if the key has none, atomically. Rejects if the shared tier fails. */
@@ -152,14 +165,21 @@ export class CacheView {
     return expire(this.#scope, this.#scope.key(key));
   }
 
-  async del(key: Key, options?: WriteOptions): Promise<boolean> {
+  /** Deletes the key in every tier. Resolves to true whether or not it was there. */
+  del(key: Key): Promise<boolean>;
+  del(key: Key, options: WriteOptions | undefined): Promise<boolean>;
+  async del(key: Key, options?: unknown, third?: unknown): Promise<boolean> {
     const scope = this.#scope;
-    return remove(scope, [scope.key(key)], scope.writeMode(options, 'del'), false);
+    const mode = scope.writeMode(unlessIndex(options, third), 'del');
+    return remove(scope, [scope.key(key)], mode, false);
   }
 
-  async mdel(keys: readonly Key[], options?: WriteOptions): Promise<boolean> {
+  mdel(keys: readonly Key[]): Promise<boolean>;
+  mdel(keys: readonly Key[], options: WriteOptions | undefined): Promise<boolean>;
+  async mdel(keys: readonly Key[], options?: unknown, third?: unknown): Promise<boolean> {
     const scope = this.#scope;
-    return remove(scope, scope.keys(keys), scope.writeMode(options, 'mdel'), true);
+    const mode = scope.writeMode(unlessIndex(options, third), 'mdel');
+    return remove(scope, scope.keys(keys), mode, true);
   }
 
   /** Deletes everything in this cache or namespace. */
@@ -205,9 +225,43 @@ export class CacheView {
     return wrap(this.#scope, key, loader, third, fourth);
   }
 
+  /** `fn` with its results cached by its arguments, as `wrap` would cache them. */
+  memoize<This, Args extends unknown[], Result>(
+    fn: (this: This, ...args: Args) => Result,
+    options: NoInfer<MemoizeOptions<This, Args, Awaited<Result>>> & { raw: true },
+  ): Memoized<This, Args, Awaited<Result>, RawEntry<Awaited<Result>>>;
+  memoize<This, Args extends unknown[], Result>(
+    fn: (this: This, ...args: Args) => Result,
+    options: NoInfer<MemoizeOptions<This, Args, Awaited<Result>>>,
+  ): Memoized<This, Args, Awaited<Result>>;
+  memoize(fn: AnyFunction, options: MemoizeOptions): unknown {
+    return memoize(functionScopes(this.#scope), fn, options);
+  }
+
+  /** Caches values by id. The misses of one tick become one call of `fetchMany`. */
+  loader<Id extends LoaderId, Value, Params = void>(
+    fetchMany: FetchMany<Id, Value, Params>,
+    options: NoInfer<LoaderOptions<Id, Value, Params>> & { raw: true },
+  ): Loader<Id, Value, Params, RawEntry<Value | undefined>>;
+  loader<Id extends LoaderId, Value, Params = void>(
+    fetchMany: FetchMany<Id, Value, Params>,
+    options: NoInfer<LoaderOptions<Id, Value, Params>>,
+  ): Loader<Id, Value, Params>;
+  loader(
+    fetchMany: BatchSource['fetchMany'],
+    options: LoaderOptions<LoaderId, unknown, unknown>,
+  ): unknown {
+    return new BatchLoader(functionScopes(this.#scope), fetchMany, options);
+  }
+
   /** A view whose keys start with `name:`, with its own defaults and its own `clear()`. */
   namespace(name: string, defaults: DefaultOptions = {}): CacheView {
     const prefix = prefixFor(checkText(name, 'The name of a namespace'));
     return new CacheView(this.#scope.child(prefix, defaults, 'namespace', DEFAULT_OPTIONS));
   }
+}
+
+/** `keys.map(cache.del)` passes an index and the array, which cache-manager ignores. */
+function unlessIndex(second: unknown, third: unknown): unknown {
+  return Array.isArray(third) ? undefined : second;
 }

@@ -64,6 +64,13 @@ export class Keeper {
     }
   }
 
+  /** The origin no longer has a value, so the one that the load was to replace must go. */
+  drop({ key, lost, policy, previous }: Flight): Promise<void> | undefined {
+    if (lost !== undefined || (previous === undefined && !policy.forceRefresh)) return undefined;
+    const plan = { nonBlocking: policy.nonBlocking, strict: false, followUp: true };
+    return this.#parts.writer.write([{ key, packed: [] }], plan)?.catch(ignore);
+  }
+
   #store(flight: Flight, change: Change, plan: WritePlan): Promise<void> | undefined {
     const { claims, leases, writer } = this.#parts;
     // A read that began earlier must not copy the older value over this one.

@@ -171,6 +171,7 @@ export class Pipeline {
 
     const cacheable = isCacheable(loaded.value, policy);
     const expires = cacheable ? await this.#keeper.keep(flight, loaded, stamps) : undefined;
+    if (!cacheable && loaded.value === undefined) await this.#keeper.drop(flight);
     // An answer that cannot replace the old entry would otherwise be asked for at every hit.
     if (expires === undefined && previous && background && flight.lost === undefined) {
       this.#backoff.failed(key, previous.entry.expires);
@@ -189,7 +190,7 @@ export class Pipeline {
     const started = performance.now();
     let value: unknown;
     try {
-      value = await origin.run(policy, flight, load);
+      value = await (request.gathering ? load() : origin.run(policy, flight, load));
     } catch (error) {
       if (!flight.ended)
         observer.loaded(key, performance.now() - started, 'error', background, error);

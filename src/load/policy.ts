@@ -99,7 +99,8 @@ type Parser<T> = (value: unknown, name: string, site: OptionSite, base: Policy) 
 const PARSERS: { [Name in keyof Policy]: Parser<Policy[Name]> } = {
   nonBlocking: checkBoolean,
   strict: checkBoolean,
-  ttl: (value, name) => (typeof value === 'function' ? (value as OfValue) : parseTtl(value, name)),
+  ttl: (value, name, _site, base) =>
+    typeof value === 'function' ? orElse(value as OfValue, base.ttl) : parseTtl(value, name),
   tierTtls: parseTierTtls,
   jitter: parseJitter,
   negativeTtl: (value, name) => (value === false ? undefined : parseTtl(value, name)),
@@ -109,8 +110,10 @@ const PARSERS: { [Name in keyof Policy]: Parser<Policy[Name]> } = {
   sliding: (value, name) => (value === false ? undefined : parseTtl(value, name)),
   staleWhileRevalidate: parseDuration,
   staleIfError: parseDuration,
-  refreshThreshold: (value, name) =>
-    typeof value === 'function' ? (value as OfValue) : parseDuration(value, name),
+  refreshThreshold: (value, name, _site, base) =>
+    typeof value === 'function'
+      ? orElse(value as OfValue, base.refreshThreshold)
+      : parseDuration(value, name),
   refreshAllStores: checkBoolean,
   softTimeout: parseDuration,
   timeout: parseTtl,
@@ -153,6 +156,11 @@ export function checkTag(tag: unknown): string {
   const text = checkText(tag, 'A tag');
   if (text.length <= MAX_TAG_LENGTH) return text;
   throw invalidOption('A tag', tag, `${MAX_TAG_LENGTH} characters at most`);
+}
+
+/** A function that has no answer for a value leaves it to the default. */
+function orElse(own: OfValue, inherited: number | OfValue | undefined): OfValue {
+  return (value) => own(value) ?? (typeof inherited === 'function' ? inherited(value) : inherited);
 }
 
 function parseTierTtls(value: unknown, name: string, { tierCount }: OptionSite): TierTtls {

@@ -164,7 +164,7 @@ export class Reader {
   /** A tier that cannot hold the value goes without a copy. */
   #copy(slot: Slot, key: string, entry: Entry, policy: Policy): Packed | undefined {
     try {
-      return slot.tier.pack(key, this.#stack.copyFor(slot, entry, policy.tierTtls));
+      return slot.tier.pack(key, this.#stack.copyFor(slot, entry, policy));
     } catch {
       return undefined;
     }

@@ -41,7 +41,11 @@ export class Emitter<Events extends object> {
 
   once<Name extends keyof Events & string>(name: Name, listener: Listener<Events[Name]>): void {
     checkFunction(listener, 'The listener');
+    let called = false;
     const wrapper: Listener<Events[Name]> = (payload) => {
+      // An earlier listener may have emitted the event again, from the same copy of the list.
+      if (called) return undefined;
+      called = true;
       this.off(name, wrapper);
       return listener(payload);
     };

@@ -1,3 +1,5 @@
+import { types } from 'node:util';
+
 /** The base of every error that tierkeep raises. Match on `code`: messages may change. */
 export class TierkeepError<Code extends string = string> extends Error {
   override name = 'TierkeepError';
@@ -63,6 +65,8 @@ export function show(value: unknown): string {
 /** Whatever was thrown, as an Error. */
 export function toError(thrown: unknown): Error {
   if (thrown instanceof Error) return thrown;
+  // Under Jest, Node's own errors come from another realm.
+  if (types.isNativeError(thrown)) return new Error(thrown.message, { cause: thrown });
   return new Error(typeof thrown === 'string' ? thrown : show(thrown), { cause: thrown });
 }
 

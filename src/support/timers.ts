@@ -20,7 +20,7 @@ export function atEndOfTick(callback: () => void): void {
  * own event loop uses up one slice at most, and the reply that it kept waiting is still read.
  */
 export function startDeadline(timeout: number, expire: () => void): () => void {
-  const slices = Math.min(DEADLINE_SLICES, Math.ceil(timeout));
+  const slices = Math.min(DEADLINE_SLICES, Math.ceil(timeout) || 1);
   const slice = Math.floor(timeout / slices);
   let left = slices;
   const tick = (): void => {

@@ -18,6 +18,12 @@ export type Slot = SyncSlot | Link;
 /** A TTL per tier, fastest first. */
 export type TierTtls = readonly (number | undefined)[];
 
+/** What a call says of how long copies last. Without a `ttl`, each store's own applies. */
+export interface Lifetimes {
+  readonly ttl: unknown;
+  readonly tierTtls: TierTtls | undefined;
+}
+
 /** A value on its way to the tiers, which may each keep it for a different time. */
 export interface Draft {
   readonly value: unknown;
@@ -91,8 +97,9 @@ export class Stack {
   }
 
   /** The copy that `slot` is to hold of another tier's entry. It never outlives that entry (G2). */
-  copyFor(slot: Slot, entry: Entry, tierTtls: TierTtls | undefined): Entry {
-    const cap = tierTtls?.[slot.index] ?? (entry.expires === Infinity && slot.tier.defaultTtl);
+  copyFor(slot: Slot, entry: Entry, { ttl, tierTtls }: Lifetimes): Entry {
+    const leftToStore = ttl === undefined || entry.expires === Infinity;
+    const cap = tierTtls?.[slot.index] ?? (leftToStore && slot.tier.defaultTtl);
     return cap ? capped(entry, Date.now() + cap) : entry;
   }
 

@@ -3,6 +3,7 @@ import type { Entry } from './entry.js';
 import type { Link } from './link.js';
 import type { Packed, Snapshot } from './operations.js';
 import { isTierFault } from './round-trips.js';
+import type { Lifetimes } from './stack.js';
 import { StoreThrew } from './tier.js';
 
 /**
@@ -21,12 +22,19 @@ export interface Cell {
   read(key: string): Promise<Reading>;
   /** Throws if the entry cannot be stored. */
   check(key: string, entry: Entry): void;
-  swap(mark: Mark, reading: Reading, next: Entry | undefined, quiet: boolean): Promise<boolean>;
+  swap(
+    mark: Mark,
+    reading: Reading,
+    next: Entry | undefined,
+    quiet: boolean,
+    lifetimes?: Lifetimes,
+  ): Promise<boolean>;
 }
 
 interface Job {
   readonly update: Update;
   readonly quiet: boolean;
+  readonly lifetimes: Lifetimes | undefined;
   readonly resolve: () => void;
   readonly reject: (error: unknown) => void;
 }
@@ -50,9 +58,9 @@ export class Updater {
   }
 
   /** A `quiet` update changes no value, so other processes and running loads need not know. */
-  run(key: string, update: Update, quiet = false): Promise<void> {
+  run(key: string, update: Update, quiet = false, lifetimes?: Lifetimes): Promise<void> {
     return new Promise((resolve, reject) => {
-      const job = { update, quiet, resolve, reject };
+      const job = { update, quiet, lifetimes, resolve, reject };
       const jobs = this.#waiting.get(key);
       if (jobs !== undefined) jobs.push(job);
       else void this.#drain(key, [job]);
@@ -99,7 +107,8 @@ export class Updater {
       }
       if (writers.length === 0) return failures;
       const quiet = writers.every((job) => job.quiet);
-      return (await this.#cell.swap(mark, reading, entry, quiet)) ? failures : undefined;
+      const lifetimes = writers.findLast((job) => job.lifetimes)?.lifetimes;
+      return (await this.#cell.swap(mark, reading, entry, quiet, lifetimes)) ? failures : undefined;
     } finally {
       this.#claims.unmark(mark);
     }
