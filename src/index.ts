@@ -7,6 +7,16 @@ export type { CacheEntry } from './cache/reads.js';
 export type { CacheStats } from './cache/statistics.js';
 export type { CacheView, SetItem } from './cache/view.js';
 export type { Bus, BusListener } from './coherence/bus.js';
+export { type CachedOptions, cached } from './functions/cached.js';
+export { cacheOf } from './functions/controls.js';
+export type {
+  BatchContext,
+  CacheControls,
+  Loader,
+  LoaderOptions,
+  Memoized,
+  MemoizeOptions,
+} from './functions/options.js';
 export type {
   DefaultOptions,
   LoadContext,

@@ -17,15 +17,9 @@ export function functionScopes(parent: Scope): OpenScope {
       policy,
       origin: engine.origin,
       plainHit: (key, own) => plainHit(engine, key, own),
-      wrap: (key, loader, own) => wrapResolved(scope, key, loader, own),
+      wrap: (key, loader, own, gathering) => wrapResolved(scope, key, loader, own, gathering),
       set: async (key, value, own) => set(scope, scope.fullKey(key), value, own),
-      del: async (keys) =>
-        remove(
-          scope,
-          keys.map((key) => scope.fullKey(key)),
-          policy,
-          keys.length !== 1,
-        ),
+      del: async (key) => remove(scope, [scope.fullKey(key)], policy, false),
       clear: () => clear(scope, policy),
       batched: (event) => engine.monitor.emit('batch', event),
     };

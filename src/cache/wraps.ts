@@ -1,6 +1,6 @@
 import type { WrapOptions } from '../load/options.js';
 import { type Policy, WRAP_OPTIONS } from '../load/policy.js';
-import type { Request } from '../load/request.js';
+import type { Gathering, Request } from '../load/request.js';
 import { parseDuration } from '../support/duration.js';
 import { invalidArgument } from '../support/validate.js';
 import type { Entry } from '../tiers/entry.js';
@@ -49,11 +49,19 @@ export function wrapResolved(
   key: string,
   loader: Request['loader'],
   policy: Policy,
+  gathering?: Gathering,
 ): Promise<unknown> {
   const { hooks, reader } = scope.engine;
   try {
     const now = Date.now();
-    const request = { key: scope.fullKey(key), name: key, loader, policy, hooks: undefined };
+    const request = {
+      key: scope.fullKey(key),
+      name: key,
+      loader,
+      policy,
+      hooks: undefined,
+      gathering,
+    };
     return submit(scope, request, hooks.onGet ? undefined : reader.peek(key, now), now);
   } catch (error) {
     return Promise.reject(error);

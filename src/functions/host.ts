@@ -1,6 +1,6 @@
 import type { Origin } from '../load/origin.js';
 import type { Policy } from '../load/policy.js';
-import type { Request } from '../load/request.js';
+import type { Gathering, Request } from '../load/request.js';
 import type { Entry } from '../tiers/entry.js';
 
 export interface BatchEvent {
@@ -21,9 +21,14 @@ export interface FunctionScope {
   readonly origin: Origin;
   /** The first tier's entry, counted as a hit, if `wrap` would do no more than return its value. */
   plainHit(key: string, policy: Policy): Entry | undefined;
-  wrap(key: string, loader: Request['loader'], policy: Policy): Promise<unknown>;
+  wrap(
+    key: string,
+    loader: Request['loader'],
+    policy: Policy,
+    gathering?: Gathering,
+  ): Promise<unknown>;
   set(key: string, value: unknown, policy: Policy): Promise<unknown>;
-  del(keys: readonly string[]): Promise<unknown>;
+  del(key: string): Promise<unknown>;
   clear(): Promise<unknown>;
   batched(event: BatchEvent): void;
 }

@@ -36,6 +36,7 @@ export class Flight implements Owner, Search {
   #slow = false;
   #abort: AbortController | undefined;
   #timer: NodeJS.Timeout | undefined;
+  #releaseBatch: (() => void) | undefined;
 
   constructor(
     request: Request,
@@ -49,6 +50,7 @@ export class Flight implements Owner, Search {
     this.renews = renews;
     this.#observer = observer;
     this.#leases = leases;
+    this.#releaseBatch = request.gathering?.expect();
     if (renews !== undefined) this.sawStale(renews);
   }
 
@@ -111,7 +113,14 @@ export class Flight implements Owner, Search {
     this.#timer = startTimer(() => onTimeout(loadTimeout(this.key, timeout)), timeout);
   }
 
+  /** From now on, the batch that the load would join does not wait for it. */
+  releaseBatch(): void {
+    this.#releaseBatch?.();
+    this.#releaseBatch = undefined;
+  }
+
   beginLoad(): void {
+    this.releaseBatch();
     this.loading = true;
     this.loadingSince = Date.now();
     // The lease was on its way when the flight was ousted.
@@ -158,6 +167,7 @@ export class Flight implements Owner, Search {
 
   #end(): Set<Waiter> {
     this.ended = true;
+    this.releaseBatch();
     clearTimeout(this.#timer);
     this.#releaseLease();
     return this.#waiters;

@@ -22,6 +22,8 @@ export async function awaitTurn(
     do {
       let mode: LeaseMode = policy.forceRefresh ? 'steal' : 'if-free';
       if (flight.leaseState === 'busy') {
+        // The holder's batch may be waiting for a lease of ours in turn.
+        flight.releaseBatch();
         // A new watch does not wait, because the notice may have come before it was set.
         watch ??= leases.watch(key);
         await watch.next();

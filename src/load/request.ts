@@ -20,6 +20,12 @@ export interface CallHooks {
   afterHit(value: unknown): Promise<unknown>;
 }
 
+/** Gathers the loads of many keys into one call of the origin, which it runs through the guards. */
+export interface Gathering {
+  /** A load may be on its way. Call the result, once, when it is about to start or will not soon. */
+  expect(): () => void;
+}
+
 /** One call of `wrap`. */
 export interface Request {
   /** The key in the tiers. */
@@ -29,6 +35,7 @@ export interface Request {
   readonly loader: (context: LoadContext) => unknown;
   readonly policy: Policy;
   readonly hooks: CallHooks | undefined;
+  readonly gathering?: Gathering | undefined;
 }
 
 export type LoadOutcome = 'success' | 'error' | 'timeout';

@@ -1,0 +1,122 @@
+import type { LoadContext } from '../load/options.js';
+import type { OriginCall } from '../load/origin.js';
+import type { FunctionScope } from './host.js';
+import type { BatchContext, LoaderId } from './options.js';
+import { type IdOf, valuesById } from './results.js';
+
+/** Calls whose params are the same, and which may therefore share a batch. */
+export interface Group {
+  readonly id: string;
+  readonly params: unknown;
+  /** Throws if the params are no longer what the keys were made from. */
+  check(): void;
+}
+
+/** One id's load. */
+export interface Member {
+  readonly id: LoaderId;
+  readonly context: LoadContext;
+}
+
+export interface BatchSource {
+  readonly name: string;
+  readonly scope: FunctionScope;
+  readonly idOf: IdOf | undefined;
+  readonly fetchMany: (ids: LoaderId[], params: unknown, context: BatchContext) => unknown;
+}
+
+interface Seat extends Member {
+  readonly resolve: (value: unknown) => void;
+  readonly reject: (error: unknown) => void;
+}
+
+/** One call of `fetchMany`. Retries, the circuit and the limits see it as one load. */
+export class Batch implements OriginCall {
+  readonly key: string;
+  background = true;
+  readonly #source: BatchSource;
+  readonly #group: Group;
+  /** An id that is invalidated and asked for again has two seats, and is still fetched once. */
+  readonly #seats: Seat[] = [];
+  readonly #ids = new Map<string, LoaderId>();
+  #abort: AbortController | undefined;
+
+  constructor(source: BatchSource, group: Group) {
+    this.key = source.scope.prefix;
+    this.#source = source;
+    this.#group = group;
+  }
+
+  get size(): number {
+    return this.#ids.size;
+  }
+
+  get signal(): AbortSignal {
+    if (this.#abort === undefined) {
+      this.#abort = new AbortController();
+      this.#follow(0);
+    }
+    return this.#abort.signal;
+  }
+
+  add({ id, context }: Member): Promise<unknown> {
+    this.#ids.set(`${id}`, id);
+    this.background &&= context.background;
+    return new Promise((resolve, reject) => this.#seats.push({ id, context, resolve, reject }));
+  }
+
+  /** Never rejects. */
+  async send(): Promise<void> {
+    const { scope, idOf } = this.#source;
+    try {
+      this.#group.check();
+      const result = await scope.origin.run(scope.policy, this, () => this.#fetch());
+      const values = valuesById(result, this.#ids, idOf);
+      for (const { id, resolve, reject } of this.#seats) {
+        const value = values.get(`${id}`);
+        if (value instanceof Error) reject(value);
+        else resolve(value);
+      }
+    } catch (error) {
+      for (const { reject } of this.#seats) reject(error);
+    }
+  }
+
+  async #fetch(): Promise<unknown> {
+    const { name, scope, fetchMany } = this.#source;
+    const started = performance.now();
+    const event = () => ({ name, size: this.size, duration: performance.now() - started });
+    try {
+      // A new array for each attempt, since `fetchMany` may sort or empty it.
+      const result = await fetchMany([...this.#ids.values()], this.#group.params, contextOf(this));
+      scope.batched(event());
+      return result;
+    } catch (error) {
+      scope.batched({ ...event(), error });
+      throw error;
+    }
+  }
+
+  /** Aborts when all seats have. It listens to one at a time, because each signal is costly to make. */
+  #follow(from: number): void {
+    let reason: unknown;
+    for (let at = from; at < this.#seats.length; at++) {
+      const { signal } = (this.#seats[at] as Seat).context;
+      if (!signal.aborted) {
+        signal.addEventListener('abort', () => this.#follow(at));
+        return;
+      }
+      reason = signal.reason;
+    }
+    this.#abort?.abort(reason);
+  }
+}
+
+function contextOf(batch: Batch): BatchContext {
+  return {
+    get signal() {
+      return batch.signal;
+    },
+    background: batch.background,
+  };
+}

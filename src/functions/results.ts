@@ -1,0 +1,65 @@
+import { types } from 'node:util';
+import { ArgumentError, show } from '../support/errors.js';
+import { invalidOption } from '../support/validate.js';
+import type { LoaderId } from './options.js';
+
+export type IdOf = (row: unknown) => unknown;
+
+export function isId(id: unknown): id is LoaderId {
+  return typeof id === 'string' || typeof id === 'bigint' || Number.isFinite(id);
+}
+
+export const AN_ID = 'a string, a finite number or a bigint';
+
+/**
+ * What `fetchMany` returned, by the text of each id. Anything that cannot be matched is refused:
+ * taken for "not found", it would be cached as such.
+ */
+export function valuesById(
+  result: unknown,
+  asked: ReadonlyMap<string, unknown>,
+  idOf: IdOf | undefined,
+): Map<string, unknown> {
+  if (Array.isArray(result)) return ofRows(result, asked, idOf);
+  if (types.isMap(result)) {
+    return new Map(Array.from(result, ([id, value]) => [textOf(id, 'A key of the Map'), value]));
+  }
+  if (isPlainObject(result)) return new Map(Object.entries(result));
+  throw invalidOption('The result of fetchMany', result, 'an array of rows, a Map or a record');
+}
+
+/** Also true for one from another realm, such as a test runner's sandbox. */
+export function isPlainObject(value: unknown): value is Record<string, unknown> {
+  if (typeof value !== 'object' || value === null) return false;
+  const prototype = Object.getPrototypeOf(value);
+  return prototype === null || Object.getPrototypeOf(prototype) === null;
+}
+
+function ofRows(
+  rows: unknown[],
+  asked: ReadonlyMap<string, unknown>,
+  idOf: IdOf | undefined,
+): Map<string, unknown> {
+  const values = new Map<string, unknown>();
+  for (const row of rows) {
+    if (row === undefined || row === null) continue;
+    const id = idOf ? idOf(row) : (row as { id?: unknown }).id;
+    // An error that names no id may stand for any of them.
+    if (row instanceof Error && !isId(id)) throw row;
+    const text = textOf(id, idOf ? 'The result of idOf' : 'Without the idOf option, `row.id`');
+    if (asked.has(text)) values.set(text, values.has(text) ? severalRows(text) : row);
+  }
+  return values;
+}
+
+function textOf(id: unknown, name: string): string {
+  if (isId(id)) return `${id}`;
+  throw invalidOption(name, id, AN_ID);
+}
+
+function severalRows(id: string): ArgumentError {
+  return new ArgumentError(
+    'INVALID_OPTION',
+    `fetchMany returned several rows for the id ${show(id)}. To keep them all, return a Map from each id to an array.`,
+  );
+}
