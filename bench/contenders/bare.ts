@@ -1,0 +1,36 @@
+// The floor: lru-cache and the Redis client by hand, with no coalescing and no guarantees.
+import { createClient } from '@keyv/redis';
+import { LRUCache } from 'lru-cache';
+import { type Setups, TTL } from './contender.js';
+
+export const setups: Setups = {
+  async default({ max, url }) {
+    const memory = max ? new LRUCache<string, object>({ max, ttl: TTL }) : undefined;
+    const redis = url ? await createClient({ url }).connect() : undefined;
+
+    async function set(key: string, value: unknown): Promise<void> {
+      memory?.set(key, value as object);
+      await redis?.set(key, JSON.stringify(value), { expiration: { type: 'PX', value: TTL } });
+    }
+
+    async function miss<T>(key: string, load: () => Promise<T>): Promise<T> {
+      const text = await redis?.get(key);
+      const value = text ? JSON.parse(text) : await load();
+      if (text) memory?.set(key, value);
+      else await set(key, value);
+      return value;
+    }
+
+    return {
+      wrap<T>(key: string, load: () => Promise<T>) {
+        const value = memory?.get(key);
+        return value ? Promise.resolve(value as T) : miss(key, load);
+      },
+      set,
+      async del(key) {
+        memory?.delete(key);
+        await redis?.del(key);
+      },
+    };
+  },
+};

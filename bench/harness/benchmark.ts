@@ -1,0 +1,17 @@
+import type { Options } from './options.js';
+import type { Report } from './report.js';
+
+/** What every benchmark is given. */
+export interface Benchmarking {
+  readonly options: Options;
+  readonly report: Report;
+}
+
+export interface Benchmark {
+  readonly summary: string;
+  /** The names that `--workload` takes. */
+  readonly workloads: readonly string[];
+  /** The names that `--contender` takes. */
+  readonly contenders: readonly string[];
+  run(bench: Benchmarking): Promise<void>;
+}

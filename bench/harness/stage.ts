@@ -1,0 +1,53 @@
+import { type Link, startLink } from '../../test/support/link.js';
+import { type RedisServer, startRedis } from '../../test/support/servers.js';
+import { roleOf } from '../contenders/names.js';
+import type { Benchmarking } from './benchmark.js';
+import { reportProfile } from './profile.js';
+import { startWorker, type Worker } from './workers.js';
+
+/** Starts the servers and processes of one measurement, which all end with it. */
+export interface Stage {
+  redis(): Promise<RedisServer>;
+  link(port: number): Promise<Link>;
+  /** With `--profile`, the first worker of each of tierkeep's set-ups is profiled. */
+  worker<C extends (config: never) => object>(
+    file: string,
+    config: Parameters<C>[0] & { contender?: string },
+  ): Promise<Worker<C>>;
+}
+
+export async function onStage<T>(
+  { options, report }: Benchmarking,
+  name: string,
+  measure: (stage: Stage) => Promise<T>,
+): Promise<T> {
+  const started: { stop(): Promise<void> }[] = [];
+  const profiles = new Map<string, ReturnType<Worker<never>['profile']>>();
+  const keep = <Part extends { stop(): Promise<void> }>(part: Part): Part => {
+    started.unshift(part);
+    return part;
+  };
+
+  try {
+    const result = await measure({
+      redis: async () => keep(await startRedis()),
+      link: async (port) => keep(await startLink(port)),
+      async worker(file, config) {
+        const worker = keep(await startWorker(file, config));
+        const { contender = '' } = config;
+        if (options.profile && roleOf(contender) === 'subject' && !profiles.has(contender)) {
+          profiles.set(contender, worker.profile());
+          await profiles.get(contender);
+        }
+        return worker;
+      },
+    });
+    for (const [contender, profiling] of profiles) {
+      const end = await profiling;
+      reportProfile(report, `${name} ${contender}`, await end());
+    }
+    return result;
+  } finally {
+    for (const part of started) await part.stop();
+  }
+}

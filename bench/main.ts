@@ -1,0 +1,70 @@
+import type { Benchmark } from './harness/benchmark.js';
+import { describeMachine } from './harness/machine.js';
+import { FLAGS, isNamed, type Options, readCommandLine, UsageError } from './harness/options.js';
+import { Report } from './harness/report.js';
+import { speed } from './speed/index.js';
+
+const BENCHMARKS = new Map<string, Benchmark>(Object.entries({ speed }));
+
+function usage(): string {
+  const lines = [...BENCHMARKS].flatMap(([name, { summary, workloads }]) => [
+    `  ${name.padEnd(11)}${summary}`,
+    ...(workloads.length > 0 ? [`${' '.repeat(15)}workloads: ${workloads.join(', ')}`] : []),
+  ]);
+  const all = `  ${'all'.padEnd(11)}every one but the soak`;
+  return ['npm run bench -- [NAME...] [flags]', '', ...lines, all, FLAGS].join('\n');
+}
+
+function unknown(kind: string, name: string, known: Iterable<string>): UsageError {
+  const choices = [...new Set(known)].join(', ') || 'none here';
+  return new UsageError(`There is no ${kind} "${name}". Choices: ${choices}.`);
+}
+
+function choose(names: readonly string[], options: Options): Benchmark[] {
+  const every = [...BENCHMARKS.keys()].filter((name) => name !== 'soak');
+  const chosen = (names.length === 0 ? ['speed'] : names)
+    .flatMap((name) => (name === 'all' ? every : name))
+    .map((name) => {
+      const benchmark = BENCHMARKS.get(name);
+      if (!benchmark) throw unknown('benchmark', name, [...BENCHMARKS.keys(), 'all']);
+      return benchmark;
+    });
+
+  const workloads = chosen.flatMap((benchmark) => benchmark.workloads);
+  for (const name of options.workloads) {
+    if (!workloads.includes(name)) throw unknown('workload', name, workloads);
+  }
+  const contenders = chosen.flatMap((benchmark) => benchmark.contenders);
+  for (const filter of options.contenders) {
+    const isKnown = contenders.some((name) => isNamed(name, filter));
+    if (!isKnown) throw unknown('contender', filter, contenders);
+  }
+  return chosen;
+}
+
+async function main(): Promise<number> {
+  const { names, help, options } = readCommandLine(process.argv.slice(2));
+  if (help) {
+    console.log(usage());
+    return 0;
+  }
+  const chosen = choose(names, options);
+  const report = new Report(options.chartFolder);
+  describeMachine(report);
+  if (options.quick)
+    report.text('This is a quick run. Its counts hold, and its times mean little.');
+  for (const benchmark of chosen) await benchmark.run({ options, report });
+  report.finish();
+  return report.isViolated ? 1 : 0;
+}
+
+// Leaves through `exit`, whose handlers remove the compiled workers.
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(130));
+
+try {
+  process.exitCode = await main();
+} catch (error) {
+  if (!(error instanceof UsageError)) throw error;
+  console.error(`${error.message}\nSee npm run bench -- --help.`);
+  process.exitCode = 2;
+}
