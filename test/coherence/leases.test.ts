@@ -1,0 +1,191 @@
+import { beforeEach, describe, expect, it, vi } from 'vitest';
+import { memoryStore } from '../../src/index.js';
+import { settle } from '../support/async.js';
+import { advance, slowLoader, useFakeClock, watch } from '../support/caches.js';
+import { FakeServer } from '../support/fake-shared.js';
+import { gatedStore } from '../support/gated-store.js';
+
+const createCache = useFakeClock();
+let server;
+
+beforeEach(() => {
+  server = new FakeServer();
+  server.automatic = true;
+});
+
+function join(options = {}, behind = []) {
+  const client = server.connect();
+  const stores = [memoryStore(), client.store, ...behind];
+  return { client, cache: createCache({ stores, ttl: '1h', ...options }) };
+}
+
+/** One process loading `k`, and another waiting for it. */
+async function contend(options = {}) {
+  const [holder, waiter] = [join(options), join(options)];
+  const slow = slowLoader();
+  const held = watch(holder.cache.wrap('k', slow.load));
+  await slow.started;
+  const own = vi.fn(() => 'own');
+  const waiting = watch(waiter.cache.wrap('k', own));
+  await settle();
+  return { holder, waiter, slow, held, own, waiting };
+}
+
+describe('G6', () => {
+  it('renews the lease of a long load, and wakes the waiter by notice', async () => {
+    const { waiter, slow, own, waiting } = await contend();
+    await advance(30_100, 100);
+    slow.resolve('v');
+    await settle();
+    expect([waiting.value, waiter.cache.getSync('k'), own.mock.calls.length]).toEqual([
+      'v',
+      'v',
+      0,
+    ]);
+  });
+
+  it.each([
+    ['fails', (slow) => slow.reject(new Error('origin'))],
+    ['stores nothing', (slow) => slow.resolve(undefined)],
+    ['gives what cannot be stored', (slow) => slow.resolve('x'.repeat(101))],
+  ])('moves on at once if the holder %s', async (_name, end) => {
+    const { slow, waiting } = await contend({ maxValueBytes: 100 });
+    end(slow);
+    await settle();
+    expect(waiting.value).toBe('own');
+  });
+
+  it('takes over within 5 s when the holder dies', async () => {
+    const { holder, waiting } = await contend();
+    holder.client.connected = false;
+    await advance(3500, 100);
+    expect(waiting.value).toBe('own');
+  });
+
+  it('takes over at once when the holder disconnects', async () => {
+    const { holder, waiting } = await contend();
+    await holder.cache.disconnect();
+    await settle();
+    expect(waiting.value).toBe('own');
+  });
+
+  it('stops renewing at maxLoadAge, and refuses the late result', async () => {
+    const { holder, slow, held, waiting } = await contend({ maxLoadAge: 10_000 });
+    await advance(9900, 100);
+    expect(waiting.done).toBe(false);
+    await advance(100);
+    expect(waiting.value).toBe('own');
+    slow.resolve('late');
+    await settle();
+    expect([held.value, await holder.cache.get('k')]).toEqual(['late', 'own']);
+  });
+
+  it('finds the value by polling when no notice comes', async () => {
+    const { slow, waiting } = await contend({ bus: false });
+    slow.resolve('v');
+    await advance(500);
+    expect(waiting.value).toBe('v');
+  });
+
+  it("holds a waiter to its timeout, and leaves the holder's load alone", async () => {
+    const { waiter, slow, held } = await contend();
+    const hasty = watch(join().cache.wrap('k', () => 'own', { timeout: 100 }));
+    await advance(100);
+    expect(hasty.error).toMatchObject({ code: 'LOAD_TIMEOUT' });
+    slow.resolve('v');
+    await settle();
+    expect([held.value, await waiter.cache.get('k')]).toEqual(['v', 'v']);
+  });
+
+  it.each([
+    ['refresh', { ttl: 1000, refreshThreshold: 500 }, 600],
+    ['revalidation', { ttl: 1000, staleWhileRevalidate: '1m' }, 1000],
+  ])('runs one background %s for the whole fleet', async (_name, options, age) => {
+    const caches = [1, 2, 3].map(() => join(options).cache);
+    await caches[0].set('k', 'old');
+    await advance(age);
+    const { load, resolve } = slowLoader();
+    const wrapAll = () => Promise.all(caches.map((cache) => cache.wrap('k', load)));
+    expect(await wrapAll()).toEqual(['old', 'old', 'old']);
+    await settle();
+    resolve('new');
+    await settle();
+    expect([await wrapAll(), load.mock.calls.length]).toEqual([['new', 'new', 'new'], 1]);
+  });
+
+  it('loads in each process with leases off', async () => {
+    const { waiting } = await contend({ leases: false });
+    expect(waiting.value).toBe('own');
+  });
+
+  it('lets a waiter go at disconnect', async () => {
+    const { waiter, waiting } = await contend();
+    await waiter.cache.disconnect();
+    await settle();
+    expect(waiting.value).toBe('own');
+  });
+});
+
+describe.each([false, true])('G5 with nonBlocking %s', (nonBlocking) => {
+  it.each([
+    ['set', (cache) => cache.set('k', 'new'), 'new'],
+    ['del', (cache) => cache.del('k'), undefined],
+    ['clear', (cache) => cache.clear(), undefined],
+    ['take', (cache) => cache.take('k'), undefined],
+    ['expire', (cache) => cache.expire('k'), undefined],
+    ['deleteByPattern', (cache) => cache.deleteByPattern('k*'), undefined],
+    ['invalidateTags', (cache) => cache.invalidateTags(['t']), undefined],
+  ])("stores no load over another process's %s, even unheard", async (_name, write, after) => {
+    const [loader, writer] = [join({ nonBlocking }), join()];
+    const { load, started, resolve } = slowLoader();
+    const answer = loader.cache.wrap('k', load, { tags: ['t'] });
+    await started;
+    loader.client.cutSubscription();
+    await write(writer.cache);
+    resolve('old');
+    expect(await answer).toBe('old');
+    await loader.cache.flush();
+    expect(loader.cache.getSync('k')).toBeUndefined();
+    expect([await loader.cache.get('k'), await writer.cache.get('k')]).toEqual([after, after]);
+  });
+});
+
+it('does not push what it loaded during an outage over newer data', async () => {
+  const [cutOff, other] = [join(), join()];
+  cutOff.client.connected = false;
+  cutOff.client.cutSubscription();
+  expect(await cutOff.cache.wrap('k', () => 'old')).toBe('old');
+  expect(cutOff.cache.getSync('k')).toBe('old');
+  await other.cache.set('k', 'new');
+  cutOff.client.restore();
+  await advance(1000);
+  expect([await cutOff.cache.get('k'), server.stored('k').entry.value]).toEqual(['new', 'new']);
+});
+
+describe('with a tier behind the shared one', () => {
+  it('copies a hit to the shared tier, under a lease', async () => {
+    const slow = gatedStore();
+    await slow.keyv.set('k', 'v');
+    expect(await join({}, [slow.keyv]).cache.get('k')).toBe('v');
+    await settle();
+    expect([server.stored('k').entry.value, server.leases.size]).toEqual(['v', 0]);
+  });
+
+  it('does not keep what another process fetched while a delete was on its way there', async () => {
+    const slow = gatedStore();
+    const [writer, reader] = [join({}, [slow.keyv]), join({}, [slow.keyv])];
+    await writer.cache.set('k', 'old');
+    const request = slow.hold('delete');
+    const deleted = writer.cache.del('k');
+    await settle();
+    expect(await reader.cache.get('k')).toBe('old');
+    await settle();
+    request.open();
+    await deleted;
+    await settle();
+    expect([await reader.cache.get('k'), await writer.cache.get('k')]).toEqual([
+      undefined,
+      undefined,
+    ]);
+  });
+});

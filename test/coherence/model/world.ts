@@ -1,0 +1,201 @@
+import { vi } from 'vitest';
+import { createCache, memoryStore } from '../../../src/index.js';
+import { deferred, settle } from '../../support/async.js';
+import { FakeServer } from '../../support/fake-shared.js';
+import { KEYS, PROCESSES, TAGS } from './steps.js';
+
+const LOAD_FAILED = new Error('load failed');
+const TTL = 6000;
+const MODES = {
+  plain: {},
+  stale: { staleWhileRevalidate: '1m', staleIfError: '1m' },
+  refresh: { refreshThreshold: TTL },
+  nonBlocking: { nonBlocking: true },
+};
+const perKey = (make) => Object.fromEntries(KEYS.map((key) => [key, make()]));
+
+/**
+ * Several caches in front of an origin that keeps a version number per key. A write raises the
+ * version and then tells a cache. Each read is held to the lowest version that the guarantees allow.
+ */
+class World {
+  violations = [];
+  server = new FakeServer();
+  origin = perKey(() => 1);
+  /** The version that `expire` left each key at. Anything since the last real delete may be stale. */
+  deleted = perKey(() => 1);
+  /** Whether nothing has happened, since the last healing, that allows a second load of the key. */
+  calm = perKey(() => true);
+  /** Who has a write of the key that may yet land, and whether it carries a value. */
+  writers = perKey(() => []);
+  loads = [];
+  unanswered = 0;
+
+  constructor(memory, options) {
+    this.processes = Array.from({ length: PROCESSES }, () => {
+      const client = this.server.connect();
+      const local = memory === 'none' ? [] : [memoryStore({ max: memory === 'large' ? 10 : 1 })];
+      const cache = createCache({ stores: [...local, client.store], ttl: TTL, ...options });
+      return { client, cache, floor: perKey(() => ({ fresh: 1, stale: 1 })) };
+    });
+  }
+
+  wrap({ process, key, mode }) {
+    const options = { tags: TAGS[key], ...MODES[mode] };
+    const answer = this.processes[process].cache.wrap(key, () => this.load(key), options);
+    this.check(process, key, answer, mode === 'stale' ? 'stale' : 'fresh');
+  }
+
+  get({ process, key }) {
+    this.check(process, key, this.processes[process].cache.get(key), 'fresh');
+  }
+
+  check(process, key, answer, kind) {
+    const floor = this.processes[process].floor[key][kind];
+    this.await(answer, (version) => {
+      if (version < floor)
+        this.violations.push(`stale read: ${key} v${version} < v${floor} in ${process}`);
+    });
+  }
+
+  await(promise, then, mayReject = false) {
+    this.unanswered++;
+    promise
+      .then(then, (error) => {
+        if (error !== LOAD_FAILED && !mayReject) this.violations.push(`rejected: ${error}`);
+      })
+      .finally(() => this.unanswered--);
+  }
+
+  load(key) {
+    if (this.calm[key] && this.loads.some((load) => load.key === key)) {
+      this.violations.push(`second load: ${key}`);
+    }
+    const load = { key, version: this.origin[key], ...deferred() };
+    this.loads.push(load);
+    return load.promise;
+  }
+
+  write({ process, key, how, nonBlocking }) {
+    const { cache, floor } = this.processes[process];
+    const keys = { tags: ['a:1', 'a:2'], prefix: ['a:1', 'a:2'], clear: KEYS }[how] ?? [key];
+    const valued = how === 'set' || how === 'force';
+    // No cache can order a value that one process writes against another's unrelated write.
+    const rivals = keys
+      .flatMap((each) => this.writers[each])
+      .filter((each) => each.process !== process);
+    if (rivals.some((rival) => rival.valued)) return;
+
+    const versions = keys.map((each) => ++this.origin[each]);
+    for (const each of keys) {
+      this.calm[each] = false;
+      this.writers[each].push({ process, valued });
+      if (how !== 'expire' && how !== 'force') this.deleted[each] = this.origin[each];
+    }
+    const mode = { nonBlocking };
+    const tagged = { ...mode, tags: TAGS[key] };
+    const calls = {
+      set: () => cache.set(key, versions[0], tagged),
+      force: () => cache.wrap(key, () => this.origin[key], { ...tagged, forceRefresh: true }),
+      del: () => cache.del(key, mode),
+      take: () => cache.take(key).catch(() => cache.del(key)),
+      expire: () => cache.expire(key),
+      tags: () => cache.invalidateTags(['t'], mode),
+      prefix: () => cache.deleteByPrefix('a:', mode),
+      clear: () => cache.clear(mode),
+    };
+    this.await(calls[how](), () => {
+      keys.forEach((each, at) => {
+        floor[each].fresh = Math.max(floor[each].fresh, versions[at]);
+        if (how !== 'expire' && how !== 'force')
+          floor[each].stale = Math.max(floor[each].stale, versions[at]);
+      });
+    });
+  }
+
+  deliver({ choice }) {
+    this.server.deliver(choice);
+  }
+
+  drain() {
+    return this.server.drain();
+  }
+
+  finishLoad({ choice, fails }) {
+    const [load] = this.loads.splice(choice % (this.loads.length || 1), 1);
+    if (fails) load?.reject(LOAD_FAILED);
+    else load?.resolve(load.version);
+  }
+
+  async wait({ ms }) {
+    for (let left = ms; left > 0; left -= 250) {
+      await this.server.drain();
+      vi.advanceTimersByTime(250);
+    }
+  }
+
+  fault({ process, what }) {
+    const { client } = this.processes[process];
+    this.calm = perKey(() => false);
+    if (what === 'commands' || what === 'both') client.connected = false;
+    if (what === 'subscription' || what === 'both') client.cutSubscription();
+    if (what === 'stall') vi.advanceTimersByTime(500);
+    if (what === 'evict') this.server.entries.delete([...this.server.entries.keys()][process]);
+    if (what === 'restart') {
+      this.server.entries.clear();
+      this.server.leases.clear();
+      for (const each of this.server.clients) each.cutSubscription();
+    }
+  }
+
+  /** Once the network is whole and quiet, every process must know of every write (G5, G7). */
+  async heal() {
+    for (const { client } of this.processes) client.restore();
+    await this.wait({ ms: 750 });
+    await this.server.drain();
+    if (this.unanswered === 0) this.writers = perKey(() => []);
+    for (const { floor } of this.processes) {
+      for (const key of KEYS) {
+        if (this.writers[key].some(({ valued }) => valued)) continue;
+        floor[key] = { fresh: this.origin[key], stale: this.deleted[key] };
+      }
+    }
+    if (this.loads.length === 0 && this.unanswered === 0) this.calm = perKey(() => true);
+  }
+
+  async end() {
+    await this.heal();
+    await this.answerAll();
+    await this.heal();
+    for (let process = 0; process < PROCESSES; process++) {
+      for (const key of KEYS) this.get({ process, key });
+      for (const key of KEYS) this.wrap({ process, key, mode: 'stale' });
+    }
+    await this.answerAll();
+    const closing = Promise.all(this.processes.map(({ cache }) => cache.disconnect()));
+    await this.server.drain();
+    await closing;
+    vi.clearAllTimers();
+  }
+
+  async answerAll() {
+    for (let round = 0; round < 100; round++) {
+      await this.server.drain();
+      if (this.unanswered === 0 && this.loads.length === 0) return;
+      if (this.loads.length === 0) vi.advanceTimersByTime(250);
+      while (this.loads.length > 0) this.finishLoad({ choice: 0, fails: false });
+    }
+    this.violations.push('a call was never answered');
+  }
+}
+
+/** Plays a history under a fake clock, and resolves to the guarantees that it broke. */
+export async function play({ memory, steps }, options = {}) {
+  const world = new World(memory, options);
+  for (const step of steps) {
+    await world[step.type](step);
+    await settle();
+  }
+  await world.end();
+  return world.violations;
+}

@@ -1,0 +1,189 @@
+// A shared tier with leases and a bus, in memory, behind a network whose every step the test takes.
+import type { BusListener } from '../../src/coherence/bus.js';
+import { encodeMessage, type Notice } from '../../src/coherence/message.js';
+import { ABILITIES } from '../../src/tiers/abilities.js';
+import { type Entry, keptUntil } from '../../src/tiers/entry.js';
+import type { Operation, Outcome } from '../../src/tiers/operations.js';
+import { covers, type Extent } from '../../src/tiers/pattern.js';
+import type { AsyncTier, TierContext } from '../../src/tiers/tier.js';
+import { settle } from './async.js';
+import { Keyv } from './keyv.js';
+
+export class FakeServer {
+  readonly entries = new Map<string, { entry: Entry; version: string }>();
+  readonly leases = new Map<string, { token: string; until: number }>();
+  readonly clients: FakeClient[] = [];
+  /** Requests, replies and messages that are on their way. Any may arrive next. */
+  readonly inFlight: (() => void)[] = [];
+  /** With this set, everything arrives by itself, in order. */
+  automatic = false;
+  #versions = 0;
+
+  connect(): FakeClient {
+    const client = new FakeClient(this);
+    this.clients.push(client);
+    return client;
+  }
+
+  send(step: () => void): void {
+    if (this.automatic) queueMicrotask(step);
+    else this.inFlight.push(step);
+  }
+
+  deliver(choice: number): void {
+    this.inFlight.splice(choice % (this.inFlight.length || 1), 1)[0]?.();
+  }
+
+  async drain(): Promise<void> {
+    await settle();
+    while (this.inFlight.length > 0) {
+      for (const step of this.inFlight.splice(0)) step();
+      await settle();
+    }
+  }
+
+  stored(key: string): { entry: Entry; version: string } | undefined {
+    const stored = this.entries.get(key);
+    return stored && Date.now() < keptUntil(stored.entry) ? stored : undefined;
+  }
+
+  publish(text: string): void {
+    for (const client of this.clients) client.receive(text);
+  }
+
+  apply(operation: Operation, announce: (notice: Notice) => void): Outcome {
+    const { key } = operation;
+    const stored = this.stored(key);
+    const lease = this.leases.get(key);
+    const holder = lease && Date.now() < lease.until ? lease.token : undefined;
+    const write = (entry: Entry | undefined, quiet = false): true => {
+      if (entry) this.entries.set(key, { entry, version: String(++this.#versions) });
+      else this.entries.delete(key);
+      if (quiet) return true;
+      this.leases.delete(key);
+      announce({ keys: [key] });
+      return true;
+    };
+    switch (operation.type) {
+      case 'set':
+        return write(operation.packed.entry, operation.quiet);
+      case 'delete':
+        return write(undefined, operation.quiet);
+      case 'inspect':
+        return { entry: stored?.entry, version: stored?.version };
+      case 'swap':
+        return (
+          stored?.version === operation.version && write(operation.packed?.entry, operation.quiet)
+        );
+      case 'commit':
+        return holder === operation.token && write(operation.packed.entry);
+      case 'acquire':
+        if (stored && operation.mode === 'if-absent') return { entry: stored.entry, lease: 'none' };
+        if (holder && operation.mode !== 'steal') return { entry: stored?.entry, lease: 'busy' };
+        this.leases.set(key, { token: operation.token, until: Date.now() + operation.ttl });
+        return { entry: stored?.entry, lease: 'held' };
+      case 'renew':
+        if (lease && holder === operation.token) lease.until = Date.now() + operation.ttl;
+        return holder === operation.token;
+      case 'release':
+        if (holder !== operation.token) return false;
+        this.leases.delete(key);
+        announce({ released: [key] });
+        return true;
+    }
+  }
+}
+
+/** One process's connections to the server. */
+export class FakeClient {
+  /** Goes in a cache's `stores`. */
+  readonly store = Object.assign(new Keyv(), {
+    [ABILITIES]: { createTier: (context: TierContext) => this.#createTier(context) },
+  });
+  roundTrips = 0;
+  /** False makes commands fail: before they reach the server, or after, with the reply lost. */
+  connected = true;
+  readonly #server: FakeServer;
+  /** What the subscription has yet to tell the cache, in order. */
+  readonly #inbox: ((listener: BusListener) => void)[] = [];
+  #listener: BusListener | undefined;
+  #subscribed = true;
+
+  constructor(server: FakeServer) {
+    this.#server = server;
+  }
+
+  receive(text: string): void {
+    if (this.#subscribed) this.#tell((listener) => listener.message(text));
+  }
+
+  cutSubscription(): void {
+    this.#subscribed = false;
+    this.#inbox.length = 0;
+    this.#tell((listener) => listener.down(new Error('cut')));
+  }
+
+  restore(): void {
+    this.connected = true;
+    if (!this.#subscribed) this.#tell((listener) => listener.up());
+    this.#subscribed = true;
+  }
+
+  #tell(news: (listener: BusListener) => void): void {
+    this.#inbox.push(news);
+    this.#server.send(() => this.#listener && this.#inbox.shift()?.(this.#listener));
+  }
+
+  #createTier({ origin, broadcast, timeout }: TierContext): AsyncTier {
+    const server = this.#server;
+    const announce = (notice: Notice) => broadcast && server.publish(encodeMessage(origin, notice));
+    const call = <T>(work: () => T): Promise<T> =>
+      new Promise((resolve, reject) => {
+        const notAfter = Date.now() + timeout;
+        const lost = () => reject(new Error('connection lost'));
+        this.roundTrips++;
+        server.send(() => {
+          if (!this.connected || Date.now() >= notAfter) return lost();
+          const result = work();
+          server.send(() => (this.connected ? resolve(result) : lost()));
+        });
+      });
+    // As on Redis, a scan is not atomic: other commands run between its steps.
+    async function* sweep(extent: Extent): AsyncGenerator<string[]> {
+      for (const table of [server.leases, server.entries]) {
+        const keys = await call(() => [...table.keys()].filter((key) => covers(extent, key)));
+        yield [];
+        await call(() => keys.map((key) => table.delete(key)));
+        yield table === server.entries ? keys : [];
+      }
+      await call(() => announce(extent === 'all' ? { clear: true } : { pattern: extent }));
+    }
+    return {
+      kind: 'fake',
+      sync: false,
+      inProcess: false,
+      ownsData: true,
+      atomic: true,
+      leases: true,
+      fenced: true,
+      maxBatch: 100,
+      defaultTtl: undefined,
+      bus: {
+        subscribe: (listener) => {
+          this.#listener = listener;
+          listener.up();
+          return () => {
+            this.#listener = undefined;
+          };
+        },
+      },
+      pack: (_key, entry) => ({ entry, bytes: 0 }),
+      read: (keys) => call(() => keys.map((key) => server.stored(key)?.entry)),
+      apply: (operations) => call(() => operations.map((each) => server.apply(each, announce))),
+      clear: () => sweep('all'),
+      deleteMatching: sweep,
+      ping: () => call(() => undefined),
+      close: async () => {},
+    };
+  }
+}
