@@ -27,8 +27,8 @@ export function parseHeaderStyles(value: unknown = 'ietf'): RateLimitHeaderStyle
   // The two drafts use the same header names, so they cannot be sent together.
   const [draft, ...others] = value;
   return [
-    checkChoice(draft, 'headers[0]', ['ietf', 'draft-7']),
-    ...others.map((other, at) => checkChoice(other, `headers[${at + 1}]`, ['legacy'])),
+    checkChoice(draft, 'headers[0]', ['ietf', 'draft-7'] as const),
+    ...others.map((other, at) => checkChoice(other, `headers[${at + 1}]`, ['legacy'] as const)),
   ];
 }
 
