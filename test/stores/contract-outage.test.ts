@@ -1,4 +1,5 @@
 import { KeyvMemcache } from '@keyv/memcache';
+import { KeyvPostgres } from '@keyv/postgres';
 import { expect, it, onTestFinished } from 'vitest';
 import { createCache } from '../../src/index.js';
 import { memcachedStore } from '../../src/stores/memcached/index.js';
@@ -6,7 +7,7 @@ import { sqliteStore } from '../../src/stores/sqlite/index.js';
 import { until } from '../support/async.js';
 import { createKeyv, Keyv } from '../support/keyv.js';
 import { startLink } from '../support/link.js';
-import { startMemcached, startRedis } from '../support/servers.js';
+import { startMemcached, startPostgres, startRedis } from '../support/servers.js';
 import { describeWith } from '../support/suites.js';
 import { drivers } from './sqlite/drivers.js';
 import { freshPath } from './sqlite/files.js';
@@ -30,7 +31,20 @@ async function survive(store, begin, end) {
 }
 
 const quiet = { logger: { log() {} } };
+
+/** As docs/stores.md has it: without this listener a dropped connection ends the process. */
+function postgresKeyv(at, { url }) {
+  const store = new KeyvPostgres({
+    uri: Object.assign(new URL(url), { host: at }).href,
+    log() {
+      if (this.listenerCount('error') === 0) this.on('error', () => {});
+    },
+  });
+  return new Keyv({ store });
+}
+
 const remote = [
+  ['postgres', '@keyv/postgres', startPostgres, postgresKeyv],
   ['redis-server', '@keyv/redis', startRedis, (at) => createKeyv(`redis://${at}`)],
   ['memcached', 'memcachedStore', startMemcached, (at) => memcachedStore(at)],
   ['memcached', '@keyv/memcache', startMemcached, (at) => new Keyv(new KeyvMemcache(at, quiet))],
@@ -39,13 +53,13 @@ const remote = [
 for (const [program, name, start, connect] of remote) {
   describeWith(program, `an outage of ${name}`, () => {
     it.each(['cut', 'freeze'])(
-      'is survived when the link is %s',
+      'is survived after a %s of the link',
       { timeout: 30_000 },
       async (how) => {
         const server = await start();
         const link = await startLink(server.port);
         onTestFinished(() => Promise.all([link.stop(), server.stop()]));
-        await survive(connect(`127.0.0.1:${link.port}`), link[how].bind(link), () =>
+        await survive(connect(`127.0.0.1:${link.port}`, server), link[how].bind(link), () =>
           link.restore(),
         );
       },
