@@ -35,7 +35,7 @@ export class Reader {
     const stored = keys.map(storedKey);
     const before = watch.errors;
     let rows: unknown[];
-    watch.calls++;
+    watch.countRead(1);
     try {
       const [only] = stored;
       rows =
@@ -45,7 +45,7 @@ export class Reader {
     } catch (error) {
       return this.#blame(keys, error);
     } finally {
-      watch.calls--;
+      watch.countRead(-1);
     }
     if (watch.errors !== before && rows.includes(undefined)) return this.#blame(keys, watch.latest);
     if (textForm) rows = await Promise.all(rows.map((row) => decodeText(row, textForm)));
@@ -67,16 +67,16 @@ export class Reader {
 
   #fetch(key: string): Promise<unknown> {
     const { keyv, watch } = this.#access;
-    if (!this.#keyv6) return watch.keyv.get(key, RAW);
+    if (!this.#keyv6) return watch.readingKeyv.get(key, RAW);
     return hasHooks(keyv, 'get') && !hasHooks(keyv, 'getRaw')
       ? this.#fetchWithGetHooks(key, this.#keyv6)
-      : watch.keyv.getRaw(key);
+      : watch.readingKeyv.getRaw(key);
   }
 
   /** Keyv 6's `get` does not tell the expiry, and its `getRaw` runs hooks of another name. */
   async #fetchWithGetHooks(key: string, keyv6: Keyv6): Promise<unknown> {
     await runHooks(keyv6, ['before:get', 'preGet'], { key });
-    const value = await this.#access.watch.keyv.getRaw(key);
+    const value = await this.#access.watch.readingKeyv.getRaw(key);
     await runHooks(keyv6, ['after:get', 'postGet'], { key, value });
     return value;
   }
@@ -91,9 +91,9 @@ export class Reader {
       !isCustomised(keyv, 'getRaw');
     let rows: unknown[];
     if (!together) rows = await Promise.all(held.map((key) => this.#fetch(key)));
-    else if (this.#keyv6) rows = await watch.keyv.getManyRaw(held);
+    else if (this.#keyv6) rows = await watch.readingKeyv.getManyRaw(held);
     // Keyv 5's `getManyRaw` drops every row that an adapter has already parsed.
-    else rows = await watch.keyv.getMany(held, RAW);
+    else rows = await watch.readingKeyv.getMany(held, RAW);
 
     let next = 0;
     return keys.map((key) => (key === undefined ? undefined : rows[next++]));

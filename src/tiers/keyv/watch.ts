@@ -24,13 +24,18 @@ export class Watch {
    * throws on a failed `get` and marks undecodable rows. The user's own calls behave as before.
    */
   readonly keyv: Keyv;
+  /** The same, for reads. */
+  readonly readingKeyv: Keyv;
   /** Errors of any kind. */
   errors = 0;
   /** Those that the adapter announced itself, after which it may well report success. */
   swallowed = 0;
   latest: Error | undefined;
   /** Calls in flight. An error while there are none belongs to no call. */
-  calls = 0;
+  #reads = 0;
+  #writes = 0;
+  /** Whether a write has overlapped the reads that are in flight. */
+  #overlapped = false;
   readonly #source: ErrorSource;
   readonly #onStray: ErrorListener;
   readonly #waiting = new Set<ErrorListener>();
@@ -39,11 +44,23 @@ export class Watch {
   constructor(keyv: Keyv, onStray: ErrorListener) {
     // A subclass may have private fields, which an heir cannot reach.
     this.keyv = isSubclassed(keyv) ? keyv : this.#strictHeirOf(keyv);
+    this.readingKeyv = this.keyv === keyv ? keyv : this.#cautiousHeirOf(this.keyv);
     this.#onStray = onStray;
     const adapter = adapterOf(keyv);
     const muted = keyv.opts?.emitErrors === false && hasMethods(adapter, 'on', 'off');
     this.#source = muted ? (adapter as ErrorSource) : keyv;
     this.#source.on('error', this.#listener);
+  }
+
+  /** Counts a read as it starts (1) and as it ends (-1). */
+  countRead(change: 1 | -1): void {
+    if (this.#reads === 0) this.#overlapped = this.#writes > 0;
+    this.#reads += change;
+  }
+
+  countWrite(change: 1 | -1): void {
+    this.#overlapped = true;
+    this.#writes += change;
   }
 
   /** Settles as `call` does, unless an error is announced first. */
@@ -64,12 +81,20 @@ export class Watch {
     this.#note(error);
     for (const reject of this.#waiting) reject(this.latest);
     this.#waiting.clear();
-    if (this.calls === 0) this.#onStray(this.latest);
+    if (this.#reads + this.#writes === 0) this.#onStray(this.latest);
   };
 
   #note(error: unknown): void {
     this.errors++;
     this.latest = toError(error);
+  }
+
+  /** Keyv deletes a key whose row it finds expired, though a write may have replaced that row. */
+  #cautiousHeirOf(keyv: Keyv): Keyv {
+    return heirOf(keyv, {
+      delete: (key: string) => this.#overlapped || keyv.delete(key),
+      deleteMany: (keys: string[]) => this.#overlapped || keyv.deleteMany(keys),
+    });
   }
 
   #strictHeirOf(keyv: Keyv): Keyv {

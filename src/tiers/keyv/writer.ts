@@ -99,7 +99,7 @@ export class Writer {
   async #call(changes: readonly Change[], call: () => Promise<unknown>): Promise<void> {
     const { watch } = this.#access;
     const { errors, swallowed } = watch;
-    watch.calls++;
+    watch.countWrite(1);
     try {
       const answer = await call();
       const error = watch.errors === errors ? undefined : watch.latest;
@@ -112,7 +112,7 @@ export class Writer {
     } catch (cause) {
       for (const change of changes) change.outcome = new StoreThrew(cause);
     } finally {
-      watch.calls--;
+      watch.countWrite(-1);
     }
   }
 }

@@ -49,6 +49,20 @@ describe('the stored form', () => {
     expect(await values('k')).toEqual([undefined]);
   });
 
+  it('is deleted when it is read too late, unless a write may have replaced it', async () => {
+    const adapter = new FlakyAdapter();
+    const { fill, values } = openTier(new Keyv({ store: adapter }));
+    await fill(['a', 'b', 'c', 'd', 'e', 'f'], 10);
+    vi.setSystemTime(2000);
+    for (const keys of [['a'], ['b', 'c']]) {
+      await Promise.all([values(...keys), fill(keys)]);
+      expect(await values(...keys)).toEqual(keys);
+    }
+    await values('d');
+    await values('e', 'f');
+    expect(adapter.rows.size).toBe(3);
+  });
+
   it('ends at the very millisecond', async () => {
     const { tier, fill, values } = openTier(new Keyv());
     await fill(['k'], 10);
