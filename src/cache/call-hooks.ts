@@ -6,9 +6,9 @@ import type { Hooks } from './hooks.js';
 /** The hooks of one `wrap`. `asked` is the caller's key, and `key` what `beforeGet` made of it. */
 export function bindHooks(hooks: Hooks, asked: string, key: string): CallHooks {
   return {
-    async load(run) {
+    async load(run, call) {
       await hooks.before('beforeLoad', { key });
-      const loaded = await around(hooks, key, run);
+      const loaded = await around(hooks, key, run, call);
       return checkLoaded(await hooks.after('afterLoad', { key, ...loaded }));
     },
     // The value goes under the key that was read, since that is the key which the flight guards.
@@ -24,7 +24,12 @@ export function checkLoaded({ value, ttl }: { value: unknown; ttl: unknown }): L
   return { value, ttl: ttl === undefined ? undefined : parseTtl(ttl, 'The ttl set by a hook') };
 }
 
-function around(hooks: Hooks, key: string, run: () => Promise<Loaded>): Promise<Loaded> {
+function around(
+  hooks: Hooks,
+  key: string,
+  run: () => Promise<Loaded>,
+  call: Parameters<CallHooks['load']>[1],
+): Promise<Loaded> {
   const chain = hooks.list('aroundLoad').reduceRight<typeof run>(
     (next, hook) => async () => {
       let loaded: Promise<Loaded> | undefined;
@@ -35,7 +40,7 @@ function around(hooks: Hooks, key: string, run: () => Promise<Loaded>): Promise<
         value.catch(ignore);
         return value;
       };
-      await hook({ key, proceed });
+      await hook({ key, signal: call.signal, background: call.background, proceed });
       if (loaded !== undefined) return loaded;
       throw new ArgumentError('INVALID_ARGUMENT', 'An aroundLoad hook must call proceed().');
     },

@@ -33,8 +33,16 @@ export interface CacheHooks {
   afterClear: { readonly pattern: string | undefined };
   beforeLoad: { readonly key: string };
   afterLoad: { readonly key: string; value: unknown; ttl: Duration | undefined };
-  /** Must call `proceed` once, which runs the loader in the hook's async context. For tracing. */
-  aroundLoad: { readonly key: string; proceed(): Promise<unknown> };
+  /**
+   * Must call `proceed` once, which runs the loader in the hook's async context. For tracing.
+   * `signal` and `background` are the loader's: one that has timed out may never settle.
+   */
+  aroundLoad: {
+    readonly key: string;
+    readonly signal: AbortSignal;
+    readonly background: boolean;
+    proceed(): Promise<unknown>;
+  };
 }
 
 export type HookName = keyof CacheHooks;

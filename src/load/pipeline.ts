@@ -165,7 +165,7 @@ export class Pipeline {
     flight.beginLoad();
 
     const run = () => this.#callLoader(flight);
-    const loaded = await (request.hooks ? request.hooks.load(run) : run());
+    const loaded = await (request.hooks ? request.hooks.load(run, flight) : run());
     if (flight.ended) return;
     flight.endLoad();
 

@@ -12,7 +12,10 @@ export interface Loaded {
 /** The user's hooks, bound to one call. */
 export interface CallHooks {
   /** Runs the load between its hooks. */
-  load(run: () => Promise<Loaded>): Promise<Loaded>;
+  load(
+    run: () => Promise<Loaded>,
+    call: Pick<LoadContext, 'signal' | 'background'>,
+  ): Promise<Loaded>;
   /** Resolves to what is to be stored, or rejects to refuse it. */
   beforeStore(loaded: Loaded): Promise<Loaded>;
   afterStore(stored: Loaded): Promise<void>;
