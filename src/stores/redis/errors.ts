@@ -2,6 +2,8 @@ import { reasonOf, TierError, TierkeepError } from '../../support/errors.js';
 
 const NO_RIGHT = /NOPERM|user executing the script|ACL failure in script/;
 const NO_LOGIN = /^(WRONGPASS|NOAUTH)|^ERR (AUTH|invalid password)/;
+/** Full, a replica, unable to save, or short of replicas. Such a server still serves reads. */
+const NO_WRITES = /^-?(OOM|READONLY|MISCONF|NOREPLICAS) /;
 /** Redis quotes the arguments of a command that it does not know, and those of AUTH are secret. */
 const QUOTED_ARGUMENTS = /,? with args beginning with.*/s;
 
@@ -43,6 +45,9 @@ function translate(thrown: unknown, code: TierError['code'], what: string, needs
   if (NO_LOGIN.test(reason)) {
     const message = `Redis refused the login (${reason}). Check the user name and the password.`;
     return new TierError('TIER_FORBIDDEN', message, options);
+  }
+  if (NO_WRITES.test(reason)) {
+    return new TierError('TIER_REFUSED', `Redis takes no writes now: ${reason}`, options);
   }
   if (NO_RIGHT.test(reason)) {
     const fix = `Grant it ${needs ?? "the command, and the namespace's keys and channel"}`;

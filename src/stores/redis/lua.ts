@@ -28,6 +28,9 @@ return values
  * ARGV: the time after which to do nothing, the channel (or ''), the head of the message, the
  * length of the namespace prefix, a letter per operation, then the operations' arguments.
  * Reply: the time in ms, then 0 if too late, else 1 or the error from PUBLISH, then the answers.
+ *
+ * Letters: acquire if Absent, if Free or by Theft; Commit; reNew; Release; Inspect; Write; Swap.
+ * A write or a swap is quiet if its letter is a capital, and a delete if its text is empty.
  */
 export const APPLY = new Script(`
 local clock = redis.call('TIME')

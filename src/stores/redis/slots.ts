@@ -1,6 +1,4 @@
 const SLOTS = 16_384;
-const OPEN = 0x7b;
-const CLOSE = 0x7d;
 const ZERO = 0x30;
 export const TAG_LENGTH = 6;
 
@@ -11,10 +9,9 @@ let tags: string[] | undefined;
  * with the server when an empty pair of braces is followed by another closing one, as in `a{}b}`.
  */
 export function slotOf(fullKey: string): number {
-  const bytes = Buffer.from(fullKey);
-  const open = bytes.indexOf(OPEN);
-  const close = open < 0 ? -1 : bytes.indexOf(CLOSE, open);
-  return crc16(close > open + 1 ? bytes.subarray(open + 1, close) : bytes) % SLOTS;
+  const open = fullKey.indexOf('{');
+  const close = open < 0 ? -1 : fullKey.indexOf('}', open);
+  return crc16(close > open + 1 ? fullKey.slice(open + 1, close) : fullKey) % SLOTS;
 }
 
 /** A few digits that hash to `slot`. They are part of lease names, so they must never change. */
@@ -38,26 +35,30 @@ export function groupBySlot<T>(items: Iterable<T>, keyOf: (item: T) => string): 
 /** Each slot gets the lowest six-digit octal number that hashes to it. */
 function findTags(): string[] {
   const found = new Array<string>(SLOTS).fill('');
-  const digits = Buffer.alloc(TAG_LENGTH);
   for (let number = 0, missing = SLOTS; missing > 0; number++) {
-    for (let at = 0; at < TAG_LENGTH; at++) {
-      digits[TAG_LENGTH - 1 - at] = ZERO + ((number >> (3 * at)) & 7);
-    }
-    const slot = crc16(digits) % SLOTS;
-    if (found[slot]) continue;
-    found[slot] = digits.toString();
+    let crc = 0;
+    for (let at = TAG_LENGTH - 1; at >= 0; at--)
+      crc = addByte(crc, ZERO + ((number >> (3 * at)) & 7));
+    if (found[crc % SLOTS]) continue;
+    found[crc % SLOTS] = number.toString(8).padStart(TAG_LENGTH, '0');
     missing--;
   }
   return found;
 }
 
-/** CRC-16/XMODEM. */
-function crc16(bytes: Buffer): number {
+/** CRC-16/XMODEM of the text in UTF-8. Most keys are ASCII, and need no encoding. */
+function crc16(text: string): number {
   let crc = 0;
-  for (const byte of bytes) {
-    let mixed = (crc >> 8) ^ byte;
-    mixed ^= mixed >> 4;
-    crc = ((crc << 8) ^ (mixed << 12) ^ (mixed << 5) ^ mixed) & 0xffff;
+  for (let at = 0; at < text.length; at++) {
+    const code = text.charCodeAt(at);
+    if (code > 0x7f) return Buffer.from(text.slice(at)).reduce(addByte, crc);
+    crc = addByte(crc, code);
   }
   return crc;
+}
+
+function addByte(crc: number, byte: number): number {
+  let mixed = (crc >> 8) ^ byte;
+  mixed ^= mixed >> 4;
+  return ((crc << 8) ^ (mixed << 12) ^ (mixed << 5) ^ mixed) & 0xffff;
 }

@@ -8,7 +8,7 @@ import { decodeOutcome, decodeStored, encodeOperation } from './batch.js';
 import type { Connection } from './connection/connection.js';
 import { AS_BYTES } from './connection/route.js';
 import type { Session } from './connection/session.js';
-import { closedError, isForbidden, publishError } from './errors.js';
+import { closedError, hasReplyCode, isForbidden, publishError } from './errors.js';
 import { Patience, sendFenced } from './fence.js';
 import { SubscriptionGate } from './gate.js';
 import type { Keyspace } from './keyspace.js';
@@ -84,6 +84,7 @@ export class RedisTier implements AsyncTier {
       const answers = operations.every(isLookup)
         ? await this.#lookUp(session, operations, patience)
         : await this.#run(session, operations, patience);
+      if (answers.some(isReadOnly)) session.leaveReplica();
       const now = Date.now();
       return operations.map((each, at) => decodeOutcome(each, answers[at], this.#parts.codec, now));
     } finally {
@@ -183,6 +184,10 @@ export class RedisTier implements AsyncTier {
     };
     return perSlot(session, operations, ({ key }) => keyspace.fullKey(key), runInSlot);
   }
+}
+
+function isReadOnly(answer: unknown): boolean {
+  return answer instanceof Error && hasReplyCode(answer, 'READONLY');
 }
 
 function isLookup(operation: Operation): boolean {

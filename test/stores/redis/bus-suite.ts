@@ -1,5 +1,7 @@
-import { expect, it } from 'vitest';
+import { expect, it, onTestFinished } from 'vitest';
+import { createCache, memoryStore } from '../../../src/index.js';
 import { pause, until } from '../../support/async.js';
+import { plainKeyv } from '../../support/keyv.js';
 import { listen, openLink, uniqueName } from './harness.js';
 
 /** The `Bus` contract. `open(port, name)` makes a bus to the server at `port`, or a link to it. */
@@ -46,6 +48,28 @@ export function busSuite(server: () => { port: number }, open) {
     await link.restore();
     await heard.is('up');
     expect(heard.errors).toMatchObject([{ code: 'TIER_UNAVAILABLE' }]);
+  });
+
+  it('keeps the copies of caches on another store in step, also across a gap', async () => {
+    const { link, bus, other } = await linked();
+    const shared = plainKeyv();
+    const [reader, writer] = [bus, other].map((each) => {
+      const cache = createCache({ stores: [memoryStore(), shared], bus: each, storeTimeout: 5000 });
+      onTestFinished(() => cache.disconnect());
+      return cache;
+    });
+    const copies = (value) =>
+      until(async () => (await reader.get('k')) === value && reader.getSync('k') === value);
+    await Promise.all([reader.ready(), writer.ready()]);
+    for (const value of [1, 2]) {
+      await writer.set('k', value);
+      await copies(value);
+    }
+    link.cut();
+    await writer.set('k', 3);
+    expect(await reader.get('k')).toBe(2);
+    await link.restore();
+    await copies(3);
   });
 
   it('holds nothing open without listeners, and can be used again', async () => {

@@ -2,12 +2,12 @@ import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { Keyspace } from '../../../src/stores/redis/keyspace.js';
 import { slotOf, tagFor } from '../../../src/stores/redis/slots.js';
-import { until } from '../../support/async.js';
+import { pause, until } from '../../support/async.js';
 import { startRedisCluster } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { cacheSuite } from './cache-suite.js';
 import { createCluster } from './clients.js';
-import { collect, listen, openTier, uniqueName } from './harness.js';
+import { collect, listen, openCache, openTier, uniqueName } from './harness.js';
 import { documentedRights } from './rights.js';
 import { tierSuite } from './tier-suite.js';
 
@@ -99,6 +99,35 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
       for (const move of moves.splice(0, 2)) await (await startMoving(...move))(cluster.nodes);
     }
     expect((await own.tier.read(keys)).filter(Boolean)).toEqual([]);
+  });
+
+  it('lets caches count exactly while the slot moves to and fro', async () => {
+    const namespace = uniqueName();
+    const caches = [openCache(target(), namespace), openCache(target(), namespace)];
+    const key = `{${tagFor(9)}}count`;
+    let counted = 0;
+    let isMoving = true;
+    const counting = caches.map(async (cache) => {
+      while (isMoving) {
+        await cache.increment(key).then(
+          () => counted++,
+          () => pause(10),
+        );
+      }
+    });
+    const [a, b] = cluster.nodes;
+    for (const [from, to] of [
+      [a, b],
+      [b, a],
+      [a, b],
+    ]) {
+      const before = counted;
+      await (await startMoving(9, from, to))(cluster.nodes);
+      await until(() => counted > before + 10);
+    }
+    isMoving = false;
+    await Promise.all(counting);
+    expect(await openCache(target(), namespace).get(key)).toBe(counted);
   });
 
   it('recovers from the loss of a node, as do the subscriptions that it held', async () => {

@@ -1,5 +1,5 @@
 import { inspect } from 'node:util';
-import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { abilitiesOf } from '../../../src/tiers/abilities.js';
 import { pause, until } from '../../support/async.js';
 import { freePort, startRedis } from '../../support/servers.js';
@@ -65,7 +65,7 @@ describeWith('redis-server', 'the Redis tier under faults', () => {
 
   describe('a server that refuses writes', () => {
     const lookUp = (key) => ({ type: 'acquire', key, token: 't', ttl: 1000, mode: 'if-absent' });
-    const refused = (word) => ({ code: 'TIER_FAILED', message: expect.stringContaining(word) });
+    const refused = (word) => ({ code: 'TIER_REFUSED', message: expect.stringContaining(word) });
 
     it('serves hits and deletes when it is out of memory, and stores nothing', async () => {
       const full = await owned(startRedis());
@@ -102,6 +102,23 @@ describeWith('redis-server', 'the Redis tier under faults', () => {
         await own.tier.apply([{ type: 'delete', key: 'hit' }, lookUp('miss'), lookUp('hit')]),
       ).toMatchObject([refused('READONLY'), refused('READONLY'), { entry: { value: 1 } }]);
       await own.tier.ping();
+    });
+
+    it('is dialled again if it stays read-only, but not for every write', async () => {
+      const replica = await owned(startRedis());
+      await replica.command('REPLICAOF', '127.0.0.1', await freePort());
+      const own = openTier(replica.url);
+      const idAfterWrite = async () => {
+        await own.set('k', 1);
+        return (await own.store.store.getClient()).clientId();
+      };
+      const first = await idAfterWrite();
+      const realNow = performance.now.bind(performance);
+      const clock = vi.spyOn(performance, 'now').mockImplementation(() => realNow() + 5000);
+      onTestFinished(() => clock.mockRestore());
+      const second = await idAfterWrite();
+      expect(second).not.toBe(first);
+      expect(await idAfterWrite()).toBe(second);
     });
   });
 

@@ -4,7 +4,8 @@ import { startRedisSentinel } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { cacheSuite } from './cache-suite.js';
 import { createSentinel } from './clients.js';
-import { listen, openTier, uniqueName } from './harness.js';
+import { listen, openCache, openTier, owned, uniqueName } from './harness.js';
+import { documentedRights } from './rights.js';
 import { tierSuite } from './tier-suite.js';
 
 describeWith('redis-server', 'redisStore behind Sentinel', () => {
@@ -27,6 +28,15 @@ describeWith('redis-server', 'redisStore behind Sentinel', () => {
     await expect(tier.ping()).rejects.toThrow(/No such master/);
   });
 
+  it('needs only the documented right on the sentinels', async () => {
+    const right = documentedRights('Sentinel, on').at(-1);
+    for (const sentinel of group.sentinels) {
+      await sentinel.command('ACL', 'SETUSER', 'asker', 'on', '>password', right);
+    }
+    const sentinelClientOptions = { username: 'asker', password: 'password' };
+    expect(await openTier({ ...target(), sentinelClientOptions }).set('k', 1)).toBe(true);
+  });
+
   it('follows a failover, although the old primary goes on answering', async () => {
     const namespace = uniqueName();
     const tiers = [target(), users].map((each) => openTier(each, { namespace }));
@@ -47,6 +57,21 @@ describeWith('redis-server', 'redisStore behind Sentinel', () => {
     const subscribers = () => group.replica.command('PUBSUB', 'NUMSUB', `tierkeep:0:${namespace}`);
     await until(async () => (await subscribers())[1] === 2);
   });
+
+  it('keeps a cache serving through the death of the primary, and repairs it', async () => {
+    const { name, sentinelRootNodes, primary, replica } = await owned(startRedisSentinel());
+    const open = () => openCache({ name, sentinelRootNodes }, 'shop');
+    const [writer, reader] = [open(), open()];
+    await writer.set('k', 'old');
+    await until(() => replica.command('EXISTS', 'shop::k'));
+    expect(await reader.get('k')).toBe('old');
+
+    await primary.kill();
+    await writer.del('k');
+    expect(await writer.wrap('other', () => 1)).toBe(1);
+    await until(async () => (await replica.command('EXISTS', 'shop::k')) === 0, 25_000);
+    await until(async () => (await reader.get('k')) === undefined);
+  }, 60_000);
 
   describe('from options, after the failover and without the old primary or one sentinel', () => {
     beforeAll(async () => {

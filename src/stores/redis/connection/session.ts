@@ -4,12 +4,14 @@ import { AS_TEXT, type Command, type ReplyFormat, type Route } from './route.js'
 import { Watchdog } from './watchdog.js';
 
 const MAX_PENDING = 50_000;
+const LEAST_LIFE_ON_REPLICA = 5000;
 
 /** One route, from when it is made until it breaks or falls silent. Its errors are `TierError`s. */
 export class Session {
   readonly route: Route;
   readonly life: AbortController;
   readonly #watchdog: Watchdog;
+  readonly #startedAt = performance.now();
   #pending = 0;
 
   constructor(route: Route, life: AbortController, silenceLimit: () => number) {
@@ -40,6 +42,15 @@ export class Session {
       const client = await this.route.clientAt(address);
       return client.sendCommand(command, format);
     });
+  }
+
+  /**
+   * After a failover behind one host name, an open connection still leads to the old primary, which
+   * is now a replica. Dialling again finds the new one. It waits for a moment when no call is hurt.
+   */
+  leaveReplica(): void {
+    if (this.#pending > 0 || performance.now() - this.#startedAt < LEAST_LIFE_ON_REPLICA) return;
+    this.life.abort(new Error('the server is a read-only replica'));
   }
 
   #watch(send: () => Promise<unknown>): Promise<unknown> {
