@@ -7,10 +7,10 @@ import type { Flight } from '../load/flight.js';
 import { Origin } from '../load/origin.js';
 import { Pipeline } from '../load/pipeline.js';
 import { Reader } from '../load/reader.js';
+import { Announcer } from '../tiers/announcer.js';
 import { Claims } from '../tiers/claims.js';
 import { Link } from '../tiers/link.js';
 import type { Place } from '../tiers/observer.js';
-import type { Extent } from '../tiers/pattern.js';
 import { Stack, type StackSettings } from '../tiers/stack.js';
 import { Updater } from '../tiers/updater.js';
 import { Writer } from '../tiers/writer.js';
@@ -53,12 +53,13 @@ export class Engine {
       broadcast: bus !== false,
       timeout: settings.storeTimeout,
       observer,
-      onRepaired: (place, keys, extents) => this.#announceRepairs(place, keys, extents),
+      onRepaired: (place, keys, extents) => announcer.repaired(place.index, keys, extents),
     };
     const stack = new Stack(stores, stackSettings);
     const { shared } = stack;
     this.busLink = bus ? new Link(createBusTier(bus, id), BUS_PLACE, stackSettings) : undefined;
-    const writer = new Writer(stack, claims, this.busLink);
+    const announcer: Announcer = new Announcer(shared, this.busLink, settings.maxRepairs);
+    const writer = new Writer(stack, claims, announcer);
     const tags = new Tags(stack, claims, stores.at(-1) ?? stores, settings.maxTags);
     const leases =
       settings.leases && shared?.tier.leases
@@ -87,15 +88,5 @@ export class Engine {
     this.subscription = heard
       ? new Subscription(heard, !bus, { ...parts, origin: id, maxDisconnected })
       : undefined;
-  }
-
-  /** Other processes may have fetched the old value again since they were first told. */
-  #announceRepairs(place: Place, keys: readonly string[], extents: readonly Extent[]): void {
-    const { shared } = this.stack;
-    if (shared === undefined || place.index < shared.index) return;
-    for (const link of this.writer.announcers(place.index)) {
-      for (const key of keys) void link.write({ type: 'delete', key }, true);
-      for (const extent of extents) void link.sweep(extent);
-    }
   }
 }

@@ -89,7 +89,7 @@ export class StackCell implements Cell {
       return await swapIn(link, key, reading, packed[link.index], quiet);
     } catch (error) {
       // The swap may have landed unanswered, and we would not hear our own announcement of it.
-      const plan = { nonBlocking: true, strict: false, followUp: true, slots: this.#others() };
+      const plan = { nonBlocking: true, strict: false, followUp: true, slots: this.#stack.local };
       if (!quiet) await this.#writer.write([{ key, packed: [] }], plan);
       throw error;
     }

@@ -1,4 +1,5 @@
 import { TierError } from '../support/errors.js';
+import type { Announcer } from './announcer.js';
 import type { Claims } from './claims.js';
 import type { Link } from './link.js';
 import type { Outcome, Packed, WriteOperation } from './operations.js';
@@ -32,14 +33,13 @@ export interface WritePlan extends WriteMode {
 export class Writer {
   readonly #stack: Stack;
   readonly #claims: Claims;
-  /** The link to a bus that is not part of the shared tier. */
-  readonly #bus: Link | undefined;
+  readonly #announcer: Announcer;
   readonly #background = new Set<Promise<unknown>>();
 
-  constructor(stack: Stack, claims: Claims, bus: Link | undefined) {
+  constructor(stack: Stack, claims: Claims, announcer: Announcer) {
     this.#stack = stack;
     this.#claims = claims;
-    this.#bus = bus;
+    this.#announcer = announcer;
   }
 
   /** A write that outdates whatever is being read or loaded for its keys (G1). */
@@ -72,10 +72,8 @@ export class Writer {
     }
     // Only now, because a listener may write again and must come after us in every tier.
     if (plan.onStored !== undefined) stored.forEach(plan.onStored);
-    return this.#finish(landings, plan, (link) =>
-      changes
-        .filter(({ packed }) => link === this.#bus || packed[link.index] === undefined)
-        .map(({ key }) => link.write({ type: 'delete', key }, plan.nonBlocking)),
+    return this.#finish(landings, plan, (link, missed) =>
+      this.#announcer.announce(link, changes, missed, plan.nonBlocking),
     );
   }
 
@@ -109,16 +107,6 @@ export class Writer {
     }
   }
 
-  /**
-   * Who must tell the other processes once the tier at `index` has a change. Told any sooner, they
-   * would drop their copies and fetch the old value from that tier again.
-   */
-  announcers(index: number): Link[] {
-    const { shared } = this.#stack;
-    const links = shared?.tier.bus && index > shared.index ? [shared] : [];
-    return this.#bus === undefined ? links : [...links, this.#bus];
-  }
-
   /** Lets `flush` wait for work that no caller waits for. It must not reject. */
   track(work: Promise<unknown>): void {
     this.#background.add(work);
@@ -127,19 +115,20 @@ export class Writer {
 
   async flush(): Promise<void> {
     await Promise.all([...this.#background, ...this.#stack.links.map((link) => link.flush())]);
-    await this.#bus?.flush();
+    await this.#announcer.bus?.flush();
   }
 
-  /** `invalidate` drops the same keys through another link. */
+  /** `announce` passes the change on through another link, once every tier has answered. */
   #finish(
     landings: Landing[],
     plan: WritePlan,
-    invalidate: (link: Link) => Promise<Outcome | undefined>[],
+    announce: (link: Link, missed: boolean) => Promise<Outcome | undefined>[],
   ): Promise<void> | undefined {
     const waits = landings.filter(({ waited }) => waited).map(({ done }) => done);
-    for (const link of plan.quiet ? [] : this.announcers(landings.at(-1)?.link.index ?? 0)) {
-      const done = Promise.all(landings.map((landing) => landing.done)).then(() =>
-        land(invalidate(link), link),
+    const reach = landings.at(-1)?.link.index ?? 0;
+    for (const link of plan.quiet ? [] : this.#announcer.linksAfter(reach)) {
+      const done = Promise.all(landings.map((landing) => landing.done)).then((errors) =>
+        land(announce(link, errors.some(Boolean)), link),
       );
       this.track(done);
       if (!plan.nonBlocking && waits.length >= landings.length && !link.failing) waits.push(done);

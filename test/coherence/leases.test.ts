@@ -188,4 +188,30 @@ describe('with a tier behind the shared one', () => {
       undefined,
     ]);
   });
+
+  it('repeats the repair of a missed delete in the shared tier, but not that of a missed set', async () => {
+    const slow = gatedStore();
+    const [writer, reader] = [join({}, [slow.keyv]), join({}, [slow.keyv])];
+    await writer.cache.set('k', 'old');
+    slow.fail('set', 'delete');
+    await Promise.all([writer.cache.del('k'), writer.cache.increment('counter')]);
+    expect(await reader.cache.get('k')).toBe('old');
+    slow.restore();
+    await advance(1000);
+    expect(await reader.cache.mget(['k', 'counter'])).toEqual([undefined, 1]);
+  });
+
+  it('keeps a counter whose increment went unanswered', async () => {
+    const { client, cache } = join({}, [gatedStore().keyv]);
+    await cache.increment('counter');
+    const apply = server.apply.bind(server);
+    vi.spyOn(server, 'apply').mockImplementation((operation, announce) => {
+      client.connected = operation.type !== 'swap';
+      return apply(operation, announce);
+    });
+    await expect(cache.increment('counter')).rejects.toMatchObject({ code: 'TIER_FAILED' });
+    client.restore();
+    await advance(1000);
+    expect(await cache.get('counter')).toBe(2);
+  });
 });
