@@ -1,0 +1,127 @@
+import type { Request, Response } from 'express';
+import type { DefaultOptions, WrapOptions } from '../../load/options.js';
+import { BASE_POLICY, DEFAULT_OPTIONS, resolvePolicy } from '../../load/policy.js';
+import { type Duration, parseTtl } from '../../support/duration.js';
+import {
+  checkBoolean,
+  checkCount,
+  checkFunction,
+  checkOptions,
+  invalidOption,
+} from '../../support/validate.js';
+import { isStored } from './stored.js';
+
+/** A handler runs once for a request, and what it gives is never `undefined`. */
+const UNAVAILABLE = ['retry', 'negativeTtl'] as const;
+
+/** The options of `wrap` that are not described here are passed on to it. */
+export interface CacheResponseOptions
+  extends Omit<
+    DefaultOptions,
+    'ttl' | 'tags' | 'shouldCache' | 'refreshThreshold' | (typeof UNAVAILABLE)[number]
+  > {
+  /** How long a response is fresh. A function sees its status and headers. Default: the cache's. */
+  ttl?: Duration | ((req: Request, res: Response) => Duration | undefined) | undefined;
+  /** A hit with less than this left runs the handler after it is answered. Default: the cache's. */
+  refreshThreshold?: Duration | undefined;
+  /** Names by which `invalidateOn` and `invalidateTags` drop the response. Default: none. */
+  tags?: readonly string[] | ((req: Request) => readonly string[]) | undefined;
+  /**
+   * Requests with the same key share a response, even if they carry credentials. `undefined` leaves
+   * a request uncached. Default: `url`, which is the scheme, host, path and query.
+   */
+  key?: ((req: Request, url: string) => string | undefined) | undefined;
+  /** The response is the same for everyone, so `Authorization` and `Cookie` do not bypass the cache. Default: false. */
+  public?: boolean | undefined;
+  /** Sees the status and headers of a response that could be stored, and can refuse it. Default: all are stored. */
+  shouldCache?: ((req: Request, res: Response) => boolean) | undefined;
+  /** The statuses to store, from 200 to 499 but for 206 and 304. Default: `[200]`. */
+  statuses?: readonly number[] | undefined;
+  /** A longer body is sent and not stored. Default: 1 MiB. */
+  maxBodyBytes?: number | undefined;
+  /** A body that is not complete this long after its headers is sent and not stored. `0` is no limit. Default: 10 s. */
+  maxBodyTime?: Duration | undefined;
+  /** The `Cache-Control` header for cacheable responses that have none. Default: none. */
+  cacheControl?: string | undefined;
+  /** Whether a client's `no-cache` or `max-age=0` runs the handler and replaces the entry. Default: false. */
+  allowReload?: boolean | ((req: Request) => boolean) | undefined;
+}
+
+export interface Settings {
+  /** What every call of `wrap` is given. */
+  readonly wrap: WrapOptions & { raw: true };
+  readonly ttl: ((req: Request, res: Response) => Duration | undefined) | undefined;
+  readonly tags: ((req: Request) => readonly string[]) | undefined;
+  readonly key: CacheResponseOptions['key'];
+  readonly allowCredentials: boolean;
+  readonly shouldCache: CacheResponseOptions['shouldCache'];
+  readonly statuses: ReadonlySet<number>;
+  readonly maxBodyBytes: number;
+  readonly maxBodyTime: number;
+  readonly cacheControl: string | undefined;
+  readonly allowReload: (req: Request) => boolean;
+}
+
+const KNOWN = [
+  ...DEFAULT_OPTIONS.filter((name) => !UNAVAILABLE.some((other) => other === name)),
+  ...['key', 'public', 'statuses', 'maxBodyBytes', 'maxBodyTime', 'cacheControl', 'allowReload'],
+];
+
+export function readSettings(options: CacheResponseOptions): Settings {
+  checkOptions(options, KNOWN, 'cacheResponse');
+  const {
+    ttl,
+    tags,
+    key,
+    public: isPublic = false,
+    shouldCache,
+    statuses = [200],
+    maxBodyBytes = 1024 * 1024,
+    maxBodyTime = 10_000,
+    cacheControl,
+    allowReload = false,
+    ...passed
+  } = options;
+  if (typeof passed.refreshThreshold === 'function') {
+    throw invalidOption('refreshThreshold', passed.refreshThreshold, 'a duration');
+  }
+  const wrap = {
+    ...passed,
+    ttl: typeof ttl === 'function' ? undefined : ttl,
+    tags: typeof tags === 'function' ? undefined : tags,
+  };
+  // `wrap` would find a bad value too, but only once a request came.
+  const site = { owner: 'cacheResponse', known: KNOWN, scope: '', tierCount: Infinity };
+  resolvePolicy(BASE_POLICY, wrap, site);
+  if (typeof allowReload !== 'function') checkBoolean(allowReload, 'allowReload');
+  return {
+    wrap: { ...wrap, shouldCache: isStored, retry: false, raw: true },
+    ttl: typeof ttl === 'function' ? ttl : undefined,
+    tags: typeof tags === 'function' ? tags : undefined,
+    key: key === undefined ? undefined : checkFunction(key, 'key'),
+    allowCredentials: checkBoolean(isPublic, 'public') || key !== undefined,
+    shouldCache: shouldCache === undefined ? undefined : checkFunction(shouldCache, 'shouldCache'),
+    statuses: parseStatuses(statuses),
+    maxBodyBytes: checkCount(maxBodyBytes, 'maxBodyBytes', 0),
+    maxBodyTime: parseTtl(maxBodyTime, 'maxBodyTime'),
+    cacheControl: cacheControl === undefined ? undefined : checkHeaderValue(cacheControl),
+    allowReload: typeof allowReload === 'function' ? allowReload : () => allowReload,
+  };
+}
+
+function parseStatuses(statuses: unknown): Set<number> {
+  if (!Array.isArray(statuses) || statuses.length === 0) {
+    throw invalidOption('statuses', statuses, 'an array of one or more status codes');
+  }
+  for (const status of statuses) {
+    const inRange = Number.isInteger(status) && status >= 200 && status < 500;
+    if (inRange && status !== 206 && status !== 304) continue;
+    throw invalidOption('Each of statuses', status, 'from 200 to 499, other than 206 and 304');
+  }
+  return new Set(statuses);
+}
+
+function checkHeaderValue(value: unknown): string {
+  if (typeof value === 'string' && /^[\x20-\x7e]+$/.test(value)) return value;
+  throw invalidOption('cacheControl', value, "a header value such as 'public, max-age=60'");
+}

@@ -1,0 +1,50 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { type Fields, textOf } from '../http/fields.js';
+
+const VALIDATORS = ['if-none-match', 'if-modified-since'];
+const BODY_HEADERS = ['Content-Type', 'Content-Length', 'Content-Encoding', 'Content-Language'];
+const ENTITY_TAG = /"[^"]*"|[^\s,"]+/g;
+
+/** Whether the request has a condition or a range that only the handler can judge. */
+export function needsHandler(headers: Fields): boolean {
+  return (headers.range ?? headers['if-match'] ?? headers['if-unmodified-since']) !== undefined;
+}
+
+/** Makes the handler write the whole response. A 304 would leave nothing to store. */
+export function hideValidators(req: IncomingMessage): void {
+  for (const name of VALIDATORS) delete req.headers[name];
+}
+
+export function restoreValidators(
+  req: IncomingMessage,
+  original: IncomingMessage['headers'],
+): void {
+  for (const name of VALIDATORS) {
+    if (original[name] !== undefined) req.headers[name] = original[name];
+  }
+}
+
+/** Turns the response into a 304 if the client's copy is current (RFC 9110, section 13.2.2). */
+export function applyValidators(request: Fields, res: ServerResponse): boolean {
+  if (res.statusCode !== 200 || !isCurrent(request, res)) return false;
+  res.statusCode = 304;
+  res.statusMessage = '';
+  for (const name of BODY_HEADERS) res.removeHeader(name);
+  return true;
+}
+
+function isCurrent(request: Fields, res: ServerResponse): boolean {
+  const tags = request['if-none-match'];
+  if (tags !== undefined) {
+    const [etag] = opaqueTags(textOf(res.getHeader('etag')));
+    return tags === '*' || (etag !== undefined && opaqueTags(textOf(tags)).includes(etag));
+  }
+  const since = request['if-modified-since'];
+  if (since === undefined) return false;
+  return Date.parse(textOf(res.getHeader('last-modified'))) <= Date.parse(textOf(since));
+}
+
+/** The comparison is weak, so `W/` plays no part. */
+function opaqueTags(list: string): string[] {
+  return list.match(ENTITY_TAG)?.filter((tag) => tag !== 'W/') ?? [];
+}

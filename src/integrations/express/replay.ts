@@ -1,0 +1,50 @@
+import type { ServerResponse } from 'node:http';
+import { type Fields, membersOf, textOf } from '../http/fields.js';
+import { applyValidators } from './conditional.js';
+import type { StoredResponse } from './stored.js';
+
+/** What the cache did with a request, as `X-Cache` says it. */
+export type Verdict = 'HIT' | 'STALE' | 'MISS' | 'BYPASS';
+
+/** `parameters` are those of `Cache-Status` (RFC 9211). */
+export function report(res: ServerResponse, verdict: Verdict, parameters: string): void {
+  res.setHeader('X-Cache', verdict);
+  res.setHeader('Cache-Status', `tierkeep; ${parameters}`);
+}
+
+/** Sets the configured `Cache-Control` unless the response has one, and says whether it did. */
+export function offerCacheControl(res: ServerResponse, value: string | undefined): boolean {
+  if (value === undefined || res.hasHeader('cache-control')) return false;
+  res.setHeader('Cache-Control', value);
+  return true;
+}
+
+/** Sends a stored response on top of the headers that earlier middleware set for this request. */
+export function replay(
+  stored: StoredResponse,
+  request: Fields,
+  res: ServerResponse,
+  cacheControl: string | undefined,
+): void {
+  res.statusCode = stored.status;
+  for (const [action, name, value] of stored.headers) {
+    if (action === 'remove') res.removeHeader(name);
+    else if (action === 'append') append(res, name, textOf(value));
+    // Node keeps the array that it is given, and adds to it in place.
+    else res.setHeader(name, typeof value === 'string' ? value : [...value]);
+  }
+  offerCacheControl(res, cacheControl);
+  res.setHeader('ETag', stored.etag);
+  res.setHeader('Age', `${Math.max(0, Math.floor((Date.now() - stored.created) / 1000))}`);
+  const hasBody = !applyValidators(request, res) && stored.status !== 204;
+  if (hasBody) res.setHeader('Content-Length', `${stored.body.length}`);
+  res.end(hasBody && res.req.method !== 'HEAD' ? stored.body : undefined);
+}
+
+function append(res: ServerResponse, name: string, value: string): void {
+  const earlier = res.getHeader(name);
+  if (earlier === undefined) res.setHeader(name, value);
+  else if (!membersOf(earlier).includes(value.toLowerCase())) {
+    res.setHeader(name, `${textOf(earlier)}, ${value}`);
+  }
+}

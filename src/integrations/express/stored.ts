@@ -1,0 +1,95 @@
+import type { ServerResponse } from 'node:http';
+import { type Fields, type FieldValue, membersOf, textOf } from '../http/fields.js';
+import { digest } from '../http/keys.js';
+import { variantOf } from '../http/sharing.js';
+import { isSame } from './headers.js';
+
+/** It is part of each key too, so that two versions can share a store during a deploy. */
+export const FORMAT = 1;
+
+/** What the handler did to a header. */
+export type HeaderEdit = readonly [
+  action: 'set' | 'append' | 'remove',
+  name: string,
+  value: string | readonly string[],
+];
+
+/** A response as the cache keeps it. JSON and a Buffer, which every store can hold. */
+export interface StoredResponse {
+  readonly format: typeof FORMAT;
+  readonly status: number;
+  readonly headers: readonly HeaderEdit[];
+  readonly body: Uint8Array;
+  readonly etag: string;
+  /** The timestamp at which the handler finished it. */
+  readonly created: number;
+  /** The request headers that select it, and a hash of the values that they had. */
+  readonly vary: readonly string[];
+  readonly variant: string;
+}
+
+/** What a load gives in place of a response that others may not have. It is never stored. */
+export interface Unshared {
+  readonly unshared: string;
+}
+
+export type Outcome = StoredResponse | Unshared;
+
+/** These belong to one connection or one request, or are worked out for each answer. */
+const NEVER_STORED = new Set([
+  ...['connection', 'keep-alive', 'proxy-connection', 'te', 'transfer-encoding', 'upgrade'],
+  ...['proxy-authenticate', 'proxy-authentication-info', 'authentication-info'],
+  ...['age', 'cache-status', 'content-length', 'date', 'etag', 'x-cache', 'x-request-id'],
+  ...['ratelimit', 'ratelimit-policy'],
+  ...['x-ratelimit-limit', 'x-ratelimit-remaining', 'x-ratelimit-reset'],
+]);
+/** These describe the stored bytes, whoever set them. */
+const ALWAYS_STORED = new Set(['content-type', 'content-encoding']);
+
+export function isStored(value: unknown): value is StoredResponse {
+  const response = value as Partial<StoredResponse> | null | undefined;
+  return (
+    response?.format === FORMAT &&
+    typeof response.status === 'number' &&
+    response.body instanceof Uint8Array &&
+    Array.isArray(response.headers) &&
+    Array.isArray(response.vary)
+  );
+}
+
+/** A hash, because the headers that a response varies on can hold credentials. */
+export function variantFor(vary: readonly string[], requestHeaders: Fields): string {
+  return vary.length === 0 ? '' : digest(variantOf(vary, requestHeaders));
+}
+
+/** How the response's headers differ from `earlier`, which were set for one request only. */
+export function editsSince(earlier: Fields, res: ServerResponse): HeaderEdit[] {
+  const hopByHop = membersOf(res.getHeader('connection'));
+  const isKept = (name: string) => !NEVER_STORED.has(name) && !hopByHop.includes(name);
+  const edits: HeaderEdit[] = [];
+  for (const name of namesAsWritten(res)) {
+    const lower = name.toLowerCase();
+    const before = ALWAYS_STORED.has(lower) ? undefined : earlier[lower];
+    const value = res.getHeader(name);
+    if (isKept(lower) && !isSame(before, value)) edits.push(editOf(name, before, value));
+  }
+  for (const name in earlier) {
+    if (isKept(name) && !res.hasHeader(name)) edits.push(['remove', name, '']);
+  }
+  return edits;
+}
+
+function editOf(name: string, before: FieldValue, value: FieldValue): HeaderEdit {
+  const start = `${textOf(before)}, `;
+  if (before !== undefined && textOf(value).startsWith(start)) {
+    return ['append', name, textOf(value).slice(start.length)];
+  }
+  // Another request's earlier middleware may have more to vary on than this one's had.
+  if (name.toLowerCase() === 'vary') return ['append', name, textOf(value)];
+  return ['set', name, typeof value === 'object' ? value.map(String) : String(value)];
+}
+
+/** Every outgoing message has this method, though Node's types give it to client requests only. */
+function namesAsWritten(res: ServerResponse & { getRawHeaderNames?(): string[] }): string[] {
+  return res.getRawHeaderNames?.() ?? res.getHeaderNames();
+}

@@ -1,0 +1,108 @@
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { createRateLimiter } from '../../../src/index.js';
+import { rateLimit } from '../../../src/integrations/express/index.js';
+import { serve, stopClock, VERSIONS } from './harness.js';
+
+const ONE = { name: 'api', limit: 1, window: '1m' };
+
+describe.each(VERSIONS)('rateLimit on %s', (_, express) => {
+  async function limited(rules, options) {
+    const advance = stopClock();
+    const site = await serve(express);
+    const limiter = createRateLimiter(rules);
+    onTestFinished(() => limiter.disconnect());
+    site.app.get('/', rateLimit(limiter, options), (_req, res) => res.send('ok'));
+    site.app.use((error, _req, res, _next) => res.status(500).send(error.code ?? error.message));
+    const statuses = async (...requests) => {
+      const all = [];
+      for (const headers of requests) all.push((await site.send('/', headers)).status);
+      return all;
+    };
+    return { ...site, advance, statuses };
+  }
+  const from = (address) => ({ 'x-forwarded-for': address });
+
+  it('answers 429 with the rule that refused, until Retry-After has passed', async () => {
+    const { send, advance } = await limited({
+      rules: [
+        { name: 'minute', limit: 10, window: '1m' },
+        { name: 'burst', limit: 2, window: '10s' },
+      ],
+    });
+    expect((await send('/')).headers).toMatchObject({
+      ratelimit: '"burst";r=1;t=10',
+      'ratelimit-policy': '"minute";q=10;w=60, "burst";q=2;w=10',
+    });
+    await send('/');
+    advance(2500);
+    const { status, headers, text } = await send('/');
+    expect(status).toBe(429);
+    expect(headers).toMatchObject({
+      'retry-after': '8',
+      ratelimit: '"burst";r=0;t=8',
+      'content-type': 'application/problem+json',
+    });
+    expect(JSON.parse(text)).toMatchObject({ status: 429, 'violated-policies': ['burst'] });
+    advance(8000);
+    expect((await send('/')).status).toBe(200);
+  });
+
+  it('sends the older styles, or none, on request', async () => {
+    const older = await limited(ONE, { headers: ['draft-7', 'legacy'] });
+    expect((await older.send('/')).headers).toMatchObject({
+      ratelimit: 'limit=1, remaining=0, reset=60',
+      'x-ratelimit-remaining': '0',
+    });
+    const silent = await limited(ONE, { headers: false });
+    expect((await silent.send('/')).headers).not.toHaveProperty('ratelimit');
+    expect((await silent.send('/')).headers['retry-after']).toBe('60');
+  });
+
+  it('believes X-Forwarded-For only under trust proxy', async () => {
+    const { app, statuses } = await limited(ONE);
+    expect(await statuses(from('192.0.2.1'), from('192.0.2.2'))).toEqual([200, 429]);
+    app.set('trust proxy', 1);
+    const same = ['192.0.2.1', '192.0.2.1:5000', '::ffff:192.0.2.1', '192.0.2.9, 192.0.2.1'];
+    expect(await statuses(...same.map(from))).toEqual([200, 429, 429, 429]);
+    const networks = ['2001:db8:0:100::1', '2001:db8:0:1ff::2', '2001:db8:0:200::1'];
+    expect(await statuses(...networks.map(from))).toEqual([200, 429, 200]);
+  });
+
+  it('takes a key, with the address where there is none', async () => {
+    const { statuses } = await limited(ONE, { key: async (req) => req.get('user') });
+    const [ada, bob] = [{ user: 'ada' }, { user: 'bob' }];
+    expect(await statuses(ada, bob, ada, {}, {})).toEqual([200, 200, 429, 200, 429]);
+  });
+
+  it('skips and weighs requests', async () => {
+    const { statuses, send } = await limited(
+      { ...ONE, limit: 5 },
+      {
+        skip: async (req) => req.get('cost') === undefined,
+        cost: (req) => Number(req.get('cost')),
+      },
+    );
+    expect(await statuses({ cost: 4 }, { cost: 2 }, { cost: 1 }, {})).toEqual([200, 429, 200, 200]);
+    expect((await send('/', { cost: 6 })).text).toBe('COST_TOO_HIGH');
+  });
+
+  it('reports the numbers of an overridden key', async () => {
+    const { send } = await limited({ ...ONE, overrides: { '127.0.0.1': { limit: 9 } } });
+    expect((await send('/')).headers['ratelimit-policy']).toBe('"api";q=9;w=60');
+  });
+
+  it('lets onLimit watch, or answer', async () => {
+    const onLimit = vi.fn();
+    const { send } = await limited(ONE, { onLimit });
+    await send('/');
+    expect(JSON.parse((await send('/')).text).title).toBe('Too Many Requests');
+    onLimit.mockImplementation(async (_req, res, { rule }) => res.send(`${rule}: slow down`));
+    expect(await send('/')).toMatchObject({ status: 429, text: 'api: slow down' });
+    expect(onLimit).toHaveBeenCalledTimes(2);
+  });
+
+  it('lets no request through when its key function fails', async () => {
+    const { send } = await limited(ONE, { key: () => Promise.reject(undefined) });
+    expect((await send('/')).status).toBe(500);
+  });
+});
