@@ -8,6 +8,11 @@ export function startTimer(callback: () => void, delay: number): NodeJS.Timeout 
   return setTimeout(callback, Math.min(delay, LONGEST_TIMER));
 }
 
+/** Runs `callback` once the code that is running now has ended. */
+export function soon(callback: () => void): void {
+  void settled.then(callback);
+}
+
 /** Runs `callback` once this tick's promise callbacks have all run, so that their work can batch. */
 export function atEndOfTick(callback: () => void): void {
   void settled.then(() => process.nextTick(callback));

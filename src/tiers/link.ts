@@ -1,5 +1,5 @@
 import { TierError } from '../support/errors.js';
-import { atEndOfTick } from '../support/timers.js';
+import { atEndOfTick, soon } from '../support/timers.js';
 import { Breaker } from './breaker.js';
 import { keptUntil } from './entry.js';
 import { LateWrites } from './late-writes.js';
@@ -43,7 +43,7 @@ export class Link implements Place {
   constructor(tier: AsyncTier, place: Place, settings: LinkSettings) {
     const { observer, timeout } = settings;
     const { maxBatch, ownsData } = tier;
-    const schedule = tier.inProcess ? (flush: () => void) => queueMicrotask(flush) : atEndOfTick;
+    const schedule = tier.inProcess ? soon : atEndOfTick;
     this.tier = tier;
     this.index = place.index;
     this.label = place.label;

@@ -1,14 +1,22 @@
 import {
   ArgumentError,
-  ignore,
   reasonOf,
   TierError,
   TierkeepError,
   ValueError,
 } from '../support/errors.js';
-import { startDeadline } from '../support/timers.js';
+import { atEndOfTick, startDeadline } from '../support/timers.js';
 import type { Breaker } from './breaker.js';
 import { StoreThrew } from './tier.js';
+
+interface Trip {
+  readonly work: Promise<unknown>;
+  readonly timeout: number;
+  readonly abandoned: ((work: Promise<unknown>) => void) | undefined;
+  readonly resolve: (result: unknown) => void;
+  /** Undefined until the deadline has been started. */
+  cancel: (() => void) | undefined;
+}
 
 /** Runs one tier's round trips under the deadline, and tells its breaker how they went. */
 export class RoundTrips {
@@ -17,7 +25,8 @@ export class RoundTrips {
   readonly #name: string;
   readonly #timeout: number;
   readonly #breaker: Breaker;
-  readonly #running = new Set<(error: Error) => void>();
+  readonly #running = new Set<Trip>();
+  #timing = false;
   #closed: TierError | undefined;
 
   /** `name` is how messages refer to the tier. */
@@ -44,22 +53,15 @@ export class RoundTrips {
       } catch (error) {
         work = Promise.reject(error);
       }
-      const finish = (result: T | Error): void => {
-        if (!this.#running.delete(finish)) return;
-        cancel();
-        this.#judge(result);
-        resolve(result);
-      };
-      const cancel =
-        timeout === Infinity
-          ? ignore
-          : startDeadline(timeout, () => {
-              this.timeouts++;
-              abandoned?.(work);
-              finish(this.timeoutError(timeout));
-            });
-      this.#running.add(finish);
-      work.then(finish, (error) => finish(this.describe(error)));
+      const trip = { work, timeout, abandoned, resolve, cancel: undefined } as Trip;
+      this.#running.add(trip);
+      work.then(
+        (result) => this.#finish(trip, result),
+        (error) => this.#finish(trip, this.describe(error)),
+      );
+      // Most trips to a store in this process end within their tick, and never need a timer.
+      if (!this.#timing) atEndOfTick(() => this.#startDeadlines());
+      this.#timing = true;
     });
   }
 
@@ -81,7 +83,26 @@ export class RoundTrips {
   /** Ends every wait now. */
   close(error: TierError): void {
     this.#closed = error;
-    for (const finish of this.#running) finish(error);
+    for (const trip of this.#running) this.#finish(trip, error);
+  }
+
+  #startDeadlines(): void {
+    this.#timing = false;
+    for (const trip of this.#running) {
+      if (trip.timeout === Infinity) continue;
+      trip.cancel ??= startDeadline(trip.timeout, () => {
+        this.timeouts++;
+        trip.abandoned?.(trip.work);
+        this.#finish(trip, this.timeoutError(trip.timeout));
+      });
+    }
+  }
+
+  #finish(trip: Trip, result: unknown): void {
+    if (!this.#running.delete(trip)) return;
+    trip.cancel?.();
+    this.#judge(result);
+    trip.resolve(result);
   }
 
   #judge(result: unknown): void {
