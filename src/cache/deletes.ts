@@ -17,7 +17,7 @@ export async function remove(
   mode: WriteMode,
   batch: boolean,
 ): Promise<true> {
-  const { hooks, monitor, order, writer } = scope.engine;
+  const { hooks, monitor, order, updateOrder, writer } = scope.engine;
   let removed = keys;
   const announce = (error?: unknown): void => {
     if (!monitor.wants(batch ? 'mdel' : 'del')) return;
@@ -29,8 +29,10 @@ export async function remove(
       removed = await beforeDelete(scope, keys, batch);
     }
     // After hooks this may drop a later write as well, which is safe: it leaves a miss.
-    for (const key of keys) order.overtake(key);
-    await writer.write(removed.map(deletionOf), mode);
+    for (const key of keys) if (!updateOrder.isUpdating(key)) order.overtake(key);
+    if (removed.some((key) => updateOrder.isUpdating(key)))
+      await removeInTurn(scope, removed, mode);
+    else await writer.write(removed.map(deletionOf), mode);
   } catch (error) {
     announce(error);
     throw error;
@@ -39,6 +41,23 @@ export async function remove(
   announce();
   if (hooks.any) await afterDelete(scope, removed, batch);
   return true;
+}
+
+/** Deletes once the earlier updates of the keys have ended. */
+async function removeInTurn({ engine }: Scope, keys: string[], mode: WriteMode): Promise<void> {
+  const { order, stack, updateOrder, writer } = engine;
+  const { nonBlocking, strict } = mode;
+  const turns = keys.map((key) => order.enter(key));
+  const timeouts = stack.shared?.timeouts;
+  try {
+    await updateOrder.write(keys, undefined, () => {
+      const changes = turns.filter((turn) => order.take(turn)).map(({ key }) => deletionOf(key));
+      const followUp = !strict && timeouts !== stack.shared?.timeouts;
+      return writer.write(changes, { nonBlocking, strict, followUp });
+    });
+  } finally {
+    for (const turn of turns) order.leave(turn);
+  }
 }
 
 export async function beforeDelete(

@@ -19,6 +19,7 @@ import { Monitor } from './monitor.js';
 import type { Settings } from './options.js';
 import { slide } from './sliding.js';
 import { StackCell } from './stack-cell.js';
+import { UpdateOrder } from './update-order.js';
 import { WriteOrder } from './write-order.js';
 
 const BUS_PLACE: Place = { index: -1, label: 'bus' };
@@ -30,6 +31,7 @@ export class Engine {
   readonly hooks: Hooks;
   readonly claims = new Claims<Flight>();
   readonly order = new WriteOrder();
+  readonly updateOrder = new UpdateOrder();
   readonly stack: Stack;
   readonly busLink: Link | undefined;
   readonly writer: Writer;

@@ -199,8 +199,8 @@ function reportTtl({ engine }: Scope, key: string): Search['sawError'] {
 }
 
 /** cache-manager's events carry the store's own error. */
-function causeOf(failure: Error): unknown {
-  return failure instanceof TierError ? (failure.cause ?? failure) : failure;
+function causeOf(failure: unknown): unknown {
+  return failure instanceof TierError && failure.cause ? causeOf(failure.cause) : failure;
 }
 
 function expiryOf({ expires }: Entry): number | undefined {

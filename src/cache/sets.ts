@@ -153,8 +153,9 @@ function write(
   policy: Policy,
   batch: boolean,
 ): Item[] | Promise<Item[]> {
-  const { hooks, order, writer } = scope.engine;
-  if (hooks.has('beforeSet', 'beforeSetMany') || items.some((item) => item.policy.tags)) {
+  const { hooks, order, updateOrder, writer } = scope.engine;
+  const waits = items.some((item) => item.policy.tags || updateOrder.isUpdating(item.key));
+  if (waits || hooks.has('beforeSet', 'beforeSetMany')) {
     return writeInTurn(scope, items, policy, batch);
   }
   const changes = items.map((item) => changeFor(scope, item));
@@ -169,29 +170,25 @@ async function writeInTurn(
   policy: Policy,
   batch: boolean,
 ): Promise<Item[]> {
-  const { hooks, order, stack, writer } = scope.engine;
+  const { hooks, order, stack, updateOrder, writer } = scope.engine;
   const turns = new Map(asked.map((item) => [item, order.enter(item.key)]));
   const timeouts = stack.shared?.timeouts;
-  let items = asked;
-  let written: Promise<void> | undefined;
   try {
-    if (hooks.has('beforeSet', 'beforeSetMany')) {
-      items = await beforeSet(scope, asked, policy, batch);
-    }
-    const stamps = await Promise.all(items.map((item) => stampsOf(scope, item)));
-    const changes = items.map((item, at) => changeFor(scope, item, stamps[at]));
-    const goesAhead = items.map((item) => {
-      const turn = turns.get(item.source ?? item);
-      return turn === undefined || order.take(turn);
+    const hooked = hooks.has('beforeSet', 'beforeSetMany');
+    const items = hooked ? await beforeSet(scope, asked, policy, batch) : asked;
+    const keys = items.map(({ key }) => key);
+    const stamping = Promise.all(items.map((item) => stampsOf(scope, item)));
+    await updateOrder.write(keys, stamping, (stamps) => {
+      const changes = items.map((item, at) => changeFor(scope, item, stamps[at]));
+      const turnsOfItems = items.map((item) => turns.get(item.source ?? item));
+      const current = changes.filter((_, at) => order.take(turnsOfItems[at]));
+      const waitedOnce = timeouts !== stack.shared?.timeouts;
+      return writer.write(current, planFor(scope, items, policy, batch, waitedOnce));
     });
-    const current = changes.filter((_, at) => goesAhead[at]);
-    const waitedOnce = timeouts !== stack.shared?.timeouts;
-    written = writer.write(current, planFor(scope, items, policy, batch, waitedOnce));
+    return items;
   } finally {
     for (const turn of turns.values()) order.leave(turn);
   }
-  await written;
-  return items;
 }
 
 /** A value that is not to be stored still replaces the old one: the key is deleted. */

@@ -4,6 +4,7 @@ import { parseTtl } from '../support/duration.js';
 import { show, TierError, ValueError } from '../support/errors.js';
 import { invalidArgument } from '../support/validate.js';
 import { createEntry, type Entry, expiringAt, keptUntil, type TagStamp } from '../tiers/entry.js';
+import type { Lifetimes } from '../tiers/stack.js';
 import type { Update } from '../tiers/updater.js';
 import { afterDelete, beforeDelete } from './deletes.js';
 import { isLive, keyToRead, valueRead } from './reads.js';
@@ -16,17 +17,22 @@ export async function add(
   policy: Policy,
   batch: boolean,
 ): Promise<boolean[]> {
-  const { hooks, monitor, stack, updater } = scope.engine;
-  const items = hooks.any ? await beforeSet(scope, asked, policy, batch) : asked;
-  const tagged = items.some((item) => item.policy.tags);
-  const stamps = tagged ? await Promise.all(items.map((item) => stampsOf(scope, item))) : [];
-  const entries = items.map((item, at) => {
-    if (!item.cacheable) return undefined;
-    const entry = entryOf(scope, item, stamps[at]);
-    // So that a bad value refuses its own call before any is written, and no other call.
-    stack.prepareEach(item.key, () => entry);
-    return entry;
-  });
+  const { hooks, monitor, stack } = scope.engine;
+  const hooked = hooks.has('beforeSet', 'beforeSetMany');
+  const items = hooked ? await beforeSet(scope, asked, policy, batch) : asked;
+  let entries: (Entry | undefined)[] = [];
+  const prepare = (stamps: (TagStamp[] | undefined)[]): undefined => {
+    entries = items.map((item, at) => {
+      if (!item.cacheable) return undefined;
+      const entry = entryOf(scope, item, stamps[at]);
+      // So that a bad value refuses its own call before any is written, and no other call.
+      stack.prepareEach(item.key, () => entry);
+      return entry;
+    });
+  };
+  const ready = items.some((item) => item.policy.tags)
+    ? Promise.all(items.map((item) => stampsOf(scope, item))).then(prepare)
+    : prepare([]);
   const added = items.map(() => false);
   await Promise.all(
     items.map((item, at) => {
@@ -35,7 +41,7 @@ export async function add(
         added[at] = entry !== undefined;
         return entry;
       };
-      return updater.run(item.key, ifAbsent, false, item.policy);
+      return update(scope, item.key, ifAbsent, item.policy, ready);
     }),
   );
   const stored = items.filter((_, at) => added[at]);
@@ -45,12 +51,13 @@ export async function add(
 }
 
 export async function take(scope: Scope, asked: string[], batch: boolean): Promise<unknown[]> {
-  const { hooks, monitor, updater } = scope.engine;
-  const keys = hooks.any ? await beforeDelete(scope, asked, batch) : asked;
+  const { hooks, monitor } = scope.engine;
+  const hooked = hooks.has('beforeDelete', 'beforeDeleteMany');
+  const keys = hooked ? await beforeDelete(scope, asked, batch) : asked;
   const values = await Promise.all(
     keys.map(async (key) => {
       let taken: Entry | undefined;
-      await updater.run(key, (current) => {
+      await update(scope, key, (current) => {
         taken = isLive(current, Date.now()) ? current : undefined;
         return null;
       });
@@ -64,13 +71,13 @@ export async function take(scope: Scope, asked: string[], batch: boolean): Promi
 }
 
 export async function touch(scope: Scope, asked: string, ttl: unknown): Promise<boolean> {
-  const { hooks, tags, updater } = scope.engine;
+  const { hooks, tags } = scope.engine;
   const given = ttl ?? scope.policy.ttl;
   if (given === undefined || typeof given === 'function') {
     throw invalidArgument('The ttl of touch', given, 'a duration when there is no default ttl');
   }
   const life = parseTtl(given, 'ttl');
-  const key = hooks.onGet ? await keyToRead(scope, asked) : asked;
+  const key = hooks.has('beforeGet') ? await keyToRead(scope, asked) : asked;
   let touched: Entry | undefined;
   const extend: Update = (current) => {
     const now = Date.now();
@@ -78,14 +85,14 @@ export async function touch(scope: Scope, asked: string, ttl: unknown): Promise<
     return touched;
   };
   const lifetimes = { ttl: life, tierTtls: scope.policy.tierTtls };
-  const reached = await unlessTierFails(updater.run(key, extend, false, lifetimes));
+  const reached = await unlessTierFails(update(scope, key, extend, lifetimes));
   if (!reached || touched === undefined) return false;
   return tags.confirm(touched.extras?.tags ?? [], keptUntil(touched) - Date.now());
 }
 
 export async function expire(scope: Scope, asked: string): Promise<boolean> {
-  const { claims, hooks, stack, updater, writer } = scope.engine;
-  const [key = asked] = hooks.any ? await beforeDelete(scope, [asked], false) : [];
+  const { claims, hooks, stack, writer } = scope.engine;
+  const [key = asked] = hooks.has('beforeDelete') ? await beforeDelete(scope, [asked], false) : [];
   let found = false;
   const markStale = (current: Entry | undefined): Entry | null => {
     found = current !== undefined;
@@ -95,7 +102,7 @@ export async function expire(scope: Scope, asked: string): Promise<boolean> {
     return createEntry(current.value, expires, keptUntil(current), current.extras);
   };
   claims.oust(key, 'outdated');
-  if (!(await unlessTierFails(updater.run(key, markStale)))) {
+  if (!(await unlessTierFails(update(scope, key, markStale)))) {
     // The tiers that can fail are invalidated, and memory keeps its copy to serve as stale.
     const now = Date.now();
     const packed = stack.slots.map((slot) => {
@@ -116,7 +123,7 @@ export async function increment(
   sign: 1 | -1,
   options: unknown,
 ): Promise<number> {
-  const { hooks, monitor, updater } = scope.engine;
+  const { hooks, monitor } = scope.engine;
   if (typeof by !== 'number' || !Number.isFinite(by)) {
     throw invalidArgument('The amount', by, 'a finite number');
   }
@@ -124,11 +131,16 @@ export async function increment(
   // Adding 0 turns -0 into 0.
   const amount = 0 + sign * by;
   const given = itemOf(scope.key(asked), amount, policy);
-  const [hooked = given] = hooks.any ? await beforeSet(scope, [given], policy, false) : [];
+  const [hooked = given] = hooks.has('beforeSet')
+    ? await beforeSet(scope, [given], policy, false)
+    : [];
   // A counter must stay a number, so a hook can change only its key and TTL.
   const first = { ...hooked, value: amount };
   const { key } = first;
-  const stamps = policy.tags && (await stampsOf(scope, first));
+  let stamps: TagStamp[] | undefined;
+  const ready = stampsOf(scope, first)?.then((found) => {
+    stamps = found;
+  });
   let total = 0;
   const addAmount: Update = (current) => {
     const live = isLive(current, Date.now());
@@ -136,10 +148,27 @@ export async function increment(
     if (!live) return entryOf(scope, first, stamps);
     return expiringAt({ ...current, value: total }, current.expires);
   };
-  await updater.run(key, addAmount, false, policy);
+  await update(scope, key, addAmount, policy, ready);
   monitor.wrote(key, total);
   if (hooks.any) await afterSet(scope, [{ ...first, value: total }], false);
   return total;
+}
+
+/** Runs `change` in its place among the writes of the key, once `ready` has resolved. */
+function update(
+  { engine: { stack, updateOrder, updater } }: Scope,
+  key: string,
+  change: Update,
+  lifetimes?: Lifetimes,
+  ready?: Promise<unknown>,
+): Promise<unknown> {
+  const { shared } = stack;
+  const timeouts = shared?.timeouts;
+  return updateOrder.update(key, ready, () => {
+    // A call that has waited behind one timeout does not wait for another (G4).
+    const failure = timeouts !== shared?.timeouts && shared?.breaker.error;
+    return failure ? Promise.reject(failure) : updater.run(key, change, false, lifetimes);
+  });
 }
 
 function sum(key: string, value: unknown, by: number): number {
@@ -158,9 +187,9 @@ function entryOf({ engine: { stack } }: Scope, item: Item, stamps: TagStamp[] | 
 }
 
 /** Resolves to false if a tier failed, which has been reported. */
-async function unlessTierFails(update: Promise<void>): Promise<boolean> {
+async function unlessTierFails(work: Promise<unknown>): Promise<boolean> {
   try {
-    await update;
+    await work;
     return true;
   } catch (error) {
     if (error instanceof TierError) return false;

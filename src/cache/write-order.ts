@@ -30,7 +30,8 @@ export class WriteOrder {
   }
 
   /** Whether the write may go ahead. If so, it overtakes those that were called before it. */
-  take(turn: Turn): boolean {
+  take(turn: Turn | undefined): boolean {
+    if (turn === undefined) return true;
     if (!turn.overtaken) this.#overtake(turn.key, turn);
     return !turn.overtaken;
   }

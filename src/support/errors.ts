@@ -46,18 +46,24 @@ export class LoadError extends TierkeepError<'LOAD_TIMEOUT' | 'LOAD_QUEUE_FULL' 
 
 /** Hides the credentials of any URL in `text`. */
 export function redact(text: string): string {
-  return text.replace(/:\/\/\S{0,512}@/g, '://***@');
+  // One pass, because a token in place of a password may be thousands of characters long.
+  return text.replace(/:\/\/\S*/g, (rest) => {
+    const at = rest.lastIndexOf('@');
+    return at < 0 ? rest : `://***${rest.slice(at)}`;
+  });
 }
 
 /** Names a value in a message: briefly, and without running any of its code. */
 export function show(value: unknown): string {
   if (typeof value === 'string') {
-    const text = redact(value.slice(0, 1024));
+    const text = redact(value);
     return JSON.stringify(text.length > 60 ? `${text.slice(0, 57)}...` : text);
   }
   if (typeof value === 'bigint') return `${value}n`;
   if (typeof value === 'function') return 'a function';
   if (Array.isArray(value)) return 'an array';
+  if (types.isPromise(value)) return 'a promise';
+  if (types.isDate(value)) return 'a Date';
   if (typeof value === 'object' && value !== null) return 'an object';
   return String(value);
 }

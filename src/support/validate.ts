@@ -2,7 +2,9 @@ import { ArgumentError, show } from './errors.js';
 
 /** Refuses anything but an object whose properties are all in `known`, and suggests the nearest. */
 export function checkOptions(options: unknown, known: readonly string[], owner: string): void {
-  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+  // A Date meant as an expiry, or a promise that was not awaited, would pass for no options at all.
+  const mistaken = Array.isArray(options) || options instanceof Date || options instanceof Promise;
+  if (typeof options !== 'object' || options === null || mistaken) {
     throw invalidOption(`The options of ${owner}`, options, 'an object');
   }
   for (const name in options) {

@@ -18,7 +18,7 @@ export type Slot = SyncSlot | Link;
 /** A TTL per tier, fastest first. */
 export type TierTtls = readonly (number | undefined)[];
 
-/** What a call says of how long copies last. Without a `ttl`, each store's own applies. */
+/** What a call says of how long copies last. Without a fixed `ttl`, each store's own applies. */
 export interface Lifetimes {
   readonly ttl: unknown;
   readonly tierTtls: TierTtls | undefined;
@@ -98,7 +98,7 @@ export class Stack {
 
   /** The copy that `slot` is to hold of another tier's entry. It never outlives that entry (G2). */
   copyFor(slot: Slot, entry: Entry, { ttl, tierTtls }: Lifetimes): Entry {
-    const leftToStore = ttl === undefined || entry.expires === Infinity;
+    const leftToStore = typeof ttl !== 'number' || entry.expires === Infinity;
     const cap = tierTtls?.[slot.index] ?? (leftToStore && slot.tier.defaultTtl);
     return cap ? capped(entry, Date.now() + cap) : entry;
   }
@@ -123,7 +123,7 @@ export class Stack {
 
   #pack(slot: Slot, key: string, entry: Entry): Packed | undefined {
     const packed = slot.tier.pack(key, entry);
-    const bytes = (!slot.sync && packed?.bytes) || plainSize(entry.value);
+    const bytes = (!slot.sync && packed?.bytes) || plainSize(entry.value, this.#maxValueBytes);
     if (bytes > this.#maxValueBytes) throw tooLarge(key, `maxValueBytes (${this.#maxValueBytes})`);
     return packed;
   }
@@ -154,10 +154,11 @@ function lifetimeIn(slot: Slot, draft: Pick<Draft, 'ttl' | 'tierTtls'>): number 
   return draft.tierTtls?.[slot.index] ?? draft.ttl ?? (slot.tier.defaultTtl || Infinity);
 }
 
-/** The size of a value that has one without being serialized. */
-function plainSize(value: unknown): number {
-  if (typeof value === 'string') return value.length;
-  return ArrayBuffer.isView(value) ? value.byteLength : 0;
+/** The size of a value that has one without being serialized, if it may be past `limit`. */
+function plainSize(value: unknown, limit: number): number {
+  // A character takes three bytes at most, so nearly all strings need no counting.
+  if (typeof value === 'string') return value.length * 3 > limit ? Buffer.byteLength(value) : 0;
+  return ArrayBuffer.isView(value) || value instanceof ArrayBuffer ? value.byteLength : 0;
 }
 
 function tooLarge(key: string, limit: string): ValueError {
