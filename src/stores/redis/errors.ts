@@ -2,6 +2,7 @@ import { reasonOf, TierError, TierkeepError } from '../../support/errors.js';
 
 const NO_RIGHT = /NOPERM|user executing the script|ACL failure in script/;
 const NO_LOGIN = /^(WRONGPASS|NOAUTH)|^ERR (AUTH|invalid password)/;
+const IN_CLUSTER = /^(MOVED|CROSSSLOT) /;
 /** Full, a replica, unable to save, or short of replicas. Such a server still serves reads. */
 const NO_WRITES = /^-?(OOM|READONLY|MISCONF|NOREPLICAS) /;
 /** Redis quotes the arguments of a command that it does not know, and those of AUTH are secret. */
@@ -45,6 +46,14 @@ function translate(thrown: unknown, code: TierError['code'], what: string, needs
   if (NO_LOGIN.test(reason)) {
     const message = `Redis refused the login (${reason}). Check the user name and the password.`;
     return new TierError('TIER_FORBIDDEN', message, options);
+  }
+  if (IN_CLUSTER.test(reason)) {
+    const fix = 'If it is a cluster, connect with { rootNodes: [{ url }] }';
+    return new TierError(
+      code,
+      `Redis does not hold these keys on one node (${reason}). ${fix}.`,
+      options,
+    );
   }
   if (NO_WRITES.test(reason)) {
     return new TierError('TIER_REFUSED', `Redis takes no writes now: ${reason}`, options);

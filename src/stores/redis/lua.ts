@@ -144,7 +144,7 @@ return reply
 /**
  * Tries the commands that a tier uses, in a way that changes nothing.
  *
- * KEYS: one that is never written. ARGV: the channel (or ''), and a message that says nothing.
+ * KEYS: any that are never written. ARGV: the channel (or ''), and a message that says nothing.
  * Reply: the name and the error of each command that failed.
  */
 export const REHEARSE = new Script(`

@@ -18,8 +18,10 @@ export async function checkRights(
 ): Promise<void> {
   const checkPrimary = async (key: string): Promise<void> => {
     const slot = slotOf(key);
+    // A cluster node that was taken for a lone server refuses two slots at once, as it would a batch.
+    const keys = session.route.clustered ? [key] : [key, `${key}:2`];
     const [failures] = await Promise.all([
-      REHEARSE.run(session, slot, [key], [channel, encodeMessage('', {})]),
+      REHEARSE.run(session, slot, keys, [channel, encodeMessage('', {})]),
       session.send(slot, ['SCAN', '0', 'COUNT', '1']),
     ]).catch((error: Error) => {
       const isAboutKeys = isForbidden(error) && /permissions to access/.test(error.message);

@@ -1,5 +1,5 @@
 import type { BusListener } from '../../coherence/bus.js';
-import { ignore } from '../../support/errors.js';
+import { ignore, TierError } from '../../support/errors.js';
 import { Connection } from './connection/connection.js';
 import { connect, nodeRoute, type Route, supervised } from './connection/route.js';
 import { closedError, commandError, isForbidden } from './errors.js';
@@ -7,6 +7,8 @@ import { closedError, commandError, isForbidden } from './errors.js';
 const TICK = 250;
 /** With the watchdog's 1.25 s, a silence is noticed within about 2.25 s. */
 const TICKS_PER_PING = 4;
+/** A first attempt that takes longer is reported as a gap, and goes on. */
+const TICKS_TO_START = 10;
 
 /** One subscription to a channel, on a connection of its own, shared by any number of listeners. */
 export class Subscription {
@@ -29,12 +31,7 @@ export class Subscription {
         this.failure = undefined;
         this.#tell((listener) => listener.up());
       },
-      down: (error) => {
-        // Retries are not reported, unless one turns up a cause that needs a person.
-        const isNews = !this.failure || (isForbidden(error) && !isForbidden(this.failure));
-        this.failure = error;
-        if (isNews) this.#tell((listener) => listener.down(error));
-      },
+      down: (error) => this.#down(error),
     });
   }
 
@@ -62,10 +59,18 @@ export class Subscription {
   close(): void {
     clearInterval(this.#timer);
     this.#timer = undefined;
+    this.#ticks = 0;
     this.#connection.close();
     this.failure = undefined;
     this.#tell((listener) => listener.down(closedError()));
     this.#members.clear();
+  }
+
+  #down(error: Error): void {
+    // Retries are not reported, unless one turns up a cause that needs a person.
+    const isNews = !this.failure || (isForbidden(error) && !isForbidden(this.failure));
+    this.failure = error;
+    if (isNews) this.#tell((listener) => listener.down(error));
   }
 
   #tell(news: (listener: BusListener) => void): void {
@@ -91,9 +96,14 @@ export class Subscription {
 
   #tick(): void {
     const { session } = this.#connection;
+    this.#ticks++;
     if (!session) {
+      if (!this.failure && this.#ticks >= TICKS_TO_START) {
+        const message = `Redis did not accept a subscription within ${TICK * TICKS_TO_START} ms.`;
+        this.#down(new TierError('TIER_TIMEOUT', message));
+      }
       void this.attempted();
-    } else if (++this.#ticks % TICKS_PER_PING === 0) {
+    } else if (this.#ticks % TICKS_PER_PING === 0) {
       session.send(0, ['PING']).catch((error) => session.life.abort(error));
       // A primary that was replaced goes on answering pings, but may no longer hear the messages.
       const address = session.route.addressOf(0);

@@ -1,7 +1,6 @@
 import { expect, it, onTestFinished } from 'vitest';
 import { createCache, memoryStore } from '../../../src/index.js';
 import { pause, until } from '../../support/async.js';
-import { plainKeyv } from '../../support/keyv.js';
 import { listen, openLink, uniqueName } from './harness.js';
 
 /** The `Bus` contract. `open(port, name)` makes a bus to the server at `port`, or a link to it. */
@@ -40,19 +39,26 @@ export function busSuite(server: () => { port: number }, open) {
     expect(heard.states).toEqual(['up', 'down', 'up']);
   });
 
-  it('comes up after a server that was down at the start', async () => {
+  it.each(['cut', 'freeze'])('reports a %s at the start, and comes up later', async (fault) => {
     const { link, bus } = await linked();
-    link.cut();
+    link[fault]();
     const heard = listen(bus);
     await heard.is('down');
     await link.restore();
     await heard.is('up');
-    expect(heard.errors).toMatchObject([{ code: 'TIER_UNAVAILABLE' }]);
+    expect(heard.errors).toMatchObject([{ name: 'TierError' }]);
   });
 
   it('keeps the copies of caches on another store in step, also across a gap', async () => {
     const { link, bus, other } = await linked();
-    const shared = plainKeyv();
+    // Not the Map itself, which a cache would take for one more local tier.
+    const rows = new Map();
+    const shared = {
+      get: async (key) => rows.get(key),
+      set: async (key, text) => void rows.set(key, text),
+      delete: async (key) => rows.delete(key),
+      clear: async () => rows.clear(),
+    };
     const [reader, writer] = [bus, other].map((each) => {
       const cache = createCache({ stores: [memoryStore(), shared], bus: each, storeTimeout: 5000 });
       onTestFinished(() => cache.disconnect());

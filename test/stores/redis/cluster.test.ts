@@ -56,6 +56,12 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
   });
   describe("from the user's client", () => tierSuite(() => users));
 
+  it('says how to connect when it is given the URL of one node', async () => {
+    for (const { url } of cluster.nodes) {
+      await expect(openCache(url, 'tierkeep').ready()).rejects.toThrow('rootNodes');
+    }
+  });
+
   it('agrees with the server on the slot of every key and lease', async () => {
     const client = await users.nodeClient(users.masters[0]);
     const text = fc.string({ unit: fc.constantFrom('{', '}', 'a', 'é', '😀'), maxLength: 6 });

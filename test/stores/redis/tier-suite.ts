@@ -90,6 +90,7 @@ export function tierSuite(target: () => unknown, nameFor = uniqueName) {
   it('deletes by pattern, with the matching leases, and announces it', async () => {
     const [a, b] = openTwo();
     const heard = listen(b.tier.bus);
+    await heard.is('up');
     const keys = manyKeys(300);
     await a.tier.apply(keys.map((key) => ({ type: 'set', key, packed: a.pack(1) })));
     await b.acquire('k:new7', 't');
@@ -109,6 +110,7 @@ export function tierSuite(target: () => unknown, nameFor = uniqueName) {
     const namespace = nameFor();
     const [own, other] = [open(namespace), open(`${namespace}:x`)];
     const heard = listen(own.tier.bus);
+    await heard.is('up');
     const keys = [...manyKeys(50), `${TAG_PREFIX}t`];
     for (const key of [...keys, `${LIMIT_PREFIX}l`]) await own.set(key, 1);
     await other.set('k', 1);
@@ -116,7 +118,7 @@ export function tierSuite(target: () => unknown, nameFor = uniqueName) {
     await collect(own.tier.clear());
     expect((await own.tier.read(keys)).filter(Boolean)).toEqual([]);
     expect([await own.get(`${LIMIT_PREFIX}l`), await other.get('k')]).toEqual([1, 1]);
-    await until(() => heard.notices().at(-1)?.clear);
+    await until(() => heard.notices().some(({ clear }) => clear));
   });
 
   it('runs scripts on any slot', async () => {

@@ -150,6 +150,7 @@ describeWith('redis-server', 'the Redis tier', () => {
     it('name the changes of a whole batch at once', async () => {
       const own = open({ namespace: `é${uniqueName()}` });
       const heard = listen(own.tier.bus);
+      await heard.is('up');
       await own.acquire('c', 't');
       await own.one({ type: 'set', key: 'quiet', packed: own.pack(1), quiet: true });
       await own.commit('lost', 't', 1);
