@@ -1,7 +1,14 @@
 import { randomBytes } from 'node:crypto';
 import { ArgumentError, show } from '../support/errors.js';
 import { checkOptions, invalidArgument, invalidOption } from '../support/validate.js';
-import { type ControlsFor, controlsOf, registerControls, registerMethod } from './controls.js';
+import {
+  type AsyncMethod,
+  type ControlsFor,
+  controlsOf,
+  type Internals,
+  internalsOf,
+  registerMethod,
+} from './controls.js';
 import { type AnyFunction, MEMOIZE_OPTIONS, resemble } from './memoize.js';
 import type { MemoizeOptions } from './options.js';
 import { isObject } from './receiver.js';
@@ -21,8 +28,6 @@ interface Memoizer {
   memoize(fn: AnyFunction, options: MemoizeOptions): AnyFunction;
 }
 
-type AsyncMethod = (...args: never[]) => Promise<unknown>;
-
 /** Fits a method that returns a promise, under standard and under legacy decorators. */
 export interface CachedDecorator<This> {
   <Self extends This, Method extends AsyncMethod>(
@@ -36,8 +41,8 @@ export interface CachedDecorator<This> {
   ): TypedPropertyDescriptor<Method>;
 }
 
-/** The methods that share their results, by cache and name. */
-const sharedNames = new WeakMap<Memoizer, Map<string, CachedMethod>>();
+/** The methods that share their results, by cache and key prefix. */
+const sharedNames = new WeakMap<object, Map<string, CachedMethod>>();
 
 /**
  * Caches an instance or static method. `cache` may be a function of the instance, for one that is
@@ -46,7 +51,7 @@ const sharedNames = new WeakMap<Memoizer, Map<string, CachedMethod>>();
 export function cached<This = unknown, Args extends unknown[] = never[], Value = never>(
   cache: Memoizer | ((instance: This) => Memoizer),
   options?: CachedOptions<This, Args, Value>,
-): CachedDecorator<This>;
+): CachedDecorator<NoInfer<This>>;
 export function cached(cache: CacheSource, options: CachedOptions = {}): unknown {
   if (typeof cache !== 'function') checkCache(cache);
   checkOptions(options, CACHED_OPTIONS, '@cached');
@@ -100,7 +105,6 @@ class CachedMethod {
       }
     }, this.#body);
     copyMetadata(body, this.wrapper);
-    registerControls(this.wrapper, this.controlsFor);
     // So that a bad option fails where it is written, and not at the first call.
     if (typeof source !== 'function') this.#memoize(source, undefined);
   }
@@ -123,7 +127,7 @@ class CachedMethod {
     const name = options.name ?? `${this.#className(self)}.${String(this.property)}`;
     const instanceKey = options.instanceKey ?? ((instance) => this.#tokenOf(instance));
     const memoized = cache.memoize(this.#body, { ...options, name, instanceKey });
-    if (options.instanceKey) this.#claim(cache, name);
+    if (options.instanceKey) this.#claim(internalsOf(memoized), name);
     return memoized;
   }
 
@@ -150,10 +154,10 @@ class CachedMethod {
     return (typeof holder === 'function' ? holder : holder.constructor)?.name ?? '';
   }
 
-  #claim(cache: Memoizer, name: string): void {
-    const names = sharedNames.get(cache) ?? new Map<string, CachedMethod>();
-    const owner = names.get(name) ?? this;
-    sharedNames.set(cache, names.set(name, owner));
+  #claim({ engine, prefix }: Internals, name: string): void {
+    const names = sharedNames.get(engine) ?? new Map<string, CachedMethod>();
+    const owner = names.get(prefix) ?? this;
+    sharedNames.set(engine, names.set(prefix, owner));
     if (owner === this) return;
     throw new ArgumentError(
       'INVALID_OPTION',

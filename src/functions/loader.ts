@@ -16,7 +16,7 @@ import { checkOptional, fixedOptions, withTags } from './shared-options.js';
 const LOADER_OPTIONS = [...WRAP_OPTIONS, 'name', 'key', 'idOf', 'maxBatchSize', 'batchWindow'];
 const LONGEST_WINDOW = 60_000;
 /** `getMany` lets the event loop turn after this many ids. */
-const SLICE = 1000;
+const SLICE = 500;
 /** `getMany` has at most this many ids, and this many batches, under way at once. */
 const WAVE = { ids: 10_000, batches: 100 };
 

@@ -1,7 +1,7 @@
 import { type Policy, WRAP_OPTIONS } from '../load/policy.js';
 import { argumentKey } from '../support/argument-key.js';
 import { checkOptions, invalidArgument } from '../support/validate.js';
-import { registerControls } from './controls.js';
+import { INTERNALS, type Internals } from './controls.js';
 import type { OpenScope } from './host.js';
 import type { CacheControls, Memoized, MemoizeOptions } from './options.js';
 import { instancePart, isObject, mayReadThis, SoleReceiver } from './receiver.js';
@@ -69,7 +69,8 @@ export function memoize(
     };
   }
 
-  registerControls(memoized, controlsFor);
+  const internals: Internals = { controlsFor, engine: scope.origin, prefix };
+  Object.defineProperty(memoized, INTERNALS, { value: internals });
   return Object.assign(resemble(memoized, fn), controlsFor(undefined));
 }
 

@@ -44,9 +44,9 @@ export interface BatchContext {
   readonly background: boolean;
 }
 
-/** Rows in any order, or values by id. In a Map or a record, an Error fails its id alone. */
+/** Rows in any order, or values by id. An Error in place of a value fails that id alone. */
 export type BatchResult<Value> =
-  | readonly (Value | null | undefined)[]
+  | readonly (Value | Error | null | undefined)[]
   | ReadonlyMap<LoaderId, Value | Error | undefined>
   | Readonly<Record<string, Value | Error | undefined>>;
 
@@ -70,16 +70,21 @@ export interface LoaderOptions<Id = LoaderId, Value = unknown, Params = void>
   tags?: readonly string[] | ((id: Id, params: Params) => readonly string[]) | undefined;
 }
 
+type ParamsArgument<Params> = undefined extends Params ? [params?: Params] : [params: Params];
+
 /** Reads values by id, and fetches the misses in batches. Methods work when destructured. */
 export interface Loader<Id, Value, Params = void, Answer = Value | undefined> {
   /** The value, or undefined if `fetchMany` has none for the id. */
-  get(id: Id, params: Params): Promise<Answer>;
+  get(id: Id, ...params: ParamsArgument<Params>): Promise<Answer>;
   /** A settled result for each id, in the order of `ids`. */
-  getMany(ids: readonly Id[], params: Params): Promise<PromiseSettledResult<Answer>[]>;
+  getMany(
+    ids: readonly Id[],
+    ...params: ParamsArgument<Params>
+  ): Promise<PromiseSettledResult<Answer>[]>;
   /** Stores `value` for the id. */
-  prime(id: Id, value: Value, params: Params): Promise<void>;
+  prime(id: Id, value: Value, ...params: ParamsArgument<Params>): Promise<void>;
   /** Drops the value for this id and these params. A batch that is running does not store its own. */
-  invalidate(id: Id, params: Params): Promise<void>;
+  invalidate(id: Id, ...params: ParamsArgument<Params>): Promise<void>;
   /** Drops all values of the loader. */
   clear(): Promise<void>;
 }

@@ -41,14 +41,24 @@ function ofRows(
   idOf: IdOf | undefined,
 ): Map<string, unknown> {
   const values = new Map<string, unknown>();
+  const unnamed = (row: unknown): row is Error => row instanceof Error && !('id' in row);
   for (const row of rows) {
-    if (row === undefined || row === null) continue;
-    const id = idOf ? idOf(row) : (row as { id?: unknown }).id;
-    // An error that names no id may stand for any of them.
-    if (row instanceof Error && !isId(id)) throw row;
+    if (row === undefined || row === null || unnamed(row)) continue;
+    const id = idOf && !(row instanceof Error) ? idOf(row) : (row as { id?: unknown }).id;
     const text = textOf(id, idOf ? 'The result of idOf' : 'Without the idOf option, `row.id`');
     if (asked.has(text)) values.set(text, values.has(text) ? severalRows(text) : row);
   }
+  const firstError = rows.find(unnamed);
+  if (firstError === undefined) return values;
+
+  // An Error that names no id may stand for any that has no row, unless its place says which.
+  const ids = [...asked.keys()];
+  const inOrder =
+    rows.length === ids.length &&
+    ids.every((id, at) => !values.has(id) || values.get(id) === rows[at]);
+  ids.forEach((id, at) => {
+    if (!values.has(id)) values.set(id, inOrder ? (rows[at] ?? undefined) : firstError);
+  });
   return values;
 }
 
