@@ -51,12 +51,19 @@ describe.each([
 
   it('backs off from a refresh whose result is not stored', async () => {
     const cache = await agedCache();
-    const load = vi.fn(() => undefined);
+    const load = vi.fn(() => 'refused');
     for (let hit = 0; hit < 5; hit++) {
-      expect(await cache.wrap('k', load)).toBe('old');
+      expect(await cache.wrap('k', load, { shouldCache: () => false })).toBe('old');
       await settle();
     }
     expect(load).toHaveBeenCalledTimes(1);
+  });
+
+  it('deletes the old value when the origin no longer has one', async () => {
+    const cache = await agedCache();
+    expect(await cache.wrap('k', () => undefined)).toBe('old');
+    await settle();
+    expect(await cache.has('k')).toBe(false);
   });
 
   it('lets a caller join the refresh once the value has expired', async () => {
