@@ -1,0 +1,60 @@
+// biome-ignore-all lint/complexity/noThisInStatic: Nest's `register` takes the module's class from `this`.
+import { ConfigurableModuleBuilder, type DynamicModule, type Provider } from '@nestjs/common';
+import { createCache } from '../../cache/cache-manager.js';
+import { checkBoolean } from '../../support/validate.js';
+import {
+  type CacheManagerOptions,
+  type CacheModuleAsyncOptions,
+  type CacheModuleOptions,
+  checkAsyncOptions,
+  type Registration,
+  toCacheOptions,
+} from './module-options.js';
+import { Cache, getCacheToken } from './tokens.js';
+
+/** The options of a registration, for providers inside it. */
+export const CACHE_MODULE_OPTIONS = 'CACHE_MODULE_OPTIONS';
+
+const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<CacheManagerOptions>({
+  optionsInjectionToken: CACHE_MODULE_OPTIONS,
+})
+  .setFactoryMethodName('createCacheOptions')
+  .build();
+
+/** Provides one cache for each registration, and disconnects it when the application shuts down. */
+export class CacheModule extends ConfigurableModuleClass {
+  static override register<StoreConfig extends object = object>(
+    options?: CacheModuleOptions<StoreConfig>,
+  ): DynamicModule {
+    const { isGlobal, name, ...rest }: CacheModuleOptions = options ?? {};
+    return withCache(super.register(rest), { isGlobal, name });
+  }
+
+  static override registerAsync<StoreConfig extends object = object>(
+    options: CacheModuleAsyncOptions<StoreConfig>,
+  ): DynamicModule {
+    checkAsyncOptions(options, ['isGlobal', 'name', 'extraProviders'], 'CacheModule.registerAsync');
+    return withCache(super.registerAsync(options), options, options.extraProviders);
+  }
+}
+
+function withCache(
+  module: DynamicModule,
+  { isGlobal = false, name }: Registration,
+  extra: Provider[] = [],
+): DynamicModule {
+  const token = getCacheToken(name);
+  const useFactory = (options: CacheManagerOptions) => {
+    const cache = createCache({ cacheId: name, ...toCacheOptions(options) });
+    // The last phase: until then, requests and workers that are draining still use the cache.
+    return Object.assign(cache, { onApplicationShutdown: () => cache.disconnect() });
+  };
+  const own: Provider[] = [{ provide: token, useFactory, inject: [CACHE_MODULE_OPTIONS] }];
+  if (name === undefined) own.push({ provide: Cache, useExisting: token });
+  return {
+    ...module,
+    global: checkBoolean(isGlobal, 'isGlobal'),
+    providers: [...(module.providers ?? []), ...extra, ...own],
+    exports: own,
+  };
+}

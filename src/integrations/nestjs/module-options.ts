@@ -1,0 +1,97 @@
+import type { ConfigurableModuleAsyncOptions, Provider } from '@nestjs/common';
+import { Keyv } from 'keyv';
+import type { CreateCacheOptions } from '../../cache/options.js';
+import { ArgumentError, show } from '../../support/errors.js';
+import { checkOptions, checkText, invalidOption } from '../../support/validate.js';
+import { abilitiesOf } from '../../tiers/abilities.js';
+import type { Store } from '../../tiers/keyv/index.js';
+import { hasMethods } from '../../tiers/keyv/shape.js';
+
+/** An instance of the `cacheable` package, whose two layers become two tiers. */
+interface Layered {
+  primary: Store;
+  secondary?: Store | undefined;
+  nonBlocking: boolean;
+}
+
+export interface CacheManagerOptions extends Omit<CreateCacheOptions, 'stores'> {
+  /** One store, or several with the fastest first. Default: one `memoryStore()`. */
+  stores?: Store | Layered | readonly (Store | Layered)[] | undefined;
+  /** Given to each Keyv that has no namespace of its own, and to each bare adapter. Default: none. */
+  namespace?: string | undefined;
+}
+
+/** The type parameter is accepted for the sake of code written for @nestjs/cache-manager. */
+export type CacheOptions<StoreConfig extends object = object> = CacheManagerOptions & StoreConfig;
+
+export interface Registration {
+  /** Lets every module inject the cache without importing this one. Default: false. */
+  isGlobal?: boolean | undefined;
+  /** For `@InjectCache(name)`, and the default `cacheId`. Default: none, for `CACHE_MANAGER`. */
+  name?: string | undefined;
+}
+
+export type CacheModuleOptions<StoreConfig extends object = object> = CacheOptions<StoreConfig> &
+  Registration;
+
+export interface CacheOptionsFactory<StoreConfig extends object = object> {
+  createCacheOptions(): CacheOptions<StoreConfig> | Promise<CacheOptions<StoreConfig>>;
+}
+
+export interface CacheModuleAsyncOptions<StoreConfig extends object = object>
+  extends ConfigurableModuleAsyncOptions<CacheOptions<StoreConfig>, 'createCacheOptions'>,
+    Registration {
+  /** More providers for the factory or the class to inject. Default: none. */
+  extraProviders?: Provider[] | undefined;
+}
+
+const SOURCES = ['useFactory', 'useClass', 'useExisting'] as const;
+
+/** Checks the options of a `registerAsync`, which also takes those named in `own`. */
+export function checkAsyncOptions(
+  options: Partial<Record<(typeof SOURCES)[number], unknown>>,
+  own: readonly string[],
+  owner: string,
+): void {
+  const known = [...SOURCES, 'imports', 'inject', 'provideInjectionTokensFrom', ...own];
+  checkOptions(options, known, owner);
+  if (SOURCES.filter((source) => options[source] !== undefined).length === 1) return;
+  throw new ArgumentError('INVALID_OPTION', `${owner} needs exactly one of ${SOURCES.join(', ')}.`);
+}
+
+/** Reads a module's options as @nestjs/cache-manager does, so that stored keys stay where they are. */
+export function toCacheOptions(options: CacheManagerOptions): CreateCacheOptions {
+  if (typeof options !== 'object' || options === null) {
+    throw invalidOption('The options of CacheModule', options, 'an object');
+  }
+  const { stores, namespace, ...rest } = options;
+  if (namespace) checkText(namespace, 'namespace');
+  const given = [stores ?? []].flat();
+  const tiers = given.flatMap((store) =>
+    isLayered(store)
+      ? [store.primary, store.secondary].filter((layer) => layer !== undefined)
+      : [inNamespace(store, namespace)],
+  );
+  return { nonBlocking: given.find(isLayered)?.nonBlocking, ...rest, stores: tiers };
+}
+
+function isLayered(store: Store | Layered): store is Layered {
+  return hasMethods(store, 'get') && 'primary' in store && 'nonBlocking' in store;
+}
+
+function inNamespace(store: Store, namespace: string | undefined): Store {
+  // `createCache` says what is wrong with anything that is not a store.
+  if (!hasMethods(store, 'get', 'set', 'delete', 'clear')) return store;
+  if (!('hooks' in store && 'stats' in store)) return new Keyv({ store, namespace });
+  if (!namespace) return store;
+  const keyv = store as Keyv;
+  const hasOwn = Boolean(keyv.namespace) && keyv.namespace !== 'keyv';
+  if (abilitiesOf(keyv) === undefined) {
+    if (!hasOwn) keyv.namespace = namespace;
+  } else if (hasOwn && keyv.namespace !== namespace) {
+    // Ours cannot be moved, and two caches that were meant to be apart would share their keys.
+    const message = `The namespace ${show(namespace)} does not reach a store in ${show(keyv.namespace)}. Pass it to the store instead: redisStore(url, { namespace }).`;
+    throw new ArgumentError('INVALID_OPTION', message);
+  }
+  return keyv;
+}

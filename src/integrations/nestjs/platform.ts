@@ -1,0 +1,38 @@
+import type { ServerResponse } from 'node:http';
+import type { ExecutionContext } from '@nestjs/common';
+import type { Fields, FieldValue } from '../http/fields.js';
+
+/** What the requests of Express and Fastify have in common. */
+export interface HttpRequest {
+  readonly method: string;
+  readonly headers: Fields;
+  readonly ip?: string | undefined;
+  readonly host?: string | undefined;
+  readonly protocol?: string | undefined;
+}
+
+/** The same for their responses. Fastify keeps Node's under `raw`. */
+export interface HttpResponse {
+  readonly statusCode: number;
+  readonly raw?: ServerResponse;
+  readonly headersSent?: boolean;
+  getHeaders(): Fields;
+  getHeader(name: string): FieldValue;
+  header(name: string, value: string): unknown;
+}
+
+export interface Http {
+  readonly request: HttpRequest;
+  readonly response: HttpResponse;
+}
+
+/** Undefined for a message, a gateway's event or a GraphQL field. */
+export function httpOf(context: ExecutionContext): Http | undefined {
+  if (context.getType() !== 'http') return undefined;
+  const host = context.switchToHttp();
+  return { request: host.getRequest(), response: host.getResponse() };
+}
+
+export function isSent(response: HttpResponse): boolean {
+  return (response.raw ?? response).headersSent === true;
+}

@@ -1,0 +1,156 @@
+import {
+  type CanActivate,
+  type ExecutionContext,
+  HttpException,
+  HttpStatus,
+  Inject,
+  Injectable,
+  type OnApplicationShutdown,
+  Optional,
+} from '@nestjs/common';
+import { HttpAdapterHost } from '@nestjs/core';
+import {
+  type ConsumeOptions,
+  RateLimitError,
+  type RateLimiter,
+  type RateLimitResult,
+} from '../../rate-limit/index.js';
+import { ArgumentError } from '../../support/errors.js';
+import { clientKey } from '../http/client-key.js';
+import {
+  PROBLEM_CONTENT_TYPE,
+  parseHeaderStyles,
+  rateLimitHeaders,
+  rateLimitProblem,
+} from '../http/rate-limit-headers.js';
+import { type Http, httpOf, isSent } from './platform.js';
+import { Limiters } from './rate-limit-module.js';
+import {
+  RATE_LIMIT_METADATA,
+  type RateLimitPolicy,
+  type RequestOptions,
+} from './rate-limit-options.js';
+
+interface Limit extends RequestOptions {
+  readonly limiter: RateLimiter;
+}
+
+/** A request meets the guard twice when that is both global and on its route. */
+const counted = new WeakSet<object>();
+/** For applications without `RateLimitModule`. Not kept in the guard, which may last one request. */
+const byApplication = new WeakMap<object, Limiters>();
+
+/** Applies `@RateLimit`, or else the limit of `RateLimitModule`, and answers 429 past it. */
+export class RateLimitGuard implements CanActivate, OnApplicationShutdown {
+  // Injected as properties, so that a subclass need not pass them on.
+  declare private readonly moduleLimiters: Limiters | undefined;
+  declare private readonly applicationHost: HttpAdapterHost | undefined;
+
+  async canActivate(context: ExecutionContext): Promise<boolean> {
+    const http = httpOf(context);
+    const limit = limitOf(context, this.#limiters(), http !== undefined);
+    const call = http?.request ?? context.getArgs();
+    if (limit === undefined || counted.has(call)) return true;
+    counted.add(call);
+
+    const { limiter, key, skip, cost, priority = 'user' } = limit;
+    // Read before any wait: a socket that has closed no longer knows its address.
+    const client = clientKey(http?.request.ip, limit.ipv6Subnet);
+    if (await skip?.(context)) return true;
+    const spender = (await key?.(context, client)) ?? client;
+    const permits = typeof cost === 'function' ? await cost(context) : cost;
+    const result = await spend(limiter, spender, { cost: permits, priority });
+    if (http !== undefined) report(http, result, spender, limit);
+    if (result.allowed) return true;
+
+    const problem = rateLimitProblem(result);
+    if (http !== undefined) throw new HttpException(problem, HttpStatus.TOO_MANY_REQUESTS);
+    throw new RateLimitError('RATE_LIMITED', problem.detail, result.retryAfter, result.rule);
+  }
+
+  onApplicationShutdown(): Promise<void> {
+    return this.#limiters().onApplicationShutdown();
+  }
+
+  #limiters(): Limiters {
+    if (this.moduleLimiters !== undefined) return this.moduleLimiters;
+    const application = this.applicationHost ?? this;
+    const limiters = byApplication.get(application) ?? new Limiters({});
+    byApplication.set(application, limiters);
+    return limiters;
+  }
+}
+
+Injectable()(RateLimitGuard);
+Inject(Limiters)(RateLimitGuard.prototype, 'moduleLimiters');
+Optional()(RateLimitGuard.prototype, 'moduleLimiters');
+Inject(HttpAdapterHost)(RateLimitGuard.prototype, 'applicationHost');
+
+/** The route's options over its controller's over the module's, with the nearest limiter. */
+function limitOf(
+  context: ExecutionContext,
+  limiters: Limiters,
+  isHttp: boolean,
+): Limit | undefined {
+  const [controller, handler] = [context.getClass(), context.getHandler()];
+  const [own, shared] = [handler, controller].map((target): RateLimitPolicy | false | undefined =>
+    Reflect.getMetadata(RATE_LIMIT_METADATA, target),
+  );
+  const nearest = own ?? shared;
+  // Other transports have no address to count by, so the module's limit is not for them.
+  if (nearest === false || (nearest === undefined && !isHttp)) return undefined;
+
+  const place = `${controller.name}.${handler.name}`;
+  const limiter =
+    (own && limiters.of(own, place)) ||
+    (shared && limiters.of(shared, controller.name)) ||
+    limiters.common;
+  if (limiter === undefined) {
+    if (nearest === undefined) return undefined;
+    throw mistake(`@RateLimit on ${place} has no limit. Give it limit and window.`);
+  }
+  const options = {
+    ...limiters.defaults.request,
+    ...(shared ? shared.request : {}),
+    ...nearest?.request,
+  };
+  if (options.key === undefined && !isHttp) {
+    throw mistake(`@RateLimit on ${place} has no address to count by. Give it a key.`);
+  }
+  return { ...options, limiter };
+}
+
+/** A cost often comes from the request, so one that can never be paid is a refusal and not a fault. */
+async function spend(
+  limiter: RateLimiter,
+  key: string | number,
+  options: ConsumeOptions,
+): Promise<RateLimitResult> {
+  try {
+    return await limiter.consume(key, options);
+  } catch (error) {
+    const { code, rule } = error as RateLimitError;
+    if (code !== 'COST_TOO_HIGH') throw error;
+    const status = await limiter.peek(key, { cost: 0 });
+    return { ...status, allowed: false, retryAfter: Infinity, rule: rule ?? status.rule };
+  }
+}
+
+function report(
+  { response }: Http,
+  result: RateLimitResult,
+  key: string | number,
+  { limiter, headers }: Limit,
+): void {
+  if (isSent(response)) return;
+  const sent = (name: string) => response.getHeader(name);
+  const fields = {
+    ...rateLimitHeaders(result, limiter.rulesFor(key), parseHeaderStyles(headers), sent),
+    ...(!result.allowed && { 'Content-Type': PROBLEM_CONTENT_TYPE, 'Cache-Control': 'no-store' }),
+  };
+  for (const [name, value] of Object.entries(fields)) response.header(name, value);
+}
+
+function mistake(message: string): ArgumentError {
+  return new ArgumentError('INVALID_OPTION', message);
+}
