@@ -6,6 +6,7 @@ import { Exchange, type ResponseCache } from './exchange.js';
 import { checkShape, type Middleware, middleware } from './middleware.js';
 import { report } from './replay.js';
 import { keyOf } from './request-key.js';
+import { shareShapes } from './shapes.js';
 
 /** The `cacheResponse` that last let each response through, and how many came before it. */
 const passed = new WeakMap<Response, { exchange: Exchange; depth: number }>();
@@ -19,6 +20,7 @@ export function cacheResponse(
   const settings = readSettings(options);
 
   return middleware((req, res, next) => {
+    shareShapes(req, res);
     // The one nearest to the handler knows the route best, so it alone decides.
     const outer = passed.get(res);
     outer?.exchange.handler.abandon();
