@@ -1,0 +1,41 @@
+import { basename, join } from 'node:path';
+import Database from 'libsql';
+import { createCache, createRateLimiter, memoryStore } from 'tierkeep';
+import { registerMetrics } from 'tierkeep/prometheus';
+import { redisStore } from 'tierkeep/redis';
+import { sqliteStore } from 'tierkeep/sqlite';
+import { Users } from './database.js';
+
+export type Service = ReturnType<typeof createService>;
+
+/** One worker's database, cache and limiter. `folder` holds the files that all workers share. */
+export function createService(folder: string, workers: number, redisUrl: string | undefined) {
+  const db = new Users(folder);
+  const sqlite = sqliteStore(new Database(join(folder, 'cache.db')));
+  // Each run has a new database, so it must not find an earlier run's entries.
+  const redis = redisUrl ? redisStore(redisUrl, { namespace: basename(folder) }) : undefined;
+  // Without Redis, nothing would tell one worker to drop what another has invalidated.
+  const memory = redis || workers === 1 ? memoryStore({ max: 60 }) : undefined;
+
+  const stores = [memory, redis, sqlite].filter((store) => store !== undefined);
+  const cache = createCache({ cacheId: 'demo', stores, ttl: '1m' });
+  const users = cache.loader((ids: number[]) => db.byIds(ids), {
+    name: 'user',
+    negativeTtl: '10s',
+    maxBatchSize: 10,
+    concurrency: 2,
+  });
+  const limiter = createRateLimiter({
+    name: 'users',
+    store: redis ?? sqlite,
+    rules: [
+      { name: 'minute', limit: 10, window: '1m' },
+      { name: 'burst', limit: 5, window: '10s' },
+    ],
+  });
+
+  registerMetrics(cache);
+  registerMetrics(limiter);
+  cache.on('tierDown', ({ error }) => console.warn(`A tier is down: ${error.message}`));
+  return { db, cache, users, limiter };
+}
