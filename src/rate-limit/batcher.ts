@@ -61,12 +61,22 @@ export class Batcher<Job extends Call> {
     if (this.#scheduled || this.#unsent.size === 0) return;
     this.#scheduled = true;
     atEndOfTick(() => {
-      this.#scheduled = false;
-      for (const batch of this.#unsent) {
-        if (this.#sent.size >= this.#backend.concurrency) return;
-        void this.#send(batch);
-      }
+      // Redis answers batches together if they arrive together, and the two sides then take turns
+      // to idle. With the first a step ahead, it works on one while we read the reply to another.
+      if (this.#sendUpTo(1)) setImmediate(() => this.#sendUpTo(Infinity));
     });
+  }
+
+  /** Returns true if `count` held back a batch that the store has room for. */
+  #sendUpTo(count: number): boolean {
+    let left = count;
+    for (const batch of this.#unsent) {
+      if (this.#sent.size >= this.#backend.concurrency) break;
+      if (left-- === 0) return true;
+      void this.#send(batch);
+    }
+    this.#scheduled = false;
+    return false;
   }
 
   async #send(batch: Batch<Job>): Promise<void> {

@@ -142,12 +142,16 @@ local function spentFrom(request)
   return rules
 end
 
+-- The state of each rule in hand. One table serves every request.
+local states = {}
+
 local function judge(ledger, request)
   local action, rules, cost = request.action, request.rules, request.amount
   local place, remaining, readyAt = 1, math.huge, now
   for at = 1, #rules do
     local each = rules[at]
     local state = stateOf(ledger, each)
+    states[at] = state
     local left = each.counter.left(state, each)
     local fits = left < cost and each.counter.readyAt(state, each, cost) or now
     if fits > readyAt or (fits == readyAt and left < remaining) then
@@ -159,9 +163,11 @@ local function judge(ledger, request)
 
   local policy, share, activity = request.policy, request.share, nil
   if policy then
-    activity = ledger[3].${ACTIVITY} or {now}
+    local known = find(ledger, '${ACTIVITY}')
+    activity = known or {now}
     if request.priority == 'background' then
       local log = stateOf(ledger, share)
+      states[#rules + 1] = log
       local room, fits = backgroundRoom(activity, policy, log, share, readyAt, cost)
       if fits > readyAt or (fits == now and room < remaining) then place = 1 end
       remaining, readyAt = min(remaining, room), fits
@@ -169,23 +175,23 @@ local function judge(ledger, request)
       noteUser(activity, policy)
     end
     if action ~= 'peek' then
-      ledger[3].${ACTIVITY} = activity
+      if not known then add(ledger, '${ACTIVITY}', activity) end
       keep(ledger, readyAt + policy.keep)
     end
   end
 
   if readyAt == now and action ~= 'peek' and cost > 0 then
-    local spent = spentFrom(request)
+    local spent = share and spentFrom(request) or rules
     for at = 1, #spent do
-      local each = spent[at]
-      local state = stateOf(ledger, each)
+      local each, state = spent[at], states[at]
       each.counter.spend(state, each, cost)
       keep(ledger, each.counter.resetAt(state, each))
     end
     remaining = remaining - cost
   end
   local rule = rules[place]
-  local resetAt = max(readyAt, rule.counter.resetAt(stateOf(ledger, rule), rule))
+  local resetAt = rule.counter.resetAt(states[place], rule)
+  if resetAt < readyAt then resetAt = readyAt end
   return blocked and -place or place, remaining, resetAt, readyAt - now, activity
 end
 

@@ -49,15 +49,22 @@ export function parseLedger(text: unknown): Ledger | undefined {
   }
 }
 
-/** The ledger is {expiry, blocked until, states}, in the field "s" of the key's hash. */
+/** Here a ledger is {until, blocked until, id, state, id, state...}: a map is slower to decode. */
 export const LEDGER_LUA = `
-local function stateOf(ledger, rule)
-  local state = ledger[3][rule.id]
-  if not state then
-    state = rule.counter.fresh()
-    ledger[3][rule.id] = state
+local function find(ledger, id)
+  for at = 3, #ledger, 2 do
+    if ledger[at] == id then return ledger[at + 1] end
   end
+end
+
+local function add(ledger, id, state)
+  local size = #ledger
+  ledger[size + 1], ledger[size + 2] = id, state
   return state
+end
+
+local function stateOf(ledger, rule)
+  return find(ledger, rule.id) or add(ledger, rule.id, rule.counter.fresh())
 end
 
 local function keep(ledger, expiry)

@@ -31,12 +31,12 @@ export function toPlanner(
 function apply(base: Plan, override: RateLimitOverride | undefined, key: string): Plan {
   if (override === undefined) return base;
   const path = `overrides[${show(key)}]`;
-  checkOptions(override, OVERRIDE_OPTIONS, path);
   if (override instanceof Promise) {
     // Nobody else holds this promise, so its rejection would go unhandled.
     override.catch(ignore);
     throw invalidOption(path, override, 'returned at once, without a promise');
   }
+  checkOptions(override, OVERRIDE_OPTIONS, path);
   const { rules, ...quota } = override;
   const [first, ...rest] = base.rules;
   const policy = base.adaptive?.policy;

@@ -35,7 +35,7 @@ export function openStorage(
     onError: (error) => onError(toError(error)),
     onDrop: ignore,
   };
-  const keyv = toKeyv(store, 0);
+  const keyv = toKeyv(store, 'store');
   const abilities = abilitiesOf(keyv);
   // Having a tier is what counts as holding the store, so a cache cannot close it under us.
   const tier = abilities?.createTier(context) ?? createKeyvTier(keyv, context);

@@ -17,6 +17,7 @@ const COUNTERS = Object.values(ALGORITHMS).map(({ code, lua }) => `${code} = ${l
  */
 export const SCRIPT = `
 local call, floor, ceil, min, max = redis.call, math.floor, math.ceil, math.min, math.max
+local encode, decode, unpack, pcall = cmsgpack.pack, cmsgpack.unpack, unpack, pcall
 local clock = redis.call('TIME')
 local now = clock[1] * 1000 + floor(clock[2] / 1000)
 local key, changed
@@ -32,27 +33,28 @@ end
 local function load()
   local text = call('HGET', key, 's')
   if not text then return nil end
-  local ledger = cmsgpack.unpack(text)
-  assert(ledger[1] > 0 and ledger[2] >= 0 and type(ledger[3]) == 'table')
-  return ledger
+  local ledger = {decode(text)}
+  local whole = #ledger == 2 or type(ledger[#ledger]) == 'table'
+  if whole and ledger[1] > 0 and ledger[2] >= 0 then return ledger end
+  error('not a ledger')
 end
 
 local unreadable = {}
-local reply, size = {now, unreadable}, 2
-for at = 1, #KEYS do
-  key, changed = KEYS[at], false
+local keys, reply, size = KEYS, {now, unreadable}, 2
+for at = 1, #keys do
+  key, changed = keys[at], false
   local readable, ledger = pcall(load)
   if not readable then unreadable[#unreadable + 1] = at end
   if not readable or (ledger and ledger[1] <= now) then
     call('DEL', key)
     ledger = nil
   end
-  ledger = ledger or {0, 0, {}}
+  ledger = ledger or {0, 0}
 
   local request, expiry = requests[places[at]], ledger[1]
   local place, remaining, resetAt, retryAfter, activity = decide(ledger, request)
   if changed and ledger[1] > now then
-    call('HSET', key, 's', cmsgpack.pack(ledger))
+    call('HSET', key, 's', encode(unpack(ledger)))
     -- No key expires while a script runs, so one that had this expiry still has it.
     if ledger[1] ~= expiry then call('PEXPIREAT', key, ledger[1]) end
   end
