@@ -30,6 +30,12 @@ export class UpdateOrder {
     return this.#updates.of(key) !== undefined;
   }
 
+  /** Resolves once no earlier call on `key` is left that could oust a load begun then. */
+  cleared(key: string): Promise<unknown> | undefined {
+    const [unsent, updates] = [this.#unsent.of(key), this.#updates.of(key)];
+    return unsent || updates ? Promise.all([unsent, updates]) : undefined;
+  }
+
   /** Calls `send` once `ready` has resolved and the earlier updates of `keys` have ended. */
   write<T>(keys: string[], ready: T | Promise<T>, send: (ready: T) => unknown): Promise<unknown> {
     const earlier = Promise.all(keys.map((key) => this.#updates.of(key)));

@@ -104,20 +104,31 @@ function submit(
   local: Entry | undefined,
   now: number,
 ): Promise<unknown> {
-  const { hooks, pipeline } = scope.engine;
-  if (!hooks.any) return pipeline.run(request, local, now);
+  const { hooks } = scope.engine;
+  if (!hooks.any) return start(scope.engine, request, local, now);
   if (hooks.onGet) return submitAfterHooks(scope, request);
-  return pipeline.run(
-    { ...request, hooks: bindHooks(hooks, request.key, request.key) },
-    local,
-    now,
-  );
+  const hooked = { ...request, hooks: bindHooks(hooks, request.key, request.key) };
+  return start(scope.engine, hooked, local, now);
 }
 
 async function submitAfterHooks(scope: Scope, request: Request): Promise<unknown> {
-  const { hooks, pipeline, reader } = scope.engine;
   const key = await keyToRead(scope, request.key);
+  const hooked = { ...request, key, hooks: bindHooks(scope.engine.hooks, request.key, key) };
   const now = Date.now();
-  const hooked = { ...request, key, hooks: bindHooks(hooks, request.key, key) };
-  return pipeline.run(hooked, reader.peek(key, now), now);
+  return start(scope.engine, hooked, scope.engine.reader.peek(key, now), now);
+}
+
+/** A forced load is a write, so it comes after the earlier writes of its key. */
+function start(
+  { pipeline, reader, updateOrder }: Engine,
+  request: Request,
+  local: Entry | undefined,
+  now: number,
+): Promise<unknown> {
+  const earlier = request.policy.forceRefresh ? updateOrder.cleared(request.key) : undefined;
+  if (earlier === undefined) return pipeline.run(request, local, now);
+  return earlier.then(() => {
+    const later = Date.now();
+    return pipeline.run(request, reader.peek(request.key, later), later);
+  });
 }
