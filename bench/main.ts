@@ -1,10 +1,39 @@
+import { fleet } from './fleet/index.js';
 import type { Benchmark } from './harness/benchmark.js';
 import { describeMachine } from './harness/machine.js';
-import { FLAGS, isNamed, type Options, readCommandLine, UsageError } from './harness/options.js';
+import {
+  chooseContenders,
+  FLAGS,
+  isNamed,
+  type Options,
+  readCommandLine,
+  UsageError,
+  wantsWorkload,
+} from './harness/options.js';
 import { Report } from './harness/report.js';
+import { givenTraces } from './harness/traces.js';
+import { hitRatio } from './hit-ratio/index.js';
+import { http } from './http/index.js';
+import { limiter } from './limiter/index.js';
+import { loader } from './loader/index.js';
+import { memory } from './memory/index.js';
+import { outage } from './outage/index.js';
+import { soak } from './soak/index.js';
 import { speed } from './speed/index.js';
 
-const BENCHMARKS = new Map<string, Benchmark>(Object.entries({ speed }));
+const BENCHMARKS = new Map<string, Benchmark>(
+  Object.entries({
+    speed,
+    outage,
+    fleet,
+    loader,
+    limiter,
+    http,
+    'hit-ratio': hitRatio,
+    memory,
+    soak,
+  }),
+);
 
 function usage(): string {
   const lines = [...BENCHMARKS].flatMap(([name, { summary, workloads }]) => [
@@ -39,7 +68,12 @@ function choose(names: readonly string[], options: Options): Benchmark[] {
     const isKnown = contenders.some((name) => isNamed(name, filter));
     if (!isKnown) throw unknown('contender', filter, contenders);
   }
-  return chosen;
+  return chosen.filter(
+    (benchmark) =>
+      chooseContenders(options, benchmark.contenders).length > 0 &&
+      (options.workloads.length === 0 ||
+        benchmark.workloads.some((name) => wantsWorkload(options, name))),
+  );
 }
 
 async function main(): Promise<number> {
@@ -49,11 +83,12 @@ async function main(): Promise<number> {
     return 0;
   }
   const chosen = choose(names, options);
+  const traces = await givenTraces(options);
   const report = new Report(options.chartFolder);
   describeMachine(report);
   if (options.quick)
     report.text('This is a quick run. Its counts hold, and its times mean little.');
-  for (const benchmark of chosen) await benchmark.run({ options, report });
+  for (const benchmark of chosen) await benchmark.run({ options, report, traces });
   report.finish();
   return report.isViolated ? 1 : 0;
 }

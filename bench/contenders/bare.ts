@@ -8,6 +8,10 @@ export const setups: Setups = {
     const memory = max ? new LRUCache<string, object>({ max, ttl: TTL }) : undefined;
     const redis = url ? await createClient({ url }).connect() : undefined;
 
+    async function get(key: string): Promise<unknown> {
+      return memory?.get(key) ?? JSON.parse((await redis?.get(key)) ?? 'null') ?? undefined;
+    }
+
     async function set(key: string, value: unknown): Promise<void> {
       memory?.set(key, value as object);
       await redis?.set(key, JSON.stringify(value), { expiration: { type: 'PX', value: TTL } });
@@ -26,6 +30,7 @@ export const setups: Setups = {
         const value = memory?.get(key);
         return value ? Promise.resolve(value as T) : miss(key, load);
       },
+      get,
       set,
       async del(key) {
         memory?.delete(key);

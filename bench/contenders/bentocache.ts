@@ -29,6 +29,7 @@ async function open({ max, url }: Setup, choices: Choices): Promise<Contender> {
   const cache = bento.use('main');
   return {
     wrap: (key, factory) => cache.getOrSet({ key, factory }),
+    get: (key) => cache.get({ key }),
     set: (key, value) => cache.set({ key, value }),
     del: (key) => cache.delete({ key }),
   };

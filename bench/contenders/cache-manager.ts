@@ -8,6 +8,7 @@ function open(tiers: (Keyv | undefined)[], options: CreateCacheOptions = {}): Co
   const cache = createCache({ stores: tiers.filter((tier) => !!tier), ttl: TTL, ...options });
   return {
     wrap: (key, load) => cache.wrap(key, load),
+    get: (key) => cache.get(key),
     set: (key, value) => cache.set(key, value),
     del: (key) => cache.del(key),
   };

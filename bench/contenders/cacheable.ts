@@ -14,6 +14,7 @@ async function open(
   cache.on('error', () => {});
   return {
     wrap: <T>(key: string, load: () => Promise<T>) => cache.getOrSet(key, load) as Promise<T>,
+    get: (key) => cache.get(key),
     set: (key, value) => cache.set(key, value),
     del: (key) => cache.delete(key),
   };
@@ -28,4 +29,11 @@ export const setups: Setups = {
   fastest: (setup) => open(setup, mapKeyv, fastestRedis),
   'non-blocking': (setup) => open(setup, mapKeyv, fastestRedis, { nonBlocking: true }),
   resilient: (setup) => open(setup, boundedMemory, nonBlockingRedis, { nonBlocking: true }),
+
+  async synced(setup) {
+    const { RedisMessageProvider } = await import('@qified/redis');
+    const qified = new RedisMessageProvider({ uri: setup.url });
+    await qified.connect();
+    return open(setup, defaultMemory, readmeRedis, { sync: { qified } });
+  },
 };

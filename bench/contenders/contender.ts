@@ -9,6 +9,7 @@ export interface Setup {
 /** One cache library behind the calls that the benchmarks make, each a single step away. */
 export interface Contender {
   wrap<T>(key: string, load: () => Promise<T>): Promise<T>;
+  get(key: string): Promise<unknown>;
   set(key: string, value: unknown): Promise<unknown>;
   del(key: string): Promise<unknown>;
 }

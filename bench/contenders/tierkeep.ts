@@ -1,11 +1,14 @@
-import { type Cache, createCache, memoryStore } from 'tierkeep';
+import { type Cache, createCache, type MemoryStoreOptions, memoryStore } from 'tierkeep';
 import { redisStore } from 'tierkeep/redis';
 import { type Contender, type Setup, type Setups, TTL } from './contender.js';
 
 /** Every option is at its default, so leases, the broadcast and the deadlines are all on. */
-export async function openTierkeep({ max, url }: Omit<Setup, 'contender'>): Promise<Cache> {
-  const stores = [...(max ? [memoryStore({ max })] : []), ...(url ? [redisStore(url)] : [])];
-  const cache = createCache({ stores });
+export async function openTierkeep(
+  { max, url }: Omit<Setup, 'contender'>,
+  memory: MemoryStoreOptions = {},
+): Promise<Cache> {
+  const local = max ? [memoryStore({ max, ...memory })] : [];
+  const cache = createCache({ stores: url ? [...local, redisStore(url)] : local });
   await cache.ready();
   return cache;
 }
@@ -13,6 +16,7 @@ export async function openTierkeep({ max, url }: Omit<Setup, 'contender'>): Prom
 function adapt(cache: Cache): Contender {
   return {
     wrap: (key, load) => cache.wrap(key, load, TTL),
+    get: (key) => cache.get(key),
     set: (key, value) => cache.set(key, value, TTL),
     del: (key) => cache.del(key),
   };
@@ -20,6 +24,7 @@ function adapt(cache: Cache): Contender {
 
 export const setups: Setups = {
   default: async (setup) => adapt(await openTierkeep(setup)),
+  tinylfu: async (setup) => adapt(await openTierkeep(setup, { policy: 'tinylfu' })),
 
   async tagged(setup) {
     const cache = await openTierkeep(setup);

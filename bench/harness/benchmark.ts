@@ -1,10 +1,13 @@
 import type { Options } from './options.js';
 import type { Report } from './report.js';
+import type { Trace } from './traces.js';
 
 /** What every benchmark is given. */
 export interface Benchmarking {
   readonly options: Options;
   readonly report: Report;
+  /** The files of `--trace`. */
+  readonly traces: readonly Trace[];
 }
 
 export interface Benchmark {

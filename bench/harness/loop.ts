@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as pause } from 'node:timers/promises';
 
 export interface Round {
   calls: number;
@@ -34,11 +34,33 @@ export function createLoop<T>({ call, isRight }: Work<T>, callers: number) {
         isOver = performance.now() - start >= ms;
       }
     }
-    await Promise.all(Array.from({ length: callers }, caller));
+    await together(callers, caller);
     return { calls: next - first, ms: performance.now() - start };
   };
 }
 
 export function perSecond({ calls, ms }: Round): number {
   return (calls / ms) * 1000;
+}
+
+/**
+ * Starts calls at a steady rate whether or not earlier ones have been answered, as traffic does.
+ * `start` is told when its call was due, so that a stall of the process counts as latency.
+ */
+export async function steadily(
+  callsPerSecond: number,
+  ms: number,
+  start: (dueAt: number) => void,
+): Promise<void> {
+  const begin = performance.now();
+  for (let n = 0; n < (callsPerSecond * ms) / 1000; n++) {
+    const dueAt = begin + (n * 1000) / callsPerSecond;
+    while (performance.now() < dueAt) await pause(dueAt - performance.now());
+    start(dueAt);
+  }
+}
+
+/** Runs `count` copies of `task` at once. */
+export function together<T>(count: number, task: () => Promise<T>): Promise<T[]> {
+  return Promise.all(Array.from({ length: count }, task));
 }

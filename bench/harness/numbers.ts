@@ -2,6 +2,13 @@ export function sum(values: readonly number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
 
+export function sumOf<Field extends string>(
+  records: readonly Record<Field, number>[],
+  field: Field,
+): number {
+  return sum(records.map((record) => record[field]));
+}
+
 /** The nearest-rank percentile, for `share` from 0 to 1. NaN if there are no values. */
 export function percentile(values: ArrayLike<number>, share: number): number {
   const sorted = Float64Array.from(values).sort();
@@ -9,15 +16,17 @@ export function percentile(values: ArrayLike<number>, share: number): number {
 }
 
 export function median(values: readonly number[]): number {
-  const upper = -percentile(
-    values.map((value) => -value),
-    0.5,
+  const sorted = values.toSorted((a, b) => a - b);
+  const middle = sorted.slice(
+    Math.floor((sorted.length - 1) / 2),
+    Math.floor(sorted.length / 2) + 1,
   );
-  return (percentile(values, 0.5) + upper) / 2;
+  return sum(middle) / middle.length;
 }
 
-/** Half the distance from the lowest value to the highest, as a share of the median. */
+/** Half the distance from the lowest value to the highest, as a share of the median. NaN for one value. */
 export function spread(values: readonly number[]): number {
+  if (values.length < 2) return Number.NaN;
   return (Math.max(...values) - Math.min(...values)) / 2 / median(values);
 }
 

@@ -4,7 +4,7 @@ import { parseArgs } from 'node:util';
 export const FLAGS = `
   --quick            a few seconds each: shows that a benchmark works, and measures nothing well
   --workload NAME    only this workload (repeatable)
-  --contender NAME   only this library, or this set-up such as cacheable/fastest (repeatable)
+  --contender NAME   only this library, or this set-up: cacheable/fastest, tierkeep/default (repeatable)
   --rounds N         how many measured rounds
   --seconds N        the length of a round, an outage or the soak
   --trace FILE       one key a line, gzipped or not, for loader and hit-ratio (repeatable)
@@ -77,9 +77,9 @@ export function wantsWorkload({ workloads }: Options, name: string): boolean {
   return workloads.length === 0 || workloads.includes(name);
 }
 
-/** Whether `filter` is the contender's whole name, or the library before its slash. */
+/** A filter is a whole name or a library. `library/default` is the one with no set-up in its name. */
 export function isNamed(name: string, filter: string): boolean {
-  return name === filter || name.startsWith(`${filter}/`);
+  return name === filter || name.startsWith(`${filter}/`) || filter === `${name}/default`;
 }
 
 export function chooseContenders<Name extends string>(

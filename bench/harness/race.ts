@@ -58,7 +58,7 @@ export function reportStandings(report: Report, standings: readonly Standing[]):
     standings.map(({ name, median, spread }) => [
       name,
       rate(median),
-      `±${percent(spread)}`,
+      Number.isNaN(spread) ? '' : `±${percent(spread)}`,
       peer ? times(median / peer.median) : '',
     ]),
   );

@@ -61,7 +61,9 @@ export const WORKLOADS: Record<string, Workload> = {
     // The two extra set-ups answer before Redis has the value.
     contenders: [
       'tierkeep',
-      ...[...CACHE_PEERS, 'cache-manager/non-blocking', 'cacheable/non-blocking'].sort(),
+      ...CACHE_PEERS,
+      'cache-manager/non-blocking',
+      'cacheable/non-blocking',
       'bare',
     ],
     targets: [{ contender: 'tierkeep', ratio: 1, stretch: 1.3 }],

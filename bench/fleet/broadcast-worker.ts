@@ -1,0 +1,39 @@
+import type { Setup } from '../contenders/contender.js';
+import { TTL } from '../contenders/contender.js';
+import { openTierkeep } from '../contenders/tierkeep.js';
+import { steadily } from '../harness/loop.js';
+import { makeRow } from '../harness/rows.js';
+import { cpuTime, serve } from '../harness/serve.js';
+
+const KEYS = 9000;
+/** The subscribers hold copies of the first keys, to show that the messages reach them. */
+const HELD = 10;
+const keyOf = (n: number) => `user:${1000 + (n % KEYS)}`;
+
+export async function create(config: Setup) {
+  const cache = await openTierkeep(config);
+  const row = makeRow(1);
+  const held = Array.from({ length: HELD }, (_, n) => keyOf(n));
+
+  return {
+    async write(rate: number, ms: number) {
+      const writes: Promise<unknown>[] = [];
+      const start = performance.now();
+      await steadily(rate, ms, () => {
+        writes.push(cache.set(keyOf(writes.length), row, { ttl: TTL, strict: true }));
+      });
+      await Promise.all(writes);
+      return { writes: writes.length, ms: performance.now() - start };
+    },
+
+    async hold() {
+      await cache.mget(held);
+      return held.every((key) => cache.getSync(key) !== undefined);
+    },
+
+    hasDropped: () => held.every((key) => cache.getSync(key) === undefined),
+    cpuTime,
+  };
+}
+
+serve(create);

@@ -1,0 +1,19 @@
+import type { Benchmark } from '../harness/benchmark.js';
+import { chooseContenders, wantsWorkload } from '../harness/options.js';
+import { batch } from './batch.js';
+import { CONTENDERS, heap } from './heap.js';
+import { scale } from './scale.js';
+
+export const memory: Benchmark = {
+  summary: 'heap per entry, a million entries, and large batches',
+  workloads: ['heap', 'scale', 'batch'],
+  contenders: CONTENDERS,
+
+  async run(bench) {
+    const { options } = bench;
+    const hasTierkeep = chooseContenders(options, ['tierkeep']).length > 0;
+    if (wantsWorkload(options, 'heap')) await heap(bench);
+    if (wantsWorkload(options, 'scale')) await scale(bench);
+    if (wantsWorkload(options, 'batch') && hasTierkeep) await batch(bench);
+  },
+};

@@ -1,0 +1,153 @@
+import { setTimeout as pause } from 'node:timers/promises';
+import type { Cache } from 'tierkeep';
+import { openTierkeep } from '../contenders/tierkeep.js';
+import { openOrigin, pick } from '../harness/origin.js';
+import { liveBytes, serve } from '../harness/serve.js';
+import { type Group, groups, openCatalog, peek } from './catalog.js';
+
+interface Config {
+  contender: string;
+  /** Through this process's own link. */
+  url: string;
+  /** Past the link. */
+  directUrl: string;
+  originUrl: string;
+  member: number;
+  members: number;
+}
+
+const READERS = 16;
+const MEMORY_ENTRIES = 2000;
+/** A call that is still waiting this long after the load was stopped has hung. */
+const HANG = 15_000;
+const MAX_PROBLEMS = 10;
+
+export async function create(config: Config) {
+  const cache = await openTierkeep({ max: MEMORY_ENTRIES, url: config.url });
+  const origin = await openOrigin(config.originUrl);
+  const catalog = openCatalog(cache, origin);
+  // One writer per key. Two could set their versions in the wrong order, whatever the cache does.
+  const own = groups.filter(({ index }) => index % config.members === config.member);
+  const written = new Map<string, number>();
+  const counts = { reads: 0, writes: 0, failed: 0, old: 0, rejected: 0, unhandled: 0, hung: 0 };
+  const problems: string[] = [];
+  let slowest = 0;
+  let outages = 0;
+  let passers = 0;
+  let isRunning = false;
+  const loops = new Set<Promise<void>>();
+
+  function note(kind: keyof typeof counts, problem: unknown): void {
+    counts[kind]++;
+    if (problems.length < MAX_PROBLEMS) problems.push(`${kind}: ${problem}`);
+  }
+  process.on('unhandledRejection', (reason) => note('unhandled', reason));
+  cache.on('tierDown', () => outages++);
+
+  async function read(
+    key: string,
+    ask: () => Promise<{ key: string; version: number } | undefined>,
+  ) {
+    const floor = written.get(key) ?? 0;
+    const start = performance.now();
+    try {
+      const row = await ask();
+      if (row?.key !== key) note('failed', `${key} gave ${JSON.stringify(row)}`);
+      else if (row.version < floor)
+        note('old', `${key} gave version ${row.version} after ${floor}`);
+    } catch (error) {
+      note('failed', `${key}: ${error}`);
+    }
+    counts.reads++;
+    slowest = Math.max(slowest, performance.now() - start);
+  }
+
+  function readAny(): Promise<void> {
+    if (Math.random() < 0.05) {
+      // Keys that are read once keep the memory tier evicting, and show a leak per key.
+      const key = `passing:${config.member}:${passers++}`;
+      return read(key, () => cache.wrap(key, () => origin.load(key), '2s'));
+    }
+    const group = pick(groups);
+    const key = pick(group.keys);
+    return read(key, () => catalog.read(group, key));
+  }
+
+  async function write(group: Group): Promise<void> {
+    const key = pick(group.keys);
+    try {
+      for (const row of await catalog.write(group, key)) written.set(row.key, row.version);
+    } catch (error) {
+      note('rejected', `${key}: ${error}`);
+    }
+    counts.writes++;
+    await read(key, () => catalog.read(group, key));
+  }
+
+  function repeat(step: () => Promise<void>, rest: number): void {
+    const loop = (async () => {
+      while (isRunning) {
+        await step();
+        await pause(rest);
+      }
+    })().finally(() => loops.delete(loop));
+    loops.add(loop);
+  }
+
+  /** It loads nothing: storing a value would also drop the stale copies of the other processes. */
+  async function audit(subject: Cache) {
+    const stale: string[] = [];
+    const cached: Group['kind'][] = [];
+    const checks = groups.map(async (group) => {
+      for (const { key, version } of await origin.read([...group.keys])) {
+        const row = await peek(subject, group, key);
+        if (row === undefined) continue;
+        cached.push(group.kind);
+        if (row.version !== version) stale.push(`${key} is ${row.version}, not ${version}`);
+      }
+    });
+    await Promise.all(checks);
+    return { stale, cached };
+  }
+
+  return {
+    start() {
+      slowest = 0;
+      isRunning = true;
+      for (let reader = 0; reader < READERS; reader++) repeat(readAny, 2);
+      for (const kind of new Set(own.map((group) => group.kind))) {
+        const ofKind = own.filter((group) => group.kind === kind);
+        repeat(() => write(pick(ofKind)), kind === 'page' ? 100 : 20);
+      }
+    },
+
+    /** Gives the time of the slowest read since `start`. */
+    async stop() {
+      isRunning = false;
+      const deadline = performance.now() + HANG;
+      while (loops.size > 0 && performance.now() < deadline) await pause(10);
+      counts.hung += loops.size;
+      loops.clear();
+      return slowest;
+    },
+
+    isHealthy() {
+      const { status, tiers, bus } = cache.health();
+      const isIdle = tiers.every((tier) => tier.pendingWrites + tier.pendingRepairs === 0);
+      return status === 'up' && bus?.state === 'up' && isIdle;
+    },
+
+    audit: () => audit(cache),
+
+    /** Through a new cache with no memory tier, which could hide a stale entry in Redis. */
+    async auditRedis() {
+      const direct = await openTierkeep({ url: config.directUrl });
+      return audit(direct).finally(() => direct.disconnect());
+    },
+
+    liveBytes,
+    totals: () => ({ ...counts, outages, problems }),
+  };
+}
+
+serve(create);

@@ -1,0 +1,63 @@
+// A benchmark checks its own work and fails if it is wrong. These tests add checks of its counts.
+import { expect, it, vi } from 'vitest';
+import { describeWith } from '../support/suites.js';
+import { numberIn, quickBench, TIMEOUT } from './run.js';
+
+vi.setConfig({ testTimeout: TIMEOUT });
+
+function talliesIn(output: string) {
+  const lines = output.matchAll(/In all: (\S+) calls, (\S+) loads, (\S+) Redis commands/g);
+  return Array.from(lines, (line) => {
+    const [calls = 0, loads, commands] = line.slice(1).map(numberIn);
+    expect(calls).toBeGreaterThan(0);
+    return { calls, loads, commands };
+  });
+}
+
+describeWith('redis-server', 'quick runs of the benchmarks that use Redis', () => {
+  it('speed: a memory hit, tagged or not, makes no Redis call, and a Redis hit no load', async () => {
+    const { stdout, rowsWith } = await quickBench(
+      '--workload tiered-hit --workload redis-hit-1 --contender tierkeep',
+    );
+    const [inMemory, inRedis] = talliesIn(stdout);
+    const names = rowsWith('Median').map((row) => row.Contender);
+    expect(names).toEqual(['tierkeep', 'tierkeep/tagged', 'tierkeep']);
+    expect(inMemory).toMatchObject({ loads: 0, commands: 0 });
+    expect(inRedis).toMatchObject({ loads: 0, commands: inRedis.calls });
+  });
+
+  it('speed: every contender loads each cold key once', async () => {
+    const { stdout, rowsWith } = await quickBench('--workload cold');
+    const [{ calls, loads }] = talliesIn(stdout);
+    expect(rowsWith('Median')).toHaveLength(10);
+    expect(loads).toBe(calls);
+  });
+
+  it('outage: no call fails and no deleted value comes back', async () => {
+    const { rowsWith } = await quickBench('outage --contender tierkeep');
+    const [row] = rowsWith('Recovery');
+    expect(row).toMatchObject({ Failed: '0', 'Deleted and back': '0', Unhandled: '0' });
+    expect(numberIn(row.Calls)).toBeGreaterThan(2000);
+  });
+
+  it('fleet: a stampede loads once, nothing stays stale, and writes are broadcast', async () => {
+    const { rowsWith } = await quickBench('fleet --contender tierkeep');
+    expect(rowsWith('Stale')).toMatchObject([{ 'Loads per stampede': '1', Stale: '0' }]);
+    const costs = rowsWith('Other processes');
+    expect(costs.map((row) => row['Other processes'])).toEqual(['0', '2']);
+    for (const row of costs) expect(numberIn(row['Messages published'])).toBeGreaterThan(0);
+  });
+
+  it('limiter: both libraries count every request, in memory and on Redis', async () => {
+    const names = ['tierkeep/fixed-window', 'rate-limiter-flexible/fastest'];
+    const { rowsWith } = await quickBench(`limiter --contender ${names.join(' --contender ')}`);
+    expect(rowsWith('Median').map((row) => row.Contender)).toEqual([...names, ...names]);
+  });
+
+  it('memory: measures the heap, each kind of removal and each batch', async () => {
+    const { rowsWith } = await quickBench('memory --contender tierkeep/default');
+    expect(numberIn(rowsWith('Newly filled')[0]['Newly filled'])).toBeGreaterThan(0);
+    expect(rowsWith('Operation')).toHaveLength(8);
+    expect(rowsWith('Per key')).toHaveLength(18);
+  });
+});
