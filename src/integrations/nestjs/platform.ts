@@ -19,6 +19,7 @@ export interface HttpResponse {
   getHeaders(): Fields;
   getHeader(name: string): FieldValue;
   header(name: string, value: string): unknown;
+  setHeader?(name: string, value: readonly string[]): unknown;
 }
 
 export interface Http {
@@ -35,4 +36,11 @@ export function httpOf(context: ExecutionContext): Http | undefined {
 
 export function isSent(response: HttpResponse): boolean {
   return (response.raw ?? response).headersSent === true;
+}
+
+/** Sets the type of an error's body, for the exception filter that sends it. */
+export function setErrorType(response: HttpResponse, type: string): void {
+  // On Express, NestJS 11 replaces any string but `application/json`, and logs a warning each time.
+  if (response.raw === undefined && response.setHeader) response.setHeader('Content-Type', [type]);
+  else response.header('Content-Type', type);
 }

@@ -23,7 +23,7 @@ import {
   rateLimitHeaders,
   rateLimitProblem,
 } from '../http/rate-limit-headers.js';
-import { type Http, httpOf, isSent } from './platform.js';
+import { type Http, httpOf, isSent, setErrorType } from './platform.js';
 import { Limiters } from './rate-limit-module.js';
 import {
   RATE_LIMIT_METADATA,
@@ -144,11 +144,12 @@ function report(
 ): void {
   if (isSent(response)) return;
   const sent = (name: string) => response.getHeader(name);
-  const fields = {
-    ...rateLimitHeaders(result, limiter.rulesFor(key), parseHeaderStyles(headers), sent),
-    ...(!result.allowed && { 'Content-Type': PROBLEM_CONTENT_TYPE, 'Cache-Control': 'no-store' }),
-  };
+  const styles = parseHeaderStyles(headers);
+  const fields = rateLimitHeaders(result, limiter.rulesFor(key), styles, sent);
   for (const [name, value] of Object.entries(fields)) response.header(name, value);
+  if (result.allowed) return;
+  response.header('Cache-Control', 'no-store');
+  setErrorType(response, PROBLEM_CONTENT_TYPE);
 }
 
 function mistake(message: string): ArgumentError {

@@ -20,7 +20,8 @@ async function cacheFrom(module) {
 }
 
 it('exports all that @nestjs/cache-manager does, with the same tokens', () => {
-  expect(Object.keys(ours)).toEqual(expect.arrayContaining(Object.keys(stock)));
+  const names = Object.keys(stock).filter((name) => name !== '__esModule');
+  expect(Object.keys(ours)).toEqual(expect.arrayContaining(names));
   const { CACHE_MANAGER, CACHE_KEY_METADATA, CACHE_TTL_METADATA } = stock;
   expect({ ...ours }).toMatchObject({ CACHE_MANAGER, CACHE_KEY_METADATA, CACHE_TTL_METADATA });
 });
@@ -111,10 +112,6 @@ describe('stores', () => {
     ['a bare store and a namespace', (map) => ({ stores: [map], namespace: 'shop' })],
     ['a Keyv', (map) => ({ stores: new Keyv({ store: map }), ttl: 5000, max: 10 })],
     [
-      'a Keyv and a namespace',
-      (map) => ({ stores: [new Keyv({ store: map })], namespace: 'shop' }),
-    ],
-    [
       'two namespaces',
       (map) => ({ stores: [new Keyv({ store: map, namespace: 'own' })], namespace: 'shop' }),
     ],
@@ -127,6 +124,13 @@ describe('stores', () => {
     }
     expect(keys[0]).toHaveLength(1);
     expect(keys[1]).toEqual(keys[0]);
+  });
+
+  it('gives the namespace to a Keyv that has none, as the stock module does from version 12', async () => {
+    const map = new Map();
+    const options = { stores: [new Keyv({ store: map })], namespace: 'shop' };
+    await (await cacheFrom(CacheModule.register(options))).set('a', 1);
+    expect([...map.keys()]).toEqual(['shop:a']);
   });
 
   it("makes tiers of a Cacheable's layers", async () => {
@@ -153,7 +157,7 @@ it('disconnects every cache, after the providers that drain have used it', async
   class Worker {
     constructor(readonly cache: Cache) {}
     async beforeApplicationShutdown() {
-      await this.cache.set('last', 1, { strict: true });
+      await this.cache.set('last', 1);
     }
   }
   const app = await bootContext({
