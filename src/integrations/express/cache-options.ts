@@ -11,7 +11,7 @@ import {
 } from '../../support/validate.js';
 import { isStored } from './stored.js';
 
-/** A handler runs once for a request, and what it gives is never `undefined`. */
+/** A handler runs once for a request, and `statuses` says whether a 404 is stored. */
 const UNAVAILABLE = ['retry', 'negativeTtl'] as const;
 
 /** The options of `wrap` that are not described here are passed on to it. */
@@ -95,7 +95,7 @@ export function readSettings(options: CacheResponseOptions): Settings {
   resolvePolicy(BASE_POLICY, wrap, site);
   if (typeof allowReload !== 'function') checkBoolean(allowReload, 'allowReload');
   return {
-    wrap: { ...wrap, shouldCache: isStored, retry: false, raw: true },
+    wrap: { ...wrap, shouldCache: isStored, retry: false, negativeTtl: false, raw: true },
     ttl: typeof ttl === 'function' ? ttl : undefined,
     tags: typeof tags === 'function' ? tags : undefined,
     key: key === undefined ? undefined : checkFunction(key, 'key'),

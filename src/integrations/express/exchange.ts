@@ -62,10 +62,10 @@ export class Exchange {
           if (variant === value.variant) return this.#answer(value, expires);
           key = `${urlKey}#vary:${variant}`;
           reason = 'fwd=vary-miss';
-        } else if (!isUnshared(value)) {
+        } else if (value !== undefined && !isUnshared(value)) {
           // Something else was stored under this key.
           options = { ...options, forceRefresh: true };
-        } else if (value.unshared !== ABORTED) break;
+        } else if (value?.unshared !== ABORTED) break;
       }
     } catch (error) {
       const code = (error as { code?: unknown } | undefined)?.code;

@@ -18,6 +18,8 @@ export const HANDLER_FAILED = 'HANDLER_FAILED';
 export const ABORTED = 'aborted';
 /** The reason that `Cache-Status` gives when the client has asked for a reload. */
 export const RELOAD = 'fwd=request';
+/** A 404, say, or `private`: the response that was stored before must not be served again. */
+const WITHDRAWN = ['status', 'private', 'no-store'];
 
 interface Pending {
   readonly promise: Promise<Outcome>;
@@ -58,7 +60,7 @@ export class Handler {
   }
 
   /** The loader for `wrap`. `reason` is what `Cache-Status` says if nothing stale is kept. */
-  load(context: LoadContext, reason: string): Outcome | Promise<Outcome> {
+  load(context: LoadContext, reason: string): Outcome | Promise<Outcome | undefined> {
     if (this.#valve?.holding) throw handlerFailed(this.#res.statusCode);
     // A run that began before this load may hold data from before an invalidation.
     if (this.started) return { unshared: ABORTED };
@@ -71,7 +73,11 @@ export class Handler {
     } else if (first) {
       this.#runAfterAnswer();
     }
-    return this.#pending.promise;
+    if (context.previous === undefined) return this.#pending.promise;
+    // `wrap` deletes the entry that a load of `undefined` was to replace.
+    return this.#pending.promise.then((outcome) =>
+      'unshared' in outcome && WITHDRAWN.includes(outcome.unshared) ? undefined : outcome,
+    );
   }
 
   /** The cache answers the client with `send`, which is told the status of a 5xx that it replaces. */

@@ -87,6 +87,17 @@ describe.each(VERSIONS)('invalidateOn on %s', (_, express) => {
     expect(gunzipSync(bytes).toString()).toBe(BIG + BIG);
   });
 
+  it.each([
+    [undefined, 201],
+    [true, 500],
+  ])('with a failing tier and strict %s, answers %i', async (strict, status) => {
+    const down = () => Promise.reject(new Error('down'));
+    const store = { get: down, set: down, delete: down, clear: down };
+    const { app, cache, send } = await serve(express, { stores: [store], nonBlocking: true });
+    app.post('/', invalidateOn(cache, { tags: ['t'], strict }), (_req, res) => res.sendStatus(201));
+    expect((await send('/', {}, 'POST')).status).toBe(status);
+  });
+
   it('reports a failed invalidation in place of the success', async () => {
     const { app, cache, send } = await serve(express);
     app.post('/', invalidateOn(cache, { tags: () => [7] }), (_req, res) => {

@@ -81,6 +81,18 @@ describe.each(VERSIONS)('stale responses on %s', (_, express) => {
     expect([await text(again), again.req.reusedSocket]).toEqual(['old', true]);
   });
 
+  it.each([
+    ['is gone', (res) => res.sendStatus(404)],
+    ['has turned private', (res) => res.set('Cache-Control', 'private').send('mine')],
+  ])('are dropped when a refresh finds that the resource %s', async (_, act) => {
+    const { handler, send, refreshed } = await expired({ ...REVALIDATE, ...IF_ERROR });
+    handler.mockImplementation((_req, res) => void act(res));
+    await send('/7');
+    await refreshed;
+    handler.mockImplementation((_req, res) => res.sendStatus(500));
+    expect((await send('/7')).status).toBe(500);
+  });
+
   it('close a refresh that turns out to be an event stream', async () => {
     const { handler, send } = await expired(REVALIDATE);
     const closed = vi.fn();
