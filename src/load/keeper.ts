@@ -64,45 +64,61 @@ export class Keeper {
     }
   }
 
-  /** The origin no longer has a value, so the one that the load was to replace must go. */
-  drop({ key, lost, policy, previous }: Flight): Promise<void> | undefined {
-    if (lost !== undefined || (previous === undefined && !policy.forceRefresh)) return undefined;
+  /** Deletes the value that a load has outdated, but did not replace. */
+  drop({ key, lost, policy }: Flight): Promise<void> | undefined {
+    if (lost === 'outdated') return undefined;
     const plan = { nonBlocking: policy.nonBlocking, strict: false, followUp: true };
     return this.#parts.writer.write([{ key, packed: [] }], plan)?.catch(ignore);
   }
 
   #store(flight: Flight, change: Change, plan: WritePlan): Promise<void> | undefined {
     const { claims, leases, writer } = this.#parts;
+    if (flight.lost !== undefined) return this.#forgetCopies(change.key, plan);
     // A read that began earlier must not copy the older value over this one.
     claims.oustReads(change.key, 'outdated');
-    if (flight.lost !== undefined) return undefined;
     if (flight.policy.forceRefresh && flight.lease === undefined) leases?.link.missed(change.key);
     return writer.store([change], plan);
   }
 
+  /**
+   * For a commit that raced with another write. A process does not hear its own announcement, so
+   * an older copy that it fetched meanwhile would stay.
+   */
+  #forgetCopies(key: string, { slots }: WritePlan): Promise<void> | undefined {
+    const { claims, writer } = this.#parts;
+    claims.oust(key, 'suspect');
+    const plan = { slots, nonBlocking: true, strict: false, quiet: true, followUp: true };
+    return writer.store([{ key, packed: [] }], plan)?.catch(ignore);
+  }
+
   /** The shared tier goes first: only it knows whether another process has written since. */
   async #commit(flight: Flight, lease: Lease, change: Change, plan: WritePlan): Promise<boolean> {
-    const { leases, writer } = this.#parts;
+    const { claims, leases, writer } = this.#parts;
+    const { key } = change;
     const packed = leases && change.packed[leases.link.index];
     if (leases === undefined || packed === undefined) return false;
     const { link } = leases;
     const committed = leases.commit(lease, packed).then((outcome) => {
       if (outcome === true) plan.onStored?.(link);
-      else if (outcome !== false && flight.policy.forceRefresh) link.missed(change.key);
+      else if (outcome !== false && flight.policy.forceRefresh) link.missed(key);
       return outcome !== false;
     });
-    if (link.failing || (plan.nonBlocking && link.index > 0)) {
-      const undo = { ...plan, optional: false, quiet: true, onStored: undefined };
-      const stored = this.#store(flight, change, plan);
-      const undone = committed.then((accepted) =>
-        accepted ? undefined : writer.store([{ key: change.key, packed: [] }], undo),
-      );
-      writer.track(undone.catch(ignore));
-      await stored;
+    if (!link.failing && (!plan.nonBlocking || link.index === 0 || flight.lost !== undefined)) {
+      if (!(await committed)) return false;
+      await this.#store(flight, change, plan);
       return true;
     }
-    if (!(await committed)) return false;
-    await this.#store(flight, change, plan);
+    // The caller does not wait for the shared tier, so the others are written on trust.
+    const stored = this.#store(flight, change, plan);
+    const mark = claims.mark(key);
+    const { lost } = flight;
+    writer.track(
+      committed.then((accepted) => {
+        claims.unmark(mark);
+        return accepted && !lost && !mark.lost ? undefined : this.#forgetCopies(key, plan);
+      }),
+    );
+    await stored;
     return true;
   }
 

@@ -171,7 +171,10 @@ export class Pipeline {
 
     const cacheable = isCacheable(loaded.value, policy);
     const expires = cacheable ? await this.#keeper.keep(flight, loaded, stamps) : undefined;
-    if (!cacheable && loaded.value === undefined) await this.#keeper.drop(flight);
+    const gone = loaded.value === undefined && (policy.forceRefresh || flight.previous);
+    if (expires === undefined && (gone || (cacheable && policy.forceRefresh))) {
+      await this.#keeper.drop(flight);
+    }
     // An answer that cannot replace the old entry would otherwise be asked for at every hit.
     if (expires === undefined && previous && background && flight.lost === undefined) {
       this.#backoff.failed(key, previous.entry.expires);

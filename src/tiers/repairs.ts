@@ -6,8 +6,8 @@ import { isTierFault, isTimeout } from './round-trips.js';
 
 const MAX_PATTERNS = 100;
 const RETRY_INTERVAL = 250;
-/** For keys that the tier refuses to delete although it works. */
-const SLOW_RETRY_INTERVAL = 2000;
+/** The interval doubles up to this while a working tier refuses to delete some keys. */
+const LONGEST_RETRY_INTERVAL = 4000;
 
 export interface RepairOwner {
   readonly limit: number;
@@ -39,6 +39,7 @@ export class Repairs {
   #due = false;
   #run: { done: Promise<Error | undefined>; waited: Promise<unknown> } | undefined;
   #timer: NodeJS.Timeout | undefined;
+  #slowInterval = RETRY_INTERVAL;
   #stopped = false;
 
   constructor(owner: RepairOwner) {
@@ -99,7 +100,8 @@ export class Repairs {
     if (this.#run !== undefined) return this.#run;
     const done = this.#applyAll().finally(() => {
       this.#run = undefined;
-      if (this.size > 0) this.#retryLater();
+      if (this.size === 0) this.#slowInterval = RETRY_INTERVAL;
+      else this.#retryLater();
     });
     const waited = new Promise<void>((resolve) => {
       void done.then(startDeadline(this.#owner.timeout, resolve)).then(resolve);
@@ -161,6 +163,7 @@ export class Repairs {
       if (this.#owner.inUse()) void this.apply();
       else this.#retryLater();
     };
-    this.#timer = setTimeout(retry, this.#due ? RETRY_INTERVAL : SLOW_RETRY_INTERVAL).unref();
+    this.#timer = setTimeout(retry, this.#due ? RETRY_INTERVAL : this.#slowInterval).unref();
+    if (!this.#due) this.#slowInterval = Math.min(2 * this.#slowInterval, LONGEST_RETRY_INTERVAL);
   }
 }

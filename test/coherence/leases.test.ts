@@ -150,6 +150,30 @@ describe.each([false, true])('G5 with nonBlocking %s', (nonBlocking) => {
   });
 });
 
+it.each([false, true])(
+  'drops a copy fetched while its own commit was on the way, nonBlocking %s',
+  async (nonBlocking) => {
+    const { cache } = join({ nonBlocking });
+    await cache.set('k', 'old');
+    const { load, started, resolve } = slowLoader();
+    const forced = cache.wrap('k', load, { forceRefresh: true });
+    await started;
+    server.automatic = false;
+    resolve('new');
+    await settle();
+    const [commit] = server.inFlight.splice(0);
+    server.automatic = true;
+    // A late message, about a write from before the load.
+    server.publish('{"v":1,"from":"other","keys":["k"]}');
+    await settle();
+    expect(await cache.get('k')).toBe('old');
+    commit();
+    await forced;
+    await cache.flush();
+    expect(await cache.get('k')).toBe('new');
+  },
+);
+
 it('does not push what it loaded during an outage over newer data', async () => {
   const [cutOff, other] = [join(), join()];
   cutOff.client.connected = false;
