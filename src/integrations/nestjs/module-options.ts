@@ -19,6 +19,8 @@ export interface CacheManagerOptions extends Omit<CreateCacheOptions, 'stores'> 
   stores?: Store | Layered | readonly (Store | Layered)[] | undefined;
   /** Given to each Keyv that has no namespace of its own, and to each bare adapter. Default: none. */
   namespace?: string | undefined;
+  /** Ignored, as it is by @nestjs/cache-manager. Bound a tier with `memoryStore({ max })`. */
+  max?: number | undefined;
 }
 
 /** The type parameter is accepted for the sake of code written for @nestjs/cache-manager. */

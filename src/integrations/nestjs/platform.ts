@@ -19,7 +19,7 @@ export interface HttpResponse {
   getHeaders(): Fields;
   getHeader(name: string): FieldValue;
   header(name: string, value: string): unknown;
-  setHeader?(name: string, value: readonly string[]): unknown;
+  json?(body: unknown): unknown;
 }
 
 export interface Http {
@@ -38,9 +38,16 @@ export function isSent(response: HttpResponse): boolean {
   return (response.raw ?? response).headersSent === true;
 }
 
-/** Sets the type of an error's body, for the exception filter that sends it. */
-export function setErrorType(response: HttpResponse, type: string): void {
-  // On Express, NestJS 11 replaces any string but `application/json`, and logs a warning each time.
-  if (response.raw === undefined && response.setHeader) response.setHeader('Content-Type', [type]);
-  else response.header('Content-Type', type);
+/** Gives `body` this type when an exception filter sends it. */
+export function setErrorType(response: HttpResponse, body: object, type: string): void {
+  const { json } = response;
+  if (json === undefined) {
+    response.header('Content-Type', type);
+    return;
+  }
+  // On Express it is set last, or NestJS 11 would log a warning and put `application/json` back.
+  response.json = (sent) => {
+    if (sent === body) response.header('Content-Type', type);
+    return json.call(response, sent);
+  };
 }

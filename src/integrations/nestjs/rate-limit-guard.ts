@@ -64,8 +64,11 @@ export class RateLimitGuard implements CanActivate, OnApplicationShutdown {
     if (result.allowed) return true;
 
     const problem = rateLimitProblem(result);
-    if (http !== undefined) throw new HttpException(problem, HttpStatus.TOO_MANY_REQUESTS);
-    throw new RateLimitError('RATE_LIMITED', problem.detail, result.retryAfter, result.rule);
+    if (http === undefined) {
+      throw new RateLimitError('RATE_LIMITED', problem.detail, result.retryAfter, result.rule);
+    }
+    setErrorType(http.response, problem, PROBLEM_CONTENT_TYPE);
+    throw new HttpException(problem, HttpStatus.TOO_MANY_REQUESTS);
   }
 
   onApplicationShutdown(): Promise<void> {
@@ -147,9 +150,7 @@ function report(
   const styles = parseHeaderStyles(headers);
   const fields = rateLimitHeaders(result, limiter.rulesFor(key), styles, sent);
   for (const [name, value] of Object.entries(fields)) response.header(name, value);
-  if (result.allowed) return;
-  response.header('Cache-Control', 'no-store');
-  setErrorType(response, PROBLEM_CONTENT_TYPE);
+  if (!result.allowed) response.header('Cache-Control', 'no-store');
 }
 
 function mistake(message: string): ArgumentError {

@@ -12,7 +12,7 @@ import {
   InjectCache,
 } from '../../../src/integrations/nestjs/index.js';
 import { redisStore } from '../../../src/stores/redis/index.js';
-import { Keyv } from '../../support/keyv.js';
+import { Keyv, keyvMajor } from '../../support/keyv.js';
 import { bootContext } from './application.js';
 
 async function cacheFrom(module) {
@@ -130,14 +130,14 @@ describe('stores', () => {
     const map = new Map();
     const options = { stores: [new Keyv({ store: map })], namespace: 'shop' };
     await (await cacheFrom(CacheModule.register(options))).set('a', 1);
-    expect([...map.keys()]).toEqual(['shop:a']);
+    expect([...map.keys()]).toEqual([keyvMajor === 5 ? 'shop:a' : 'shop::a']);
   });
 
   it("makes tiers of a Cacheable's layers", async () => {
-    const secondary = new Keyv();
-    const cache = await cacheFrom(CacheModule.register({ stores: new Layers({ secondary }) }));
+    const layers = new Layers({ secondary: new Map() });
+    const cache = await cacheFrom(CacheModule.register({ stores: layers }));
     await cache.set('a', 1);
-    expect([cache.stores.length, await secondary.get('a')]).toEqual([2, 1]);
+    expect([cache.stores.length, await layers.secondary.get('a')]).toEqual([2, 1]);
   });
 
   it('refuses a namespace that a store of ours would ignore', async () => {
