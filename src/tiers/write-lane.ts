@@ -66,7 +66,7 @@ export class WriteLane {
     });
     const pending = { operation, required, resolve };
     const { type, key } = operation;
-    if (type === 'set' || type === 'delete') this.#latest.set(key, pending);
+    if (overwrites(operation)) this.#latest.set(key, pending);
     if (changesTier(operation)) this.#unsettled.set(pending, outcome);
     const sweep = this.#sweepOf(key);
     // A renewal changes nothing that a sweep cares about, and would hold up the others' renewals.
@@ -118,16 +118,20 @@ export class WriteLane {
     for (const { operation } of queue) if (changesTier(operation)) written.add(operation.key);
     for (const key of written) this.#busy.set(key, undefined);
 
-    let failure: Error | undefined;
+    const failures = new Map<string, Error>();
+    let timeout: Error | undefined;
     // One batch after another: sent together, the last would spend its deadline behind the rest.
     for (let from = 0; from < queue.length; ) {
       const batch = nextBatch(queue, from, this.#owner.maxBatch);
-      const outcomes = isTimeout(failure)
-        ? failure
-        : await this.#owner.transmit(batch.map((pending) => pending.operation));
-      if (outcomes instanceof Error) failure = outcomes;
+      const outcomes = timeout ?? (await this.#owner.transmit(batch.map((each) => each.operation)));
+      if (isTimeout(outcomes)) timeout = outcomes;
       batch.forEach((pending, at) => {
-        this.#settle(pending, outcomes instanceof Error ? outcomes : (outcomes[at] ?? true));
+        const { operation } = pending;
+        let outcome = outcomes instanceof Error ? outcomes : (outcomes[at] ?? true);
+        if (!overwrites(operation)) {
+          if (failures.size > 0) outcome = failures.get(operation.key) ?? outcome;
+        } else if (outcome instanceof Error) failures.set(operation.key, outcome);
+        this.#settle(pending, outcome);
       });
       from += batch.length;
     }
@@ -135,15 +139,19 @@ export class WriteLane {
     for (const key of written) {
       const held = this.#busy.get(key);
       this.#busy.delete(key);
-      if (held !== undefined) this.#release(held, failure);
+      if (held !== undefined) this.#release(held, timeout ?? failures.get(key));
     }
   }
 
-  /** Those who waited behind a timeout have paid for it already (G4). */
+  /**
+   * Behind a write that failed, only another write may go on: anything else would see the value that
+   * ought to be gone. Behind a timeout nothing does, since those calls have paid for it already (G4).
+   */
   #release(held: Pending[], failure: Error | undefined): void {
     for (const pending of held) {
-      if (isTimeout(failure)) this.#settle(pending, failure);
-      else this.#enqueue(pending);
+      const goesOn = overwrites(pending.operation) && !isTimeout(failure);
+      if (failure === undefined || goesOn) this.#enqueue(pending);
+      else this.#settle(pending, failure);
     }
   }
 
@@ -157,6 +165,10 @@ export class WriteLane {
     }
     pending.resolve(outcome);
   }
+}
+
+function overwrites({ type }: Operation): boolean {
+  return type === 'set' || type === 'delete';
 }
 
 function changesTier({ type }: Operation): boolean {

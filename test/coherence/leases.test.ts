@@ -174,6 +174,25 @@ it.each([false, true])(
   },
 );
 
+it.each([
+  ['in the same batch', async () => {}],
+  ['held behind it', settle],
+])('does not read past a delete that fails, with a lookup %s', async (_name, gap) => {
+  const { cache } = join();
+  await cache.set('k', 'old');
+  const apply = server.apply.bind(server);
+  vi.spyOn(server, 'apply').mockImplementation((operation, announce) =>
+    operation.type === 'delete' ? new Error('READONLY') : apply(operation, announce),
+  );
+  server.automatic = false;
+  await cache.del('k', { nonBlocking: true });
+  await gap();
+  const answer = cache.wrap('k', () => 'new');
+  await server.drain();
+  server.automatic = true;
+  expect(await answer).toBe('new');
+});
+
 it('does not push what it loaded during an outage over newer data', async () => {
   const [cutOff, other] = [join(), join()];
   cutOff.client.connected = false;
