@@ -14,13 +14,13 @@ export interface Panel {
   readonly bars: readonly Bar[];
 }
 
-const PANEL_WIDTH = 440;
+const PANEL_WIDTH = 460;
 const MARGIN = 16;
 const HEADER = 60;
 const PANEL_HEADER = 26;
 const ROW = 19;
 /** Roughly the width of a character at the size of the labels. */
-const CHARACTER = 6.4;
+const CHARACTER = 7.2;
 
 // An image follows the system's colour scheme, which need not be the page's. So the chart brings
 // its own background, and is legible on either.

@@ -1,7 +1,7 @@
 import { setTimeout as pause } from 'node:timers/promises';
 import type { Cache } from 'tierkeep';
 import { openTierkeep } from '../contenders/tierkeep.js';
-import { openOrigin, pick } from '../harness/origin.js';
+import { openOrigin, pick, type Versioned } from '../harness/origin.js';
 import { liveBytes, serve } from '../harness/serve.js';
 import { type Group, groups, openCatalog, peek } from './catalog.js';
 
@@ -44,17 +44,13 @@ export async function create(config: Config) {
   process.on('unhandledRejection', (reason) => note('unhandled', reason));
   cache.on('tierDown', () => outages++);
 
-  async function read(
-    key: string,
-    ask: () => Promise<{ key: string; version: number } | undefined>,
-  ) {
+  async function read(key: string, ask: () => Promise<Versioned | undefined>) {
     const floor = written.get(key) ?? 0;
     const start = performance.now();
     try {
       const row = await ask();
-      if (row?.key !== key) note('failed', `${key} gave ${JSON.stringify(row)}`);
-      else if (row.version < floor)
-        note('old', `${key} gave version ${row.version} after ${floor}`);
+      if (row?.key !== key) throw new Error(`It gave ${JSON.stringify(row)}.`);
+      if (row.version < floor) note('old', `${key} gave version ${row.version} after ${floor}`);
     } catch (error) {
       note('failed', `${key}: ${error}`);
     }
@@ -117,7 +113,9 @@ export async function create(config: Config) {
       for (let reader = 0; reader < READERS; reader++) repeat(readAny, 2);
       for (const kind of new Set(own.map((group) => group.kind))) {
         const ofKind = own.filter((group) => group.kind === kind);
-        repeat(() => write(pick(ofKind)), kind === 'page' ? 100 : 20);
+        // In turn, so that even a short run writes to every group.
+        let turn = 0;
+        repeat(() => write(ofKind[turn++ % ofKind.length] as Group), kind === 'page' ? 40 : 20);
       }
     },
 
