@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { arch, availableParallelism, cpus, loadavg, totalmem, type } from 'node:os';
 import { findProgram } from '../../test/support/programs.js';
 import { figure } from './numbers.js';
+import { IN_MEMORY_FLAGS } from './race.js';
 import type { Report } from './report.js';
 
 const PACKAGES = [
@@ -29,6 +30,7 @@ export function describeMachine(report: Report): void {
     `${figure(totalmem() / 2 ** 30)} GiB, ${type()} ${arch()}.`,
     `Load average at the start: ${figure(loadavg()[0] ?? 0)}.`,
     `Node ${process.versions.node}. Redis ${redisVersion()}, on loopback.`,
+    `For memory hits and the limiter in memory, every contender runs with ${IN_MEMORY_FLAGS.join(' ')}.`,
   );
   report.text(`tierkeep ${versionIn('.')}, ${packages.join(', ')}.`);
 }

@@ -4,6 +4,18 @@ import { median, percent, rate, spread, times } from './numbers.js';
 import type { Options } from './options.js';
 import type { Report } from './report.js';
 
+/**
+ * For every contender in a race of calls that never leave the process. V8 sizes its young generation
+ * by what happened during start-up, so by chance, and at its largest the peers, which allocate more
+ * per call than tierkeep, run markedly slower. This is the size at which they do best. A pinned
+ * size also makes V8 quick to allocate in the old generation, so that is turned off.
+ */
+export const IN_MEMORY_FLAGS = [
+  '--min-semi-space-size=4',
+  '--max-semi-space-size=4',
+  '--no-allocation-site-pretenuring',
+];
+
 /** Runs and verifies one round of about `ms`, and gives its calls a second. */
 export type RunRound = (ms: number) => Promise<number>;
 

@@ -13,6 +13,7 @@ export interface Stage {
   worker<C extends (config: never) => object>(
     file: string,
     config: Parameters<C>[0] & { contender?: string },
+    nodeFlags?: readonly string[],
   ): Promise<Worker<C>>;
 }
 
@@ -32,8 +33,8 @@ export async function onStage<T>(
     const result = await measure({
       redis: async () => keep(await startRedis()),
       link: async (port) => keep(await startLink(port)),
-      async worker(file, config) {
-        const worker = keep(await startWorker(file, config));
+      async worker(file, config, nodeFlags) {
+        const worker = keep(await startWorker(file, config, nodeFlags));
         const { contender = '' } = config;
         if (options.profile && roleOf(contender) === 'subject' && !profiles.has(contender)) {
           profiles.set(contender, worker.profile());

@@ -52,10 +52,11 @@ async function compile(): Promise<string> {
 export async function startWorker<C extends Create>(
   file: string,
   config: Parameters<C>[0],
+  nodeFlags: readonly string[] = [],
 ): Promise<Worker<C>> {
   compiled ??= compile();
   const child = fork(join(await compiled, `${file}.js`), {
-    execArgv: ['--expose-gc'],
+    execArgv: ['--expose-gc', ...nodeFlags],
     serialization: 'advanced',
     env: { ...process.env, NODE_ENV: 'production' },
     // Standard output holds the report alone.

@@ -4,7 +4,15 @@ import { barChart, type Panel } from '../harness/chart.js';
 import { perSecond } from '../harness/loop.js';
 import { count } from '../harness/numbers.js';
 import { chooseContenders, wantsWorkload } from '../harness/options.js';
-import { judge, paceOf, panelOf, type RunRound, race, reportStandings } from '../harness/race.js';
+import {
+  IN_MEMORY_FLAGS,
+  judge,
+  paceOf,
+  panelOf,
+  type RunRound,
+  race,
+  reportStandings,
+} from '../harness/race.js';
 import { readStats, resetStats } from '../harness/redis-stats.js';
 import { onStage, type Stage } from '../harness/stage.js';
 import type { create } from './worker.js';
@@ -30,7 +38,8 @@ async function enter(
 ): Promise<RunRound> {
   const redis = onRedis ? await stage.redis() : undefined;
   const config = { contender, url: redis?.url, callers, keys: KEYS };
-  const worker = await stage.worker<typeof create>('limiter/worker', config);
+  const flags = onRedis ? [] : IN_MEMORY_FLAGS;
+  const worker = await stage.worker<typeof create>('limiter/worker', config, flags);
   return async (ms) => {
     if (redis) await resetStats(redis);
     const round = await worker.call('run', ms);

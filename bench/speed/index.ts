@@ -5,7 +5,15 @@ import { barChart, type Panel } from '../harness/chart.js';
 import { perSecond } from '../harness/loop.js';
 import { count } from '../harness/numbers.js';
 import { chooseContenders, wantsWorkload } from '../harness/options.js';
-import { judge, paceOf, panelOf, type RunRound, race, reportStandings } from '../harness/race.js';
+import {
+  IN_MEMORY_FLAGS,
+  judge,
+  paceOf,
+  panelOf,
+  type RunRound,
+  race,
+  reportStandings,
+} from '../harness/race.js';
 import { countKeys, readStats, resetStats } from '../harness/redis-stats.js';
 import { ROW_BYTES } from '../harness/rows.js';
 import { onStage, type Stage } from '../harness/stage.js';
@@ -28,14 +36,16 @@ async function enter(
   tally: Tally,
 ): Promise<RunRound> {
   const redis = tiers.includes('redis') ? await stage.redis() : undefined;
-  const worker = await stage.worker<typeof create>('speed/worker', {
+  const config = {
     contender,
     max: tiers.includes('memory') ? 2 * KEYS : undefined,
     url: redis?.url,
     isCold: source === 'loader',
     callers,
     memoized,
-  });
+  };
+  const flags = source === 'memory' ? IN_MEMORY_FLAGS : [];
+  const worker = await stage.worker<typeof create>('speed/worker', config, flags);
 
   return async (ms) => {
     if (redis) await resetStats(redis);

@@ -53,22 +53,29 @@ export async function create(config: Config) {
     loads++;
     return rows[Number(id)] as Row;
   };
-  const call = await (config.memoized ? memoizing : wrapping)(config, load);
 
-  if (!config.isCold) {
-    // Loads each row, then reads it back whole. The measured loop has time to check only its id.
-    for (let first = 0; first < KEYS; first += FILL_BATCH) {
-      const batch = rows.slice(first, first + FILL_BATCH);
-      const pass = () => Promise.all(batch.map(({ id }) => call(id)));
-      await pass();
-      deepStrictEqual(await pass(), batch);
+  async function open() {
+    const call = await (config.memoized ? memoizing : wrapping)(config, load);
+    if (!config.isCold) {
+      loads = 0;
+      // Loads each row, then reads it back whole. The measured loop has time to check only its id.
+      for (let first = 0; first < KEYS; first += FILL_BATCH) {
+        const batch = rows.slice(first, first + FILL_BATCH);
+        const pass = () => Promise.all(batch.map(({ id }) => call(id)));
+        await pass();
+        deepStrictEqual(await pass(), batch);
+      }
+      deepStrictEqual(loads, KEYS);
     }
-    deepStrictEqual(loads, KEYS);
+    return createLoop({ call, isRight: (row, n) => row.id === n % KEYS }, config.callers);
   }
 
-  const loop = createLoop({ call, isRight: (row, n) => row.id === n % KEYS }, config.callers);
+  let loop = await open();
   return {
     async run(ms: number) {
+      // async-cache-dedupe adds to a Map and deletes from it on each hit, which costs more once that
+      // Map has been through a full collection. A new cache for each round is its best case.
+      if (config.memoized) loop = await open();
       loads = 0;
       return { ...(await loop(ms)), loads };
     },
