@@ -1,6 +1,8 @@
-import { ignore } from '../support/errors.js';
+import { ignore, TierError } from '../support/errors.js';
+import { PassingMap } from '../support/passing-map.js';
 import type { Link } from '../tiers/link.js';
 import type { LeaseAnswer, LeaseMode, Packed } from '../tiers/operations.js';
+import { Orphans } from './orphans.js';
 
 /** Finds a lease that ran out, and stands in for a notice that was lost. */
 const POLL_INTERVAL = 500;
@@ -26,8 +28,9 @@ export class Leases {
   readonly link: Link;
   readonly ttl: number;
   readonly #origin: string;
-  readonly #held = new Set<Lease>();
+  readonly #held = new PassingMap<Lease, Lease>();
   readonly #watchers = new Map<string, Set<() => void>>();
+  readonly #orphans: Orphans;
   #issued = 0;
   #renewals: NodeJS.Timeout | undefined;
 
@@ -35,6 +38,7 @@ export class Leases {
     this.link = link;
     this.ttl = ttl;
     this.#origin = origin;
+    this.#orphans = new Orphans(link, ttl);
   }
 
   /** A token for `acquire`. No two are alike, in any process. */
@@ -42,16 +46,22 @@ export class Leases {
     return this.#origin + this.#issued++;
   }
 
-  /** If the answer is `held`, pass the token to `keep`. */
+  /** Pass the token on: to `keep` if the answer is `held`, and to `disown` if it is an error. */
   acquire(key: string, token: string, mode: LeaseMode): Promise<LeaseAnswer | Error> {
     const answer = this.link.ask({ type: 'acquire', key, token, ttl: this.ttl, mode });
     return answer as Promise<LeaseAnswer | Error>;
   }
 
+  /** The request may have been carried out although its answer was lost. */
+  disown(key: string, token: string, error: Error): void {
+    const neverSent = error instanceof TierError && error.code === 'TIER_UNAVAILABLE';
+    if (!neverSent) this.#orphans.add(key, token);
+  }
+
   /** Renews the lease for up to `maxAge` ms, until `commit` or `release`. */
   keep(key: string, token: string, maxAge: number): Lease {
     const lease = { key, token, giveUpAt: Date.now() + maxAge };
-    this.#held.add(lease);
+    this.#held.set(lease, lease);
     this.#renewals ??= setInterval(() => this.#renew(), this.ttl / RENEWALS_PER_TTL).unref();
     return lease;
   }
@@ -61,7 +71,7 @@ export class Leases {
     const { key, token } = lease;
     this.#held.delete(lease);
     const outcome = await this.link.ask({ type: 'commit', key, token, packed });
-    if (outcome instanceof Error) void this.link.ask({ type: 'release', key, token });
+    if (outcome instanceof Error) this.#orphans.add(key, token);
     this.wake(key);
     return outcome instanceof Error ? outcome : outcome === true;
   }
@@ -70,7 +80,9 @@ export class Leases {
   release(lease: Lease): void {
     const { key, token } = lease;
     if (!this.#held.delete(lease)) return;
-    void this.link.ask({ type: 'release', key, token });
+    void this.link.ask({ type: 'release', key, token }).then((outcome) => {
+      if (outcome instanceof Error) this.#orphans.add(key, token);
+    });
     this.wake(key);
   }
 
@@ -112,14 +124,14 @@ export class Leases {
 
   /** Hands every lease back, so that other processes need not wait for it to run out. */
   releaseAll(): void {
-    for (const lease of this.#held) this.release(lease);
+    for (const lease of this.#held.values()) this.release(lease);
     this.#stopRenewing();
   }
 
   #renew(): void {
     if (this.#held.size === 0) this.#stopRenewing();
     const now = Date.now();
-    for (const lease of this.#held) {
+    for (const lease of this.#held.values()) {
       const { key, token } = lease;
       if (now >= lease.giveUpAt) this.release(lease);
       else void this.link.ask({ type: 'renew', key, token, ttl: this.ttl });

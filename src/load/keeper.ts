@@ -23,9 +23,12 @@ export interface KeeperParts {
 /** Stores what a flight has loaded, unless something newer was written meanwhile (G1, G5). */
 export class Keeper {
   readonly #parts: KeeperParts;
+  /** Every tier, but for one that takes a load only under a lease. */
+  readonly #slots: readonly Slot[];
 
   constructor(parts: KeeperParts) {
     this.#parts = parts;
+    this.#slots = parts.stack.slots.filter((slot) => slot !== parts.leases?.link);
   }
 
   /** Resolves to when the value turns stale, or to undefined if it was not stored. Never rejects. */
@@ -105,7 +108,8 @@ export class Keeper {
     });
     if (!link.failing && (!plan.nonBlocking || link.index === 0 || flight.lost !== undefined)) {
       if (!(await committed)) return false;
-      await this.#store(flight, change, plan);
+      const stored = this.#store(flight, change, plan);
+      if (stored !== undefined) await stored;
       return true;
     }
     // The caller does not wait for the shared tier, so the others are written on trust.
@@ -122,15 +126,11 @@ export class Keeper {
     return true;
   }
 
-  /** The tiers to write, but for one that takes a load only under a lease. */
-  #slotsFor({ renews, policy }: Flight): Slot[] {
-    const { announces, leases, stack } = this.#parts;
-    const everywhere = renews === undefined || policy.refreshAllStores || announces;
-    const last = everywhere ? Infinity : renews.slot.index;
-    const shared = stack.shared?.tier.leases ? stack.shared.index : 0;
-    return stack.slots.filter(
-      (slot) => slot.index <= Math.max(last, shared) && slot !== leases?.link,
-    );
+  #slotsFor({ renews, policy }: Flight): readonly Slot[] {
+    const { announces, stack } = this.#parts;
+    if (renews === undefined || policy.refreshAllStores || announces) return this.#slots;
+    const last = Math.max(renews.slot.index, stack.shared?.tier.leases ? stack.shared.index : 0);
+    return this.#slots.filter((slot) => slot.index <= last);
   }
 }
 

@@ -52,7 +52,7 @@ export class Pipeline {
   /** Stops the loads that no caller waits for, and starts no more refreshes. */
   close(): void {
     this.#closed = true;
-    for (const flight of [...this.#parts.claims.flights()]) {
+    for (const flight of this.#parts.claims.flights()) {
       if (!flight.background) continue;
       const error = new TierError('TIER_CLOSED', 'The load was stopped: disconnect() was called.');
       this.#parts.claims.oust(flight.key, 'outdated');

@@ -120,7 +120,9 @@ export class Reader {
     if (search.leaseState === 'held') {
       search.lease = this.#leases?.keep(search.claim.key, token, search.policy.maxLoadAge);
     }
-    return answer instanceof Error ? answer : answer.entry;
+    if (!(answer instanceof Error)) return answer.entry;
+    this.#leases?.disown(search.claim.key, token, answer);
+    return answer;
   }
 
   /** The result as a find, if it is a fresh entry whose tags hold. */

@@ -1,3 +1,4 @@
+import { PassingMap } from '../support/passing-map.js';
 import { covers, type Extent } from './pattern.js';
 
 /**
@@ -32,8 +33,8 @@ export interface Owner extends Claim {
  * It holds one record per key that has a call in flight, and nothing else.
  */
 export class Claims<Flight extends Owner = Owner> {
-  readonly #marks = new Map<string, Mark>();
-  readonly #flights = new Map<string, Flight>();
+  readonly #marks = new PassingMap<string, Mark>();
+  readonly #flights = new PassingMap<string, Flight>();
 
   /** Pair every call with `unmark`. */
   mark(key: string): Mark {
@@ -54,7 +55,7 @@ export class Claims<Flight extends Owner = Owner> {
     return this.#flights.get(key);
   }
 
-  flights(): Iterable<Flight> {
+  flights(): Flight[] {
     return this.#flights.values();
   }
 
@@ -88,7 +89,7 @@ export class Claims<Flight extends Owner = Owner> {
   }
 
   oustTagged(tags: ReadonlySet<string>, loss: Loss): void {
-    for (const flight of [...this.#flights.values()]) {
+    for (const flight of this.#flights.values()) {
       // A tag's invalidation leaves leases in place, so a running load must give up its own.
       if (flight.dependsOn(tags)) this.#oustFlight(flight, flight.loading ? 'outdated' : loss);
     }

@@ -5,6 +5,7 @@ import {
   TierkeepError,
   ValueError,
 } from '../support/errors.js';
+import { PassingMap } from '../support/passing-map.js';
 import { atEndOfTick, startDeadline } from '../support/timers.js';
 import type { Breaker } from './breaker.js';
 import { StoreThrew } from './tier.js';
@@ -25,7 +26,7 @@ export class RoundTrips {
   readonly #name: string;
   readonly #timeout: number;
   readonly #breaker: Breaker;
-  readonly #running = new Set<Trip>();
+  readonly #running = new PassingMap<Trip, Trip>();
   #timing = false;
   #closed: TierError | undefined;
 
@@ -54,7 +55,7 @@ export class RoundTrips {
         work = Promise.reject(error);
       }
       const trip = { work, timeout, abandoned, resolve, cancel: undefined } as Trip;
-      this.#running.add(trip);
+      this.#running.set(trip, trip);
       work.then(
         (result) => this.#finish(trip, result),
         (error) => this.#finish(trip, this.describe(error)),
@@ -83,12 +84,12 @@ export class RoundTrips {
   /** Ends every wait now. */
   close(error: TierError): void {
     this.#closed = error;
-    for (const trip of this.#running) this.#finish(trip, error);
+    for (const trip of this.#running.values()) this.#finish(trip, error);
   }
 
   #startDeadlines(): void {
     this.#timing = false;
-    for (const trip of this.#running) {
+    for (const trip of this.#running.values()) {
       if (trip.timeout === Infinity) continue;
       trip.cancel ??= startDeadline(trip.timeout, () => {
         this.timeouts++;

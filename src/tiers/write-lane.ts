@@ -1,9 +1,13 @@
+import { PassingMap } from '../support/passing-map.js';
+import { atEndOfTick } from '../support/timers.js';
 import type { Operation, Outcome, WriteOperation } from './operations.js';
 import { covers, type Extent } from './pattern.js';
 import { isTimeout } from './round-trips.js';
 
 /** Keeps one round trip short enough for its deadline. */
 const MAX_BATCH_BYTES = 4 * 1024 * 1024;
+/** A smaller burst gains less from being split than its second round trip costs. */
+const LEAST_SPLIT = 48;
 
 export interface WriteLaneOwner {
   readonly maxBatch: number;
@@ -35,10 +39,10 @@ export class WriteLane {
   readonly #owner: WriteLaneOwner;
   #queue: Pending[] = [];
   /** The keys being written now, each with the operations that wait for it. */
-  readonly #busy = new Map<string, Pending[] | undefined>();
+  readonly #busy = new PassingMap<string, Pending[] | undefined>();
   /** Each key's last set or delete, until it has landed. */
-  readonly #latest = new Map<string, Pending>();
-  readonly #unsettled = new Map<Pending, Promise<unknown>>();
+  readonly #latest = new PassingMap<string, Pending>();
+  readonly #unsettled = new PassingMap<Pending, Promise<unknown>>();
   readonly #sweeps: Sweep[] = [];
 
   constructor(owner: WriteLaneOwner) {
@@ -100,23 +104,26 @@ export class WriteLane {
     return this.#sweeps.findLast((sweep) => covers(sweep.extent, key));
   }
 
-  #enqueue(pending: Pending): void {
+  #enqueue(pending: Pending, secondHalf = false): void {
     const { key } = pending.operation;
     if (this.#busy.has(key)) {
       const held = this.#busy.get(key);
       if (held === undefined) this.#busy.set(key, [pending]);
       else held.push(pending);
     } else if (this.#queue.push(pending) === 1) {
-      this.#owner.schedule(() => void this.#flush());
+      const schedule = secondHalf ? afterNextWrite : this.#owner.schedule;
+      schedule(() => void this.#flush(!secondHalf));
     }
   }
 
-  async #flush(): Promise<void> {
+  async #flush(maySplit: boolean): Promise<void> {
     const queue = this.#queue;
+    const later = maySplit && worthSplitting(queue) ? queue.splice(queue.length >> 1) : [];
     this.#queue = [];
     const written = new Set<string>();
     for (const { operation } of queue) if (changesTier(operation)) written.add(operation.key);
     for (const key of written) this.#busy.set(key, undefined);
+    for (const pending of later) this.#enqueue(pending, true);
 
     const failures = new Map<string, Error>();
     let timeout: Error | undefined;
@@ -165,6 +172,19 @@ export class WriteLane {
     }
     pending.resolve(outcome);
   }
+}
+
+/**
+ * Sent as one, a burst of loaded values makes the process and the server take turns to idle. In two
+ * halves a step apart, each works on one half while the other has the other.
+ */
+function worthSplitting(queue: Pending[]): boolean {
+  return queue.length >= LEAST_SPLIT && queue.some(({ operation }) => operation.type === 'commit');
+}
+
+/** A client writes to its socket in an immediate, which it has set by the end of this tick. */
+function afterNextWrite(flush: () => void): void {
+  atEndOfTick(() => setImmediate(flush));
 }
 
 function overwrites({ type }: Operation): boolean {

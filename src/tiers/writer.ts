@@ -72,6 +72,7 @@ export class Writer {
     }
     // Only now, because a listener may write again and must come after us in every tier.
     if (plan.onStored !== undefined) stored.forEach(plan.onStored);
+    if (landings.length === 0 && this.#announcer.bus === undefined) return undefined;
     return this.#finish(landings, plan, (link, missed) =>
       this.#announcer.announce(link, changes, missed, plan.nonBlocking),
     );

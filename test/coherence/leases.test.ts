@@ -62,6 +62,43 @@ describe('G6', () => {
     expect(waiting.value).toBe('own');
   });
 
+  it('hands back a lease that it could not end, as soon as the tier answers', async () => {
+    const { holder, slow, waiting } = await contend();
+    holder.client.connected = false;
+    slow.resolve('unsent');
+    await advance(500);
+    holder.client.restore();
+    await advance(400);
+    expect(waiting.value).toBe('own');
+  });
+
+  it('hands back a lease whose grant it never heard', async () => {
+    const { client, cache } = join();
+    server.automatic = false;
+    const answer = cache.wrap('k', () => 'v');
+    await settle();
+    server.deliver(0);
+    client.connected = false;
+    server.deliver(0);
+    expect([await answer, server.leases.size]).toEqual(['v', 1]);
+    server.automatic = true;
+    client.restore();
+    await advance(100);
+    expect(server.leases.size).toBe(0);
+  });
+
+  it('commits a burst of loads in two round trips, with later writes still last', async () => {
+    vi.useRealTimers();
+    const { client, cache } = join({ nonBlocking: true });
+    const keys = Array.from({ length: 100 }, (_, key) => `${key}`);
+    await Promise.all(keys.map((key) => cache.wrap(key, () => 'loaded')));
+    await cache.mdel(['99']);
+    await cache.flush();
+    expect(keys.filter((key) => server.stored(key) === undefined)).toEqual(['99']);
+    expect(client.roundTrips).toBe(1 + 2);
+    vi.useFakeTimers();
+  });
+
   it('takes over at once when the holder disconnects', async () => {
     const { holder, waiting } = await contend();
     await holder.cache.disconnect();

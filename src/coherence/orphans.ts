@@ -1,0 +1,36 @@
+import type { Link } from '../tiers/link.js';
+
+const RETRY_INTERVAL = 100;
+/** Past this, a lease is left to run out by itself. */
+const MAX_ORPHANS = 10_000;
+
+/**
+ * Leases that may be ours although no load holds them, because the tier failed as they were taken or
+ * ended. They are handed back as soon as it answers, so that nobody waits for them to run out.
+ */
+export class Orphans {
+  readonly #link: Link;
+  readonly #ttl: number;
+  #waiting: { key: string; token: string; until: number }[] = [];
+
+  constructor(link: Link, ttl: number) {
+    this.#link = link;
+    this.#ttl = ttl;
+  }
+
+  add(key: string, token: string, until = Date.now() + this.#ttl): void {
+    if (this.#waiting.length >= MAX_ORPHANS) return;
+    if (this.#waiting.push({ key, token, until }) > 1) return;
+    setTimeout(() => this.#release(), RETRY_INTERVAL).unref();
+  }
+
+  #release(): void {
+    const now = Date.now();
+    for (const { key, token, until } of this.#waiting.splice(0)) {
+      if (now >= until) continue;
+      void this.#link.ask({ type: 'release', key, token }).then((outcome) => {
+        if (outcome instanceof Error) this.add(key, token, until);
+      });
+    }
+  }
+}
