@@ -1,13 +1,11 @@
 import { PassingMap } from '../support/passing-map.js';
-import { atEndOfTick } from '../support/timers.js';
 import type { Operation, Outcome, WriteOperation } from './operations.js';
+import { afterNextWrite, Overlap } from './overlap.js';
 import { covers, type Extent } from './pattern.js';
 import { isTimeout } from './round-trips.js';
 
 /** Keeps one round trip short enough for its deadline. */
 const MAX_BATCH_BYTES = 4 * 1024 * 1024;
-/** A smaller burst gains less from being split than its second round trip costs. */
-const LEAST_SPLIT = 48;
 
 export interface WriteLaneOwner {
   readonly maxBatch: number;
@@ -37,6 +35,7 @@ interface Sweep {
  */
 export class WriteLane {
   readonly #owner: WriteLaneOwner;
+  readonly #overlap = new Overlap();
   #queue: Pending[] = [];
   /** The keys being written now, each with the operations that wait for it. */
   readonly #busy = new PassingMap<string, Pending[] | undefined>();
@@ -118,7 +117,7 @@ export class WriteLane {
 
   async #flush(maySplit: boolean): Promise<void> {
     const queue = this.#queue;
-    const later = maySplit && worthSplitting(queue) ? queue.splice(queue.length >> 1) : [];
+    const later = maySplit ? this.#overlap.secondHalfOf(queue) : [];
     this.#queue = [];
     const written = new Set<string>();
     for (const { operation } of queue) if (changesTier(operation)) written.add(operation.key);
@@ -172,19 +171,6 @@ export class WriteLane {
     }
     pending.resolve(outcome);
   }
-}
-
-/**
- * Sent as one, a burst of loaded values makes the process and the server take turns to idle. In two
- * halves a step apart, each works on one half while the other has the other.
- */
-function worthSplitting(queue: Pending[]): boolean {
-  return queue.length >= LEAST_SPLIT && queue.some(({ operation }) => operation.type === 'commit');
-}
-
-/** A client writes to its socket in an immediate, which it has set by the end of this tick. */
-function afterNextWrite(flush: () => void): void {
-  atEndOfTick(() => setImmediate(flush));
 }
 
 function overwrites({ type }: Operation): boolean {

@@ -87,16 +87,20 @@ describe('G6', () => {
     expect(server.leases.size).toBe(0);
   });
 
-  it('commits a burst of loads in two round trips, with later writes still last', async () => {
+  it('splits the second of two bursts of commits, and keeps later writes last', async () => {
     vi.useRealTimers();
+    vi.useFakeTimers({ toFake: ['Date'] });
     const { client, cache } = join({ nonBlocking: true });
-    const keys = Array.from({ length: 100 }, (_, key) => `${key}`);
-    await Promise.all(keys.map((key) => cache.wrap(key, () => 'loaded')));
-    await cache.mdel(['99']);
-    await cache.flush();
-    expect(keys.filter((key) => server.stored(key) === undefined)).toEqual(['99']);
-    expect(client.roundTrips).toBe(1 + 2);
-    vi.useFakeTimers();
+    const burst = async (prefix) => {
+      const before = client.roundTrips;
+      const keys = Array.from({ length: 60 }, (_, key) => prefix + key);
+      await Promise.all(keys.map((key) => cache.wrap(key, () => 'loaded')));
+      await cache.del(`${prefix}59`);
+      await cache.flush();
+      expect(keys.filter((key) => server.stored(key) === undefined)).toEqual([`${prefix}59`]);
+      return client.roundTrips - before;
+    };
+    expect([await burst('a'), await burst('b')]).toEqual([2, 3]);
   });
 
   it('takes over at once when the holder disconnects', async () => {
