@@ -87,7 +87,7 @@ describe('G6', () => {
     expect(server.leases.size).toBe(0);
   });
 
-  it('splits the second of two bursts of commits, and keeps later writes last', async () => {
+  it('splits bursts once they are steady, and keeps later writes last', async () => {
     vi.useRealTimers();
     vi.useFakeTimers({ toFake: ['Date'] });
     const { client, cache } = join({ nonBlocking: true });
@@ -100,7 +100,8 @@ describe('G6', () => {
       expect(keys.filter((key) => server.stored(key) === undefined)).toEqual([`${prefix}59`]);
       return client.roundTrips - before;
     };
-    expect([await burst('a'), await burst('b')]).toEqual([2, 3]);
+    expect([await burst('a'), await burst('b')]).toEqual([2, 2]);
+    expect(await burst('c')).toBeGreaterThan(2);
   });
 
   it('takes over at once when the holder disconnects', async () => {
