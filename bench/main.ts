@@ -85,7 +85,7 @@ async function main(): Promise<number> {
   const chosen = choose(names, options);
   const traces = await givenTraces(options);
   const report = new Report(options.chartFolder);
-  describeMachine(report);
+  describeMachine(report, options);
   if (options.quick)
     report.text('This is a quick run. Its counts hold, and its times mean little.');
   for (const benchmark of chosen) await benchmark.run({ options, report, traces });

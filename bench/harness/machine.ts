@@ -3,7 +3,8 @@ import { readFileSync } from 'node:fs';
 import { arch, availableParallelism, cpus, loadavg, totalmem, type } from 'node:os';
 import { findProgram } from '../../test/support/programs.js';
 import { figure } from './numbers.js';
-import { IN_MEMORY_FLAGS } from './race.js';
+import type { Options } from './options.js';
+import { inMemoryFlags } from './race.js';
 import type { Report } from './report.js';
 
 const PACKAGES = [
@@ -22,7 +23,8 @@ function redisVersion(): string {
   return /v=(\S+)/.exec(output)?.[1] ?? 'not installed';
 }
 
-export function describeMachine(report: Report): void {
+export function describeMachine(report: Report, options: Options): void {
+  const flags = inMemoryFlags(options).join(' ') || "V8's defaults";
   const packages = PACKAGES.map((name) => `${name} ${versionIn(`node_modules/${name}`)}`);
   report.heading('Machine');
   report.text(
@@ -30,7 +32,7 @@ export function describeMachine(report: Report): void {
     `${figure(totalmem() / 2 ** 30)} GiB, ${type()} ${arch()}.`,
     `Load average at the start: ${figure(loadavg()[0] ?? 0)}.`,
     `Node ${process.versions.node}. Redis ${redisVersion()}, on loopback.`,
-    `For memory hits and the limiter in memory, every contender runs with ${IN_MEMORY_FLAGS.join(' ')}.`,
+    `For memory hits and the limiter in memory, every contender runs with ${flags}.`,
   );
   report.text(`tierkeep ${versionIn('.')}, ${packages.join(', ')}.`);
 }

@@ -9,6 +9,7 @@ export const FLAGS = `
   --seconds N        the length of a round, an outage or the soak
   --trace FILE       one key a line, gzipped or not, for loader and hit-ratio (repeatable)
   --profile          write CPU profiles of tierkeep here, and list its hottest functions
+  --v8-defaults      leave V8's heap settings alone in the races that stay in memory
   --charts           write SVG charts to docs/charts
   --charts-to DIR    write them there instead`;
 
@@ -20,6 +21,7 @@ export interface Options {
   readonly seconds: number | undefined;
   readonly traces: readonly string[];
   readonly profile: boolean;
+  readonly v8Defaults: boolean;
   readonly chartFolder: string | undefined;
 }
 
@@ -42,6 +44,7 @@ function parse(args: string[]) {
         seconds: { type: 'string' },
         trace: { type: 'string', multiple: true, default: [] },
         profile: { type: 'boolean', default: false },
+        'v8-defaults': { type: 'boolean', default: false },
         charts: { type: 'boolean', default: false },
         'charts-to': { type: 'string' },
       },
@@ -68,6 +71,7 @@ export function readCommandLine(args: string[]) {
     seconds: positive(values.seconds, '--seconds', false),
     traces: values.trace,
     profile: values.profile,
+    v8Defaults: values['v8-defaults'],
     chartFolder: values['charts-to'] ?? (values.charts ? CHART_FOLDER : undefined),
   };
   return { names: positionals, help: values.help, options };

@@ -10,11 +10,10 @@ import type { Report } from './report.js';
  * per call than tierkeep, run markedly slower. This is the size at which they do best. A pinned
  * size also makes V8 quick to allocate in the old generation, so that is turned off.
  */
-export const IN_MEMORY_FLAGS = [
-  '--min-semi-space-size=4',
-  '--max-semi-space-size=4',
-  '--no-allocation-site-pretenuring',
-];
+export function inMemoryFlags({ v8Defaults }: Options): string[] {
+  if (v8Defaults) return [];
+  return ['--min-semi-space-size=4', '--max-semi-space-size=4', '--no-allocation-site-pretenuring'];
+}
 
 /** Runs and verifies one round of about `ms`, and gives its calls a second. */
 export type RunRound = (ms: number) => Promise<number>;

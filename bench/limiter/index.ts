@@ -5,7 +5,7 @@ import { perSecond } from '../harness/loop.js';
 import { count } from '../harness/numbers.js';
 import { chooseContenders, wantsWorkload } from '../harness/options.js';
 import {
-  IN_MEMORY_FLAGS,
+  inMemoryFlags,
   judge,
   paceOf,
   panelOf,
@@ -38,7 +38,7 @@ async function enter(
 ): Promise<RunRound> {
   const redis = onRedis ? await stage.redis() : undefined;
   const config = { contender, url: redis?.url, callers, keys: KEYS };
-  const flags = onRedis ? [] : IN_MEMORY_FLAGS;
+  const flags = onRedis ? [] : inMemoryFlags(options);
   const worker = await stage.worker<typeof create>('limiter/worker', config, flags);
   return async (ms) => {
     if (redis) await resetStats(redis);

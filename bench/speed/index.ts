@@ -6,7 +6,7 @@ import { perSecond } from '../harness/loop.js';
 import { count } from '../harness/numbers.js';
 import { chooseContenders, wantsWorkload } from '../harness/options.js';
 import {
-  IN_MEMORY_FLAGS,
+  inMemoryFlags,
   judge,
   paceOf,
   panelOf,
@@ -44,7 +44,7 @@ async function enter(
     callers,
     memoized,
   };
-  const flags = source === 'memory' ? IN_MEMORY_FLAGS : [];
+  const flags = source === 'memory' ? inMemoryFlags(options) : [];
   const worker = await stage.worker<typeof create>('speed/worker', config, flags);
 
   return async (ms) => {
