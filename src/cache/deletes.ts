@@ -2,7 +2,9 @@ import { checkTag } from '../load/policy.js';
 import { invalidArgument } from '../support/validate.js';
 import { TAG_PREFIX } from '../tiers/keys.js';
 import { type Extent, type KeyPattern, parsePattern, prefixPattern } from '../tiers/pattern.js';
+import type { Change } from '../tiers/stack.js';
 import type { WriteMode } from '../tiers/writer.js';
+import type { Write } from './call-order.js';
 import { withError } from './monitor.js';
 import { keysFromHook } from './reads.js';
 import { listOf, type Scope } from './scope.js';
@@ -17,7 +19,7 @@ export async function remove(
   mode: WriteMode,
   batch: boolean,
 ): Promise<true> {
-  const { hooks, monitor, order, updateOrder, writer } = scope.engine;
+  const { hooks, monitor } = scope.engine;
   let removed = keys;
   const announce = (error?: unknown): void => {
     if (!monitor.wants(batch ? 'mdel' : 'del')) return;
@@ -28,11 +30,9 @@ export async function remove(
     if (hooks.has('beforeDelete', 'beforeDeleteMany')) {
       removed = await beforeDelete(scope, keys, batch);
     }
-    // After hooks this may drop a later write as well, which is safe: it leaves a miss.
-    for (const key of keys) if (!updateOrder.isUpdating(key)) order.overtake(key);
-    if (removed.some((key) => updateOrder.isUpdating(key)))
-      await removeInTurn(scope, removed, mode);
-    else await writer.write(removed.map(deletionOf), mode);
+    // It takes its place after the hooks, and so may undo a later write. That leaves a miss.
+    const deletions = removed.map((key, at) => ({ key, packed: [], asked: keys[at] }));
+    await send(scope, deletions, mode);
   } catch (error) {
     announce(error);
     throw error;
@@ -43,21 +43,22 @@ export async function remove(
   return true;
 }
 
-/** Deletes once the earlier updates of the keys have ended. */
-async function removeInTurn({ engine }: Scope, keys: string[], mode: WriteMode): Promise<void> {
-  const { order, stack, updateOrder, writer } = engine;
-  const { nonBlocking, strict } = mode;
-  const turns = keys.map((key) => order.enter(key));
-  const timeouts = stack.shared?.timeouts;
-  try {
-    await updateOrder.write(keys, undefined, () => {
-      const changes = turns.filter((turn) => order.take(turn)).map(({ key }) => deletionOf(key));
-      const followUp = !strict && timeouts !== stack.shared?.timeouts;
-      return writer.write(changes, { nonBlocking, strict, followUp });
-    });
-  } finally {
-    for (const turn of turns) order.leave(turn);
+/** Deletes at once, or else when the earlier updates of the keys have ended. */
+function send(
+  { engine: { order, writer } }: Scope,
+  deletions: (Change & Write)[],
+  mode: WriteMode,
+): Promise<unknown> | undefined {
+  if (!deletions.some(({ key }) => order.isUpdating(key))) {
+    order.overtake(deletions);
+    return writer.write(deletions, mode);
   }
+  const { nonBlocking, strict } = mode;
+  return order.inTurn(deletions, (turn) =>
+    order.write(turn, deletions, undefined, (_ready, mayGo, timedOut) =>
+      writer.write(deletions.filter(mayGo), { nonBlocking, strict, followUp: timedOut && !strict }),
+    ),
+  );
 }
 
 export async function beforeDelete(
@@ -119,14 +120,10 @@ export async function invalidateTags(scope: Scope, asked: unknown, mode: WriteMo
   const { stack, tags, writer } = scope.engine;
   const names = [...new Set(listOf(asked, 'The tags').map(checkTag))];
   tags.forget(names, 'outdated');
-  const changes = names.map((tag) => deletionOf(TAG_PREFIX + tag));
+  const changes = names.map((tag) => ({ key: TAG_PREFIX + tag, packed: [] }));
   const { nonBlocking, strict } = mode;
   await writer.write(changes, { nonBlocking, strict, slots: stack.shared ? [stack.shared] : [] });
   return true;
-}
-
-function deletionOf(key: string): { key: string; packed: [] } {
-  return { key, packed: [] };
 }
 
 async function removeMatching(scope: Scope, pattern: KeyPattern, mode: WriteMode): Promise<number> {

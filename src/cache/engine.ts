@@ -14,13 +14,12 @@ import type { Place } from '../tiers/observer.js';
 import { Stack, type StackSettings } from '../tiers/stack.js';
 import { Updater } from '../tiers/updater.js';
 import { Writer } from '../tiers/writer.js';
+import { CallOrder } from './call-order.js';
 import { Hooks } from './hooks.js';
 import { Monitor } from './monitor.js';
 import type { Settings } from './options.js';
 import { slide } from './sliding.js';
 import { StackCell } from './stack-cell.js';
-import { UpdateOrder } from './update-order.js';
-import { WriteOrder } from './write-order.js';
 
 const BUS_PLACE: Place = { index: -1, label: 'bus' };
 
@@ -30,8 +29,7 @@ export class Engine {
   readonly monitor: Monitor;
   readonly hooks: Hooks;
   readonly claims = new Claims<Flight>();
-  readonly order = new WriteOrder();
-  readonly updateOrder = new UpdateOrder();
+  readonly order: CallOrder;
   readonly stack: Stack;
   readonly busLink: Link | undefined;
   readonly writer: Writer;
@@ -72,6 +70,7 @@ export class Engine {
     this.settings = settings;
     this.monitor = observer;
     this.hooks = new Hooks((error) => observer.error('hook', error));
+    this.order = new CallOrder(shared);
     this.stack = stack;
     this.writer = writer;
     this.tags = tags;

@@ -5,20 +5,18 @@ import type { TagStamp } from '../tiers/entry.js';
 import type { Change } from '../tiers/stack.js';
 import type { WriteMode, WritePlan } from '../tiers/writer.js';
 import { checkLoaded } from './call-hooks.js';
+import type { Write } from './call-order.js';
 import type { HookItem } from './hooks.js';
 import { withError } from './monitor.js';
 import { listOf, type Scope } from './scope.js';
 
 /** One value to store, with its key and TTL checked. */
-export interface Item {
-  readonly key: string;
+export interface Item extends Write {
   readonly value: unknown;
   readonly ttl: number | undefined;
   readonly policy: Policy;
   /** Judged on the caller's value, before a hook can change it. */
   readonly cacheable: boolean;
-  /** The caller's item, if hooks made this one from it. */
-  readonly source?: Item | undefined;
 }
 
 const ITEM_OPTIONS = [
@@ -116,7 +114,7 @@ export async function beforeSet(
       ...checkLoaded(context),
       cacheable,
       policy,
-      source,
+      asked: source?.key,
     });
   }
   return hooked;
@@ -153,42 +151,32 @@ function write(
   policy: Policy,
   batch: boolean,
 ): Item[] | Promise<Item[]> {
-  const { hooks, order, updateOrder, writer } = scope.engine;
-  const waits = items.some((item) => item.policy.tags || updateOrder.isUpdating(item.key));
+  const { hooks, order, writer } = scope.engine;
+  const waits = items.some((item) => item.policy.tags || order.isUpdating(item.key));
   if (waits || hooks.has('beforeSet', 'beforeSetMany')) {
     return writeInTurn(scope, items, policy, batch);
   }
   const changes = items.map((item) => changeFor(scope, item));
-  for (const { key } of items) order.overtake(key);
+  order.overtake(items);
   const written = writer.write(changes, planFor(scope, items, policy, batch, false));
   return written === undefined ? items : written.then(() => items);
 }
 
-async function writeInTurn(
-  scope: Scope,
-  asked: Item[],
-  policy: Policy,
-  batch: boolean,
-): Promise<Item[]> {
-  const { hooks, order, stack, updateOrder, writer } = scope.engine;
-  const turns = new Map(asked.map((item) => [item, order.enter(item.key)]));
-  const timeouts = stack.shared?.timeouts;
-  try {
+function writeInTurn(scope: Scope, asked: Item[], policy: Policy, batch: boolean): Promise<Item[]> {
+  const { hooks, order, writer } = scope.engine;
+  return order.inTurn(asked, async (turn) => {
     const hooked = hooks.has('beforeSet', 'beforeSetMany');
     const items = hooked ? await beforeSet(scope, asked, policy, batch) : asked;
-    const keys = items.map(({ key }) => key);
     const stamping = Promise.all(items.map((item) => stampsOf(scope, item)));
-    await updateOrder.write(keys, stamping, (stamps) => {
+    await order.write(turn, items, stamping, (stamps, mayGo, timedOut) => {
+      // All are prepared first: a write that is refused must not overtake another.
       const changes = items.map((item, at) => changeFor(scope, item, stamps[at]));
-      const turnsOfItems = items.map((item) => turns.get(item.source ?? item));
-      const current = changes.filter((_, at) => order.take(turnsOfItems[at]));
-      const waitedOnce = timeouts !== stack.shared?.timeouts;
-      return writer.write(current, planFor(scope, items, policy, batch, waitedOnce));
+      const going = items.map(mayGo);
+      const current = changes.filter((_, at) => going[at]);
+      return writer.write(current, planFor(scope, items, policy, batch, timedOut));
     });
     return items;
-  } finally {
-    for (const turn of turns.values()) order.leave(turn);
-  }
+  });
 }
 
 /** A value that is not to be stored still replaces the old one: the key is deleted. */

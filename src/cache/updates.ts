@@ -156,19 +156,13 @@ export async function increment(
 
 /** Runs `change` in its place among the writes of the key, once `ready` has resolved. */
 function update(
-  { engine: { stack, updateOrder, updater } }: Scope,
+  { engine: { order, updater } }: Scope,
   key: string,
   change: Update,
   lifetimes?: Lifetimes,
   ready?: Promise<unknown>,
 ): Promise<unknown> {
-  const { shared } = stack;
-  const timeouts = shared?.timeouts;
-  return updateOrder.update(key, ready, () => {
-    // A call that has waited behind one timeout does not wait for another (G4).
-    const failure = timeouts !== shared?.timeouts && shared?.breaker.error;
-    return failure ? Promise.reject(failure) : updater.run(key, change, false, lifetimes);
-  });
+  return order.update(key, ready, () => updater.run(key, change, false, lifetimes));
 }
 
 function sum(key: string, value: unknown, by: number): number {

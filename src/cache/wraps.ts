@@ -120,12 +120,12 @@ async function submitAfterHooks(scope: Scope, request: Request): Promise<unknown
 
 /** A forced load is a write, so it comes after the earlier writes of its key. */
 function start(
-  { pipeline, reader, updateOrder }: Engine,
+  { order, pipeline, reader }: Engine,
   request: Request,
   local: Entry | undefined,
   now: number,
 ): Promise<unknown> {
-  const earlier = request.policy.forceRefresh ? updateOrder.cleared(request.key) : undefined;
+  const earlier = request.policy.forceRefresh ? order.cleared(request.key) : undefined;
   if (earlier === undefined) return pipeline.run(request, local, now);
   return earlier.then(() => {
     const later = Date.now();

@@ -1,7 +1,8 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
 import { createCache, memoryStore } from '../../src/index.js';
-import { settle } from '../support/async.js';
+import { deferred, settle } from '../support/async.js';
 import { Keyv } from '../support/keyv.js';
 import { STACKS, useFakeClock } from './setup.js';
 
@@ -85,4 +86,39 @@ test.each([
   await vi.advanceTimersByTimeAsync(100);
   await settle();
   expect(ended).toHaveBeenCalled();
+});
+
+describe('with a hook that puts the name of the tenant before the key', () => {
+  function tenants() {
+    const tenant = new AsyncLocalStorage();
+    const gate = deferred();
+    const cache = createCache();
+    const prefix = async (context) => {
+      const { name, slow } = tenant.getStore();
+      if (slow) await gate.promise;
+      context.key = `${name}:${context.key}`;
+    };
+    cache.onHook('beforeSet', prefix).onHook('beforeDelete', prefix);
+    const slowSet = tenant.run({ name: 'ann', slow: true }, () => cache.set('k', 'slow'));
+    async function after(name, call) {
+      await tenant.run({ name }, () => call(cache));
+      gate.resolve();
+      await slowSet;
+      return cache.get('ann:k');
+    }
+    return after;
+  }
+
+  test.each([
+    ['set', (cache) => cache.set('k', 'later'), 'later'],
+    ['delete', (cache) => cache.del('k'), undefined],
+  ])('a later %s overtakes a set of its own tenant only', async (_name, call, left) => {
+    expect(await tenants()('ann', call)).toBe(left);
+    expect(await tenants()('bob', call)).toBe('slow');
+  });
+
+  test('a sweep overtakes a set by the key that it ends up with', async () => {
+    expect(await tenants()('ann', (cache) => cache.deleteByPrefix('ann:'))).toBeUndefined();
+    expect(await tenants()('ann', (cache) => cache.deleteByPrefix('k'))).toBe('slow');
+  });
 });
