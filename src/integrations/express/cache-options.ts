@@ -1,6 +1,5 @@
 import type { Request, Response } from 'express';
 import type { DefaultOptions, WrapOptions } from '../../load/options.js';
-import { BASE_POLICY, DEFAULT_OPTIONS, resolvePolicy } from '../../load/policy.js';
 import { type Duration, parseTtl } from '../../support/duration.js';
 import {
   checkBoolean,
@@ -9,6 +8,8 @@ import {
   checkOptions,
   invalidOption,
 } from '../../support/validate.js';
+import { checkWrapOptions, wrapOptionsBut } from '../http/loads.js';
+import type { Audience } from '../http/sharing.js';
 import { isStored } from './stored.js';
 
 /** A handler runs once for a request, and `statuses` says whether a 404 is stored. */
@@ -53,7 +54,7 @@ export interface Settings {
   readonly ttl: ((req: Request, res: Response) => Duration | undefined) | undefined;
   readonly tags: ((req: Request) => readonly string[]) | undefined;
   readonly key: CacheResponseOptions['key'];
-  readonly allowCredentials: boolean;
+  readonly audience: Audience;
   readonly shouldCache: CacheResponseOptions['shouldCache'];
   readonly statuses: ReadonlySet<number>;
   readonly maxBodyBytes: number;
@@ -63,7 +64,7 @@ export interface Settings {
 }
 
 const KNOWN = [
-  ...DEFAULT_OPTIONS.filter((name) => !UNAVAILABLE.some((other) => other === name)),
+  ...wrapOptionsBut(UNAVAILABLE),
   ...['key', 'public', 'statuses', 'maxBodyBytes', 'maxBodyTime', 'cacheControl', 'allowReload'],
 ];
 
@@ -90,16 +91,14 @@ export function readSettings(options: CacheResponseOptions): Settings {
     ttl: typeof ttl === 'function' ? undefined : ttl,
     tags: typeof tags === 'function' ? undefined : tags,
   };
-  // `wrap` would find a bad value too, but only once a request came.
-  const site = { owner: 'cacheResponse', known: KNOWN, scope: '', tierCount: Infinity };
-  resolvePolicy(BASE_POLICY, wrap, site);
+  checkWrapOptions(wrap, KNOWN, 'cacheResponse');
   if (typeof allowReload !== 'function') checkBoolean(allowReload, 'allowReload');
   return {
     wrap: { ...wrap, shouldCache: isStored, retry: false, negativeTtl: false, raw: true },
     ttl: typeof ttl === 'function' ? ttl : undefined,
     tags: typeof tags === 'function' ? tags : undefined,
     key: key === undefined ? undefined : checkFunction(key, 'key'),
-    allowCredentials: checkBoolean(isPublic, 'public') || key !== undefined,
+    audience: { ownKey: key !== undefined, isPublic: checkBoolean(isPublic, 'public') },
     shouldCache: shouldCache === undefined ? undefined : checkFunction(shouldCache, 'shouldCache'),
     statuses: parseStatuses(statuses),
     maxBodyBytes: checkCount(maxBodyBytes, 'maxBodyBytes', 0),

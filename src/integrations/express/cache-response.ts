@@ -43,11 +43,6 @@ export function cacheResponse(
 
 /** Why the request goes past the cache, if it does. */
 function barOf({ method, headers }: Request, settings: Settings): string | undefined {
-  const bar = requestBar(method, headers, settings.allowCredentials);
-  if (bar !== undefined) return bar;
-  if (needsHandler(headers)) return 'condition';
-  // The default key does not cover a body, and the handler may answer by it.
-  const hasBody =
-    headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
-  return hasBody && settings.key === undefined ? 'body' : undefined;
+  const bar = requestBar(method, headers, settings.audience);
+  return bar ?? (needsHandler(headers) ? 'condition' : undefined);
 }

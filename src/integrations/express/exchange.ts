@@ -2,9 +2,10 @@ import type { Request, Response } from 'express';
 import type { CacheView } from '../../cache/view.js';
 import type { RawEntry, WrapOptions } from '../../load/options.js';
 import { toError } from '../../support/errors.js';
+import { codeOf, HANDLER_FAILED, isRefusal } from '../http/loads.js';
 import { asksForReload } from '../http/sharing.js';
 import type { Settings } from './cache-options.js';
-import { ABORTED, HANDLER_FAILED, Handler, RELOAD } from './handler.js';
+import { ABORTED, Handler, RELOAD } from './handler.js';
 import type { Next } from './middleware.js';
 import { replay, report } from './replay.js';
 import { isStored, type StoredResponse, type Unshared, variantFor } from './stored.js';
@@ -14,11 +15,6 @@ export type ResponseCache = Pick<CacheView, 'wrap' | 'getEntry'>;
 
 /** Another variant or an aborted load leads to another lookup. Past this, the handler just runs. */
 const MAX_LOOKUPS = 4;
-/** The codes with which a limit on loads turns a request away. */
-const OVERLOADED: readonly unknown[] = [
-  ...['LOAD_TIMEOUT', 'LOAD_QUEUE_FULL', 'CIRCUIT_OPEN'],
-  ...['RATE_LIMITED', 'RATE_LIMIT_QUEUE_FULL'],
-];
 
 /**
  * One request's way through the cache.
@@ -68,10 +64,9 @@ export class Exchange {
         } else if (value?.unshared !== ABORTED) break;
       }
     } catch (error) {
-      const code = (error as { code?: unknown } | undefined)?.code;
       // Another request's 5xx is not shared: this one gets its own try.
-      if (!handler.started && code !== HANDLER_FAILED) {
-        if (OVERLOADED.includes(code)) this.#res.statusCode = 503;
+      if (!handler.started && codeOf(error) !== HANDLER_FAILED) {
+        if (isRefusal(error)) this.#res.statusCode = 503;
         return handler.refuse(toError(error));
       }
     }

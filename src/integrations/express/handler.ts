@@ -4,6 +4,7 @@ import type { LoadContext } from '../../load/options.js';
 import { parseTtl } from '../../support/duration.js';
 import { TierkeepError } from '../../support/errors.js';
 import type { Fields } from '../http/fields.js';
+import { HANDLER_FAILED, watchRun } from '../http/loads.js';
 import type { Settings } from './cache-options.js';
 import { copyHeaders } from './headers.js';
 import type { Next } from './middleware.js';
@@ -13,7 +14,6 @@ import { report } from './replay.js';
 import { isStored, type Outcome } from './stored.js';
 import { Valve } from './valve.js';
 
-export const HANDLER_FAILED = 'HANDLER_FAILED';
 /** The outcome of a load whose request could not run the handler to its end. Another one may. */
 export const ABORTED = 'aborted';
 /** The reason that `Cache-Status` gives when the client has asked for a reload. */
@@ -50,6 +50,8 @@ export class Handler {
   #pending: Pending | undefined;
   #previous: LoadContext['previous'];
   #recorder: Recorder | undefined;
+  /** Where the response goes in a run with no client. */
+  #nowhere: NullSocket | undefined;
 
   constructor(req: Request, res: Response, next: Next, settings: Settings) {
     this.#req = req;
@@ -65,7 +67,7 @@ export class Handler {
     // A run that began before this load may hold data from before an invalidation.
     if (this.started) return { unshared: ABORTED };
     const first = this.#pending === undefined;
-    this.#pending ??= pending();
+    this.#pending ??= this.#watched(pending());
     this.#previous = context.previous;
     if (!this.#answered && !context.background) {
       const hasStale = context.previous !== undefined;
@@ -109,6 +111,16 @@ export class Handler {
   /** Stops recording, because something else has taken the response over. */
   abandon(): void {
     this.#recorder?.abandon();
+  }
+
+  #watched(loads: Pending): Pending {
+    // Not the response: one that is queued behind another on its connection is never closed.
+    const hasClient = () => !this.#answered && !this.#req.socket.destroyed;
+    watchRun(loads.promise, hasClient, () => {
+      this.#decline();
+      this.#nowhere?.destroy();
+    });
+    return loads;
   }
 
   #runForClient(reason: string, holdsFailure: boolean): void {
@@ -172,6 +184,7 @@ export class Handler {
   #runAfterAnswer(): void {
     const res = this.#res;
     const socket = new NullSocket(this.#req.socket);
+    this.#nowhere = socket;
     const run = AsyncResource.bind(() => {
       if (this.started || this.#pending === undefined) return;
       if (!this.#answered || !res.writableEnded) return this.#decline();

@@ -33,7 +33,7 @@ export function parseHeaderStyles(value: unknown = 'ietf'): RateLimitHeaderStyle
 }
 
 /**
- * The headers that report a decision, with `Retry-After` if it is a refusal. `sent` reads what an
+ * The headers that report a decision, with those of a refusal if it is one. `sent` reads what an
  * earlier limiter put on the response: the current draft lists both, the others keep the tighter.
  */
 export function rateLimitHeaders(
@@ -45,8 +45,9 @@ export function rateLimitHeaders(
   const now = Date.now();
   const limit = whole(result.limit);
   const remaining = whole(result.remaining);
+  const canRetry = !result.allowed && result.retryAfter !== Infinity;
   // The draft asks that Retry-After name no earlier time than the reset does.
-  const wait = result.allowed ? Math.max(0, result.resetAt - now) : Math.max(1, result.retryAfter);
+  const wait = canRetry ? Math.max(1, result.retryAfter) : Math.max(0, result.resetAt - now);
   const reset = seconds(wait);
   const isTighter = (left: string | undefined) => !(result.allowed && Number(left) < remaining);
   const headers: Record<string, string> = {};
@@ -72,19 +73,22 @@ export function rateLimitHeaders(
     headers['X-RateLimit-Remaining'] = String(remaining);
     headers['X-RateLimit-Reset'] = String(seconds(now + wait));
   }
-  if (!result.allowed && wait !== Infinity) headers['Retry-After'] = String(reset);
+  if (canRetry) headers['Retry-After'] = String(reset);
+  if (!result.allowed) headers['Cache-Control'] = 'no-store';
   return headers;
 }
 
 /** The body of a 429 (RFC 9457), with the problem type that the draft registers. */
 export function rateLimitProblem({ rule, retryAfter }: RateLimitResult) {
-  const advice =
-    retryAfter === Infinity ? '' : ` Try again in ${seconds(Math.max(1, retryAfter))} s.`;
+  const verdict =
+    retryAfter === Infinity
+      ? 'does not allow this request, and waiting will not help.'
+      : `allows no more requests for now. Try again in ${seconds(Math.max(1, retryAfter))} s.`;
   return {
     type: 'https://iana.org/assignments/http-problem-types#quota-exceeded',
     title: 'Too Many Requests',
     status: 429,
-    detail: `The rate limit "${rule}" allows no more requests for now.${advice}`,
+    detail: `The rate limit "${rule}" ${verdict}`,
     'violated-policies': [rule],
   };
 }

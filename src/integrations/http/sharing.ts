@@ -1,7 +1,7 @@
 import { directivesOf, type Fields, membersOf, textOf } from './fields.js';
 
 /** Why a request neither reads nor fills a shared cache. */
-export type RequestBar = 'method' | 'credentials' | 'upgrade';
+export type RequestBar = 'method' | 'credentials' | 'upgrade' | 'body';
 
 /** Why a response is for the client that asked for it alone. */
 export type ResponseBar = 'set-cookie' | 'private' | 'no-store' | 'no-cache' | 'vary' | 'stream';
@@ -10,21 +10,27 @@ export type ResponseBar = 'set-cookie' | 'private' | 'no-store' | 'no-cache' | '
 const BARRING_DIRECTIVES = ['private', 'no-store', 'no-cache'] as const;
 const ENDLESS_TYPE = /^\s*(?:text\/event-stream|multipart\/x-mixed-replace)/i;
 
-/**
- * What keeps a request away from the cache, if anything does. `allowCredentials` says that the user
- * has supplied a key or marked the route public.
- */
+/** What the user has said about who may share a route's responses. */
+export interface Audience {
+  /** The key is the user's, and not the URL. */
+  readonly ownKey: boolean;
+  readonly isPublic: boolean;
+}
+
+/** What keeps a request away from the cache, if anything does. */
 export function requestBar(
   method: string | undefined,
   headers: Fields,
-  allowCredentials: boolean,
+  { ownKey, isPublic }: Audience,
 ): RequestBar | undefined {
   if (method !== 'GET' && method !== 'HEAD') return 'method';
   if (headers.upgrade !== undefined && /websocket/i.test(textOf(headers.upgrade))) return 'upgrade';
-  if (allowCredentials) return undefined;
-  return headers.authorization === undefined && headers.cookie === undefined
-    ? undefined
-    : 'credentials';
+  if (ownKey) return undefined;
+  if (!isPublic && (headers.authorization ?? headers.cookie) !== undefined) return 'credentials';
+  // A URL does not cover a body, and the handler may answer by it.
+  const hasBody =
+    headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
+  return hasBody ? 'body' : undefined;
 }
 
 /** What keeps a response from being stored or handed to another request (RFC 9111, section 3). */

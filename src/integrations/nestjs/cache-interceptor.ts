@@ -12,7 +12,7 @@ import { defer, finalize, mergeMap, type Observable } from 'rxjs';
 import type { WrapOptions } from '../../load/options.js';
 import type { Duration } from '../../support/duration.js';
 import { boundedKey } from '../http/keys.js';
-import { requestBar } from '../http/sharing.js';
+import { type Audience, requestBar } from '../http/sharing.js';
 import { Exchange } from './exchange.js';
 import { type Http, httpOf, isSent } from './platform.js';
 import { ResultCodec } from './result-codec.js';
@@ -53,7 +53,7 @@ export class CacheInterceptor implements NestInterceptor {
       this.#metadata<CachePolicyOptions | undefined>(CACHE_POLICY_METADATA, context) ?? {};
     // A `trackBy` that passes the URL on has not said who may share the answer.
     const byUrl = http !== undefined && key === this.#urlOf(context);
-    if (http && !mayShare(http, isPublic || !byUrl)) return next.handle();
+    if (http && !mayShare(http, { ownKey: !byUrl, isPublic })) return next.handle();
 
     const exchange = new Exchange({
       cache: this.cacheManager,
@@ -128,10 +128,10 @@ Inject(HttpAdapterHost)(CacheInterceptor.prototype, 'httpAdapterHost');
 Optional()(CacheInterceptor.prototype, 'httpAdapterHost');
 
 /** The method is left to `trackBy`. The status is the route's own, from `@HttpCode`. */
-function mayShare({ request, response }: Http, allowCredentials: boolean): boolean {
+function mayShare({ request, response }: Http, audience: Audience): boolean {
   const status = response.statusCode;
   if (status < 200 || status > 299 || status === 206) return false;
-  return requestBar('GET', request.headers, allowCredentials) === undefined;
+  return requestBar('GET', request.headers, audience) === undefined;
 }
 
 /** One URL can mean several things: by its host, and by a version that a header chooses. */
@@ -141,5 +141,7 @@ function identityOf(context: ExecutionContext, { request }: Http, url: string): 
     part.name,
     String(Reflect.getMetadata(VERSION_METADATA, part)),
   ]);
-  return JSON.stringify([method, protocol, host, headers.host, url, handler]);
+  // A handler can build links from either header, whether or not the platform trusts a proxy.
+  const hosts = [host, headers.host, headers['x-forwarded-host']];
+  return JSON.stringify([method, protocol, hosts, url, handler]);
 }

@@ -1,7 +1,8 @@
 // biome-ignore-all lint/complexity/noThisInStatic: Nest's `register` takes the module's class from `this`.
 import { ConfigurableModuleBuilder, type DynamicModule, type Provider } from '@nestjs/common';
-import { createCache } from '../../cache/cache-manager.js';
+import { type CacheManager, createCache } from '../../cache/cache-manager.js';
 import { checkBoolean } from '../../support/validate.js';
+import { isStoredResult } from './exchange.js';
 import {
   type CacheManagerOptions,
   type CacheModuleAsyncOptions,
@@ -46,6 +47,7 @@ function withCache(
   const token = getCacheToken(name);
   const useFactory = (options: CacheManagerOptions) => {
     const cache = createCache({ cacheId: name, ...toCacheOptions(options) });
+    if (options.stockInterceptor) hideRouteRecords(cache);
     // The last phase: until then, requests and workers that are draining still use the cache.
     return Object.assign(cache, { onApplicationShutdown: () => cache.disconnect() });
   };
@@ -56,5 +58,14 @@ function withCache(
     global: checkBoolean(isGlobal, 'isGlobal'),
     providers: [...(module.providers ?? []), ...extra, ...own],
     exports: own,
+  };
+}
+
+/** Nest's interceptor reads with `get` alone, and replaces what it misses. */
+function hideRouteRecords(cache: CacheManager): void {
+  const get = cache.get.bind(cache);
+  cache.get = async <T>(...args: Parameters<typeof get>) => {
+    const value = await get<T>(...args);
+    return isStoredResult(value) ? undefined : value;
   };
 }

@@ -3,7 +3,9 @@ import { type CallHandler, HttpException, ServiceUnavailableException } from '@n
 import { type Observable, of, throwError } from 'rxjs';
 import type { CacheView } from '../../cache/view.js';
 import type { WrapOptions } from '../../load/options.js';
+import { ignore, TierkeepError } from '../../support/errors.js';
 import { digest } from '../http/keys.js';
+import { codeOf, HANDLER_FAILED, isRefusal, watchRun } from '../http/loads.js';
 import { responseBar, variantOf, varyOf } from '../http/sharing.js';
 import { type HandlerRun, runHandler } from './handler-run.js';
 import { type Http, isSent } from './platform.js';
@@ -38,15 +40,15 @@ export interface Answer {
   readonly output: Observable<unknown>;
 }
 
-/** A cache's own refusals to load. Running the handler anyway would undo what they are for. */
-const REFUSALS = /^(LOAD_TIMEOUT|LOAD_QUEUE_FULL|CIRCUIT_OPEN|RATE_LIMITED|RATE_LIMIT_QUEUE_FULL)$/;
 const MISTAKES = /^INVALID_(OPTION|DURATION)$/;
 /** The route's key, then its variant, then this process's copy of that. */
 const MAX_LOOKUPS = 3;
 const THIS_PROCESS = randomBytes(9).toString('base64url');
 
-/** An entry that has never left the process needs no decoding. */
-const results = new WeakMap<StoredResult, unknown>();
+/** Results that their text cannot rebuild, for as long as their entry stays in the process. */
+const originals = new WeakMap<StoredResult, unknown>();
+/** A handler's error can have one of our codes too, from a limiter or a cache of its own. */
+const thrownByHandlers = new WeakSet<object>();
 
 /** One request's dealings with the cache. It is served another's result only if that is its own too. */
 export class Exchange {
@@ -96,26 +98,41 @@ export class Exchange {
     const variant = this.#variantOf(stored.vary);
     const beside = `${this.#route.key}#${stored.id}:`;
     if (variant !== stored.variant) return again(beside + variant);
-    const hit = results.get(stored) ?? this.#route.codec.decode(stored.text);
+    // A copy for each request, because an outer interceptor may write its user's data into it.
+    const hit = originals.get(stored) ?? this.#route.codec.decode(stored.text);
     // It has a class that is new here. One run of the handler teaches it, for every key of the route.
     if (hit === undefined) return again(beside + THIS_PROCESS);
-    results.set(stored, hit);
     return { hit, output: of(hit) };
   }
 
   async #load(): Promise<StoredResult | undefined> {
     this.#failure = undefined;
     try {
-      const run = await runHandler(this.#route.next.handle());
+      const run = await this.#run();
       if (this.#closed) run.stop();
       this.#own = { run, stored: this.#toStored(run.value) };
       return this.#own.stored;
     } catch (error) {
       this.#failure = { error };
+      if (error instanceof Object) thrownByHandlers.add(error);
       // A 404 is an answer: it is not retried, covered with a stale one or held against a circuit.
       if (error instanceof HttpException && error.getStatus() < 500) return undefined;
       throw error;
     }
+  }
+
+  #run(): Promise<HandlerRun> {
+    const { next, http } = this.#route;
+    const hasClient = () => !this.#closed && !http?.request.socket?.destroyed;
+    return new Promise((resolve, reject) => {
+      const running = runHandler(next.handle());
+      running.then(resolve, reject);
+      watchRun(running, hasClient, () => {
+        running.then((late) => late.stop(), ignore);
+        const message = "The route's handler did not answer, and its client has gone.";
+        reject(new TierkeepError(HANDLER_FAILED, message));
+      });
+    });
   }
 
   #toStored(result: unknown): StoredResult | undefined {
@@ -126,7 +143,7 @@ export class Exchange {
     const vary = http ? varyOf(http.response.getHeaders()) : [];
     const id = randomBytes(9).toString('base64url');
     const stored = { nestjs: 1, id, vary, variant: this.#variantOf(vary), text } as const;
-    results.set(stored, result);
+    if (codec.losesState) originals.set(stored, result);
     return stored;
   }
 
@@ -145,14 +162,14 @@ export class Exchange {
   }
 
   #rethrowIfOurs(error: unknown): void {
-    const code = String((error as { code?: unknown } | undefined)?.code);
-    if (MISTAKES.test(code)) throw error;
-    if (!REFUSALS.test(code)) return;
+    if (thrownByHandlers.has(error as object)) return;
+    if (MISTAKES.test(String(codeOf(error)))) throw error;
+    if (!isRefusal(error)) return;
     throw this.#route.http ? new ServiceUnavailableException(undefined, { cause: error }) : error;
   }
 }
 
-function isStoredResult(value: unknown): value is StoredResult {
+export function isStoredResult(value: unknown): value is StoredResult {
   const { nestjs, id, vary, text } = (value ?? {}) as Partial<StoredResult>;
   return nestjs === 1 && typeof id === 'string' && Array.isArray(vary) && typeof text === 'string';
 }

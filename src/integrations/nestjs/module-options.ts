@@ -2,7 +2,7 @@ import type { ConfigurableModuleAsyncOptions, Provider } from '@nestjs/common';
 import { Keyv } from 'keyv';
 import type { CreateCacheOptions } from '../../cache/options.js';
 import { ArgumentError, show } from '../../support/errors.js';
-import { checkOptions, checkText, invalidOption } from '../../support/validate.js';
+import { checkBoolean, checkOptions, checkText, invalidOption } from '../../support/validate.js';
 import { abilitiesOf } from '../../tiers/abilities.js';
 import type { Store } from '../../tiers/keyv/index.js';
 import { hasMethods } from '../../tiers/keyv/shape.js';
@@ -19,6 +19,11 @@ export interface CacheManagerOptions extends Omit<CreateCacheOptions, 'stores'> 
   stores?: Store | Layered | readonly (Store | Layered)[] | undefined;
   /** Given to each Keyv that has no namespace of its own, and to each bare adapter. Default: none. */
   namespace?: string | undefined;
+  /**
+   * Makes `get` miss what our `CacheInterceptor` has stored, which Nest's would send as a body. For
+   * a process that uses Nest's interceptor on a store where others use ours. Default: false.
+   */
+  stockInterceptor?: boolean | undefined;
   /** Ignored, as it is by @nestjs/cache-manager. Bound a tier with `memoryStore({ max })`. */
   max?: number | undefined;
 }
@@ -66,7 +71,8 @@ export function toCacheOptions(options: CacheManagerOptions): CreateCacheOptions
   if (typeof options !== 'object' || options === null) {
     throw invalidOption('The options of CacheModule', options, 'an object');
   }
-  const { stores, namespace, ...rest } = options;
+  const { stores, namespace, stockInterceptor = false, ...rest } = options;
+  checkBoolean(stockInterceptor, 'stockInterceptor');
   if (namespace) checkText(namespace, 'namespace');
   const given = [stores ?? []].flat();
   const tiers = given.flatMap((store) =>

@@ -6,6 +6,7 @@ import type { Fields, FieldValue } from '../http/fields.js';
 export interface HttpRequest {
   readonly method: string;
   readonly headers: Fields;
+  readonly socket?: { readonly destroyed: boolean } | undefined;
   readonly ip?: string | undefined;
   readonly host?: string | undefined;
   readonly protocol?: string | undefined;

@@ -9,21 +9,11 @@ import {
   Optional,
 } from '@nestjs/common';
 import { HttpAdapterHost } from '@nestjs/core';
-import {
-  type ConsumeOptions,
-  RateLimitError,
-  type RateLimiter,
-  type RateLimitResult,
-} from '../../rate-limit/index.js';
+import { RateLimitError, type RateLimiter } from '../../rate-limit/index.js';
 import { ArgumentError } from '../../support/errors.js';
-import { clientKey } from '../http/client-key.js';
-import {
-  PROBLEM_CONTENT_TYPE,
-  parseHeaderStyles,
-  rateLimitHeaders,
-  rateLimitProblem,
-} from '../http/rate-limit-headers.js';
-import { type Http, httpOf, isSent, setErrorType } from './platform.js';
+import { decide } from '../http/admission.js';
+import { PROBLEM_CONTENT_TYPE, rateLimitProblem } from '../http/rate-limit-headers.js';
+import { httpOf, isSent, setErrorType } from './platform.js';
 import { Limiters } from './rate-limit-module.js';
 import {
   RATE_LIMIT_METADATA,
@@ -53,14 +43,13 @@ export class RateLimitGuard implements CanActivate, OnApplicationShutdown {
     if (limit === undefined || counted.has(call)) return true;
     counted.add(call);
 
-    const { limiter, key, skip, cost, priority = 'user' } = limit;
-    // Read before any wait: a socket that has closed no longer knows its address.
-    const client = clientKey(http?.request.ip, limit.ipv6Subnet);
-    if (await skip?.(context)) return true;
-    const spender = (await key?.(context, client)) ?? client;
-    const permits = typeof cost === 'function' ? await cost(context) : cost;
-    const result = await spend(limiter, spender, { cost: permits, priority });
-    if (http !== undefined) report(http, result, spender, limit);
+    const decision = await decide(limit.limiter, limit, context, http?.request.ip);
+    if (decision === undefined) return true;
+    if (http !== undefined && !isSent(http.response)) {
+      const headers = decision.headers((name) => http.response.getHeader(name));
+      for (const [name, value] of Object.entries(headers)) http.response.header(name, value);
+    }
+    const { result } = decision;
     if (result.allowed) return true;
 
     const problem = rateLimitProblem(result);
@@ -121,36 +110,6 @@ function limitOf(
     throw mistake(`@RateLimit on ${place} has no address to count by. Give it a key.`);
   }
   return { ...options, limiter };
-}
-
-/** A cost often comes from the request, so one that can never be paid is a refusal and not a fault. */
-async function spend(
-  limiter: RateLimiter,
-  key: string | number,
-  options: ConsumeOptions,
-): Promise<RateLimitResult> {
-  try {
-    return await limiter.consume(key, options);
-  } catch (error) {
-    const { code, rule } = error as RateLimitError;
-    if (code !== 'COST_TOO_HIGH') throw error;
-    const status = await limiter.peek(key, { cost: 0 });
-    return { ...status, allowed: false, retryAfter: Infinity, rule: rule ?? status.rule };
-  }
-}
-
-function report(
-  { response }: Http,
-  result: RateLimitResult,
-  key: string | number,
-  { limiter, headers }: Limit,
-): void {
-  if (isSent(response)) return;
-  const sent = (name: string) => response.getHeader(name);
-  const styles = parseHeaderStyles(headers);
-  const fields = rateLimitHeaders(result, limiter.rulesFor(key), styles, sent);
-  for (const [name, value] of Object.entries(fields)) response.header(name, value);
-  if (!result.allowed) response.header('Cache-Control', 'no-store');
 }
 
 function mistake(message: string): ArgumentError {

@@ -1,33 +1,12 @@
 import { type CustomDecorator, type ExecutionContext, SetMetadata } from '@nestjs/common';
-import { checkOptional } from '../../functions/shared-options.js';
-import type { RateLimiter, RateLimiterOptions, RateLimitPriority } from '../../rate-limit/index.js';
+import type { RateLimiter, RateLimiterOptions } from '../../rate-limit/index.js';
 import { toSettings } from '../../rate-limit/settings.js';
-import { checkChoice, checkCount, invalidOption } from '../../support/validate.js';
-import { parseIpv6Subnet } from '../http/client-key.js';
-import { parseHeaderStyles, type RateLimitHeaders } from '../http/rate-limit-headers.js';
+import { invalidOption } from '../../support/validate.js';
+import { ADMISSION_OPTIONS, type AdmissionOptions, checkAdmission } from '../http/admission.js';
 
 export const RATE_LIMIT_METADATA = 'tierkeep:rate_limit';
 
-type Awaitable<T> = T | Promise<T>;
-type OfContext<T> = (context: ExecutionContext) => Awaitable<T>;
-
-/** How a request is counted. */
-export interface RequestOptions {
-  /** Whose budget it spends. Default, and for `undefined`: `client`, made from `request.ip`. */
-  key?:
-    | ((context: ExecutionContext, client: string) => Awaitable<string | number | undefined>)
-    | undefined;
-  /** Whom it is for, to an `adaptive` limiter. Default: `'user'`. */
-  priority?: RateLimitPriority | undefined;
-  /** Lets it through uncounted. Default: none is. */
-  skip?: OfContext<boolean> | undefined;
-  /** The permits that it spends. Default: 1. */
-  cost?: number | OfContext<number> | undefined;
-  /** Which rate limit headers are sent. Default: `'ietf'`. */
-  headers?: RateLimitHeaders | undefined;
-  /** The prefix length by which IPv6 clients share a budget. Default: 56. */
-  ipv6Subnet?: number | undefined;
-}
+export type RequestOptions = AdmissionOptions<ExecutionContext>;
 
 /** With `limit` and `window`, or `rules`, these are the options of a limiter of its own. */
 export interface RateLimitOptions extends RateLimiterOptions, RequestOptions {
@@ -55,12 +34,8 @@ export function toPolicy(options: RateLimitOptions, isModule: boolean): RateLimi
     throw invalidOption('A rate limit', options, 'an object of options');
   }
   const { key, skip, cost, priority, headers, ipv6Subnet, limiter, ...rest } = options;
-  checkOptional(key, 'key');
-  checkOptional(skip, 'skip');
-  if (typeof cost !== 'function') checkCount(cost ?? 1, 'cost', 0);
-  checkChoice(priority ?? 'user', 'priority', ['user', 'background']);
-  parseHeaderStyles(headers);
-  parseIpv6Subnet(ipv6Subnet);
+  const request = defined({ key, skip, cost, priority, headers, ipv6Subnet });
+  checkAdmission(request);
 
   const settings = defined(rest);
   const [setting] = Object.keys(settings);
@@ -72,7 +47,7 @@ export function toPolicy(options: RateLimitOptions, isModule: boolean): RateLimi
     throw invalidOption(
       'An option beside limiter',
       setting,
-      'key, skip, cost, priority, headers or ipv6Subnet',
+      `one of ${ADMISSION_OPTIONS.join(', ')}`,
     );
   }
   if (setting !== undefined) {
@@ -80,12 +55,7 @@ export function toPolicy(options: RateLimitOptions, isModule: boolean): RateLimi
     const quota = isModule && !hasQuota ? { limit: 1, window: 1 } : undefined;
     toSettings({ name: 'unnamed', ...quota, ...settings });
   }
-  return {
-    request: defined({ key, skip, cost, priority, headers, ipv6Subnet }),
-    limiter,
-    settings,
-    hasQuota,
-  };
+  return { request, limiter, settings, hasQuota };
 }
 
 /** Without what is `undefined`, which would hide an inherited option. */

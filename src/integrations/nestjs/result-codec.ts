@@ -7,6 +7,9 @@ import { fromStored, type StoredInstance, toStored } from './stored-instance.js'
 /** The stores' own codec knows how to keep these, and what extends them. */
 const BUILT_IN = [Array, Date, Map, Set, RegExp, Uint8Array];
 
+/** `this.#name`, or what TypeScript, SWC and esbuild make of it for an older target. */
+const READS_PRIVATE = /\.#[\w$]|_class_?private_?field_?get|__privateGet/i;
+
 const codecs = new WeakMap<object, ResultCodec>();
 
 /**
@@ -17,6 +20,8 @@ const codecs = new WeakMap<object, ResultCodec>();
  * seen yet cannot be decoded, and so is never served.
  */
 export class ResultCodec {
+  /** Whether a result has had private fields that a serializer may read, and a rebuilt one lacks. */
+  losesState = false;
   readonly #learned = new ClassRegistry([]);
   readonly #learning: ClassRegistry;
   #withOriginals = true;
@@ -71,8 +76,16 @@ export class ResultCodec {
       encode: (instance) => toStored(instance, this.#withOriginals),
       decode: (stored: unknown) => fromStored(stored as StoredInstance, type.prototype) as object,
     };
+    // What a `toJSON` gives is stored, whatever it reads.
+    this.losesState ||= !('toJSON' in type.prototype) && readsPrivateFields(type);
     this.#learned.byName.set(name, codec);
     this.#learned.byPrototype.set(prototype, codec);
     return codec;
   }
+}
+
+function readsPrivateFields(type: unknown): boolean {
+  if (typeof type !== 'function') return false;
+  const source = Function.prototype.toString.call(type);
+  return READS_PRIVATE.test(source) || readsPrivateFields(Object.getPrototypeOf(type));
 }

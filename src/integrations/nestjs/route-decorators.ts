@@ -1,8 +1,8 @@
 import { type CustomDecorator, type ExecutionContext, SetMetadata } from '@nestjs/common';
 import type { DefaultOptions } from '../../load/options.js';
-import { BASE_POLICY, DEFAULT_OPTIONS, resolvePolicy } from '../../load/policy.js';
 import { type Duration, parseTtl } from '../../support/duration.js';
 import { checkBoolean, checkOptions, checkText } from '../../support/validate.js';
+import { checkWrapOptions, wrapOptionsBut } from '../http/loads.js';
 import { CACHE_KEY_METADATA, CACHE_TTL_METADATA } from './tokens.js';
 
 export const CACHE_POLICY_METADATA = 'tierkeep:cache_policy';
@@ -16,10 +16,7 @@ export type CacheTTLFactory = (context: ExecutionContext) => Duration | Promise<
 
 /** They would be given the stored form of a result, or store the lack of one. */
 const NOT_FOR_ROUTES = ['ttl', 'shouldCache', 'negativeTtl'] as const;
-const POLICY_OPTIONS = [
-  ...DEFAULT_OPTIONS.filter((name) => !NOT_FOR_ROUTES.some((each) => each === name)),
-  'public',
-];
+const POLICY_OPTIONS = [...wrapOptionsBut(NOT_FOR_ROUTES), 'public'];
 
 export interface CachePolicyOptions
   extends Omit<DefaultOptions, (typeof NOT_FOR_ROUTES)[number] | 'tags'> {
@@ -43,10 +40,9 @@ export function CacheTTL(ttl: Duration | CacheTTLFactory): CustomDecorator {
 
 /** Options of `wrap` for a route or a controller. A route's policy replaces its controller's. */
 export function CachePolicy(options: CachePolicyOptions): CustomDecorator {
-  const site = { owner: '@CachePolicy', known: POLICY_OPTIONS, scope: '', tierCount: Infinity };
-  checkOptions(options, site.known, site.owner);
+  checkOptions(options, POLICY_OPTIONS, '@CachePolicy');
   checkBoolean(options.public ?? false, 'public');
   const tags = typeof options.tags === 'function' ? undefined : options.tags;
-  resolvePolicy(BASE_POLICY, { ...options, tags }, site);
+  checkWrapOptions({ ...options, tags }, POLICY_OPTIONS, '@CachePolicy');
   return SetMetadata(CACHE_POLICY_METADATA, { ...options });
 }

@@ -63,3 +63,10 @@ export function stopClock(): (ms: number) => void {
 export function times<T>(count: number, make: (index: number) => T): T[] {
   return Array.from({ length: count }, (_, index) => make(index));
 }
+
+/** Stops `setInterval`. The function returned brings on the next check for runs with no client. */
+export function stopChecks(): () => void {
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+  onTestFinished(() => void vi.useRealTimers());
+  return () => void vi.advanceTimersByTime(60_000);
+}

@@ -83,7 +83,20 @@ describe.each(VERSIONS)('rateLimit on %s', (_, express) => {
       },
     );
     expect(await statuses({ cost: 4 }, { cost: 2 }, { cost: 1 }, {})).toEqual([200, 429, 200, 200]);
-    expect((await send('/', { cost: 6 })).text).toBe('COST_TOO_HIGH');
+    expect((await send('/', { cost: 'x' })).status).toBe(500);
+  });
+
+  it('refuses a cost that can never be paid, and spends nothing', async () => {
+    const cost = (req) => Number(req.get('cost'));
+    const { statuses, send } = await limited({ ...ONE, limit: 5 }, { cost });
+    const { status, headers, text } = await send('/', { cost: 6 });
+    expect([status, headers['retry-after'], headers.ratelimit]).toEqual([
+      429,
+      undefined,
+      '"api";r=5;t=0',
+    ]);
+    expect(JSON.parse(text).detail).toContain('waiting will not help');
+    expect(await statuses({ cost: 5 })).toEqual([200]);
   });
 
   it('reports the numbers of an overridden key', async () => {

@@ -83,7 +83,9 @@ describe('rateLimitHeaders', () => {
 
 describe('sharing', () => {
   it('bars a WebSocket handshake, even on a public route', () => {
-    expect(requestBar('GET', { upgrade: 'WebSocket' }, true)).toBe('upgrade');
+    expect(requestBar('GET', { upgrade: 'WebSocket' }, { ownKey: true, isPublic: true })).toBe(
+      'upgrade',
+    );
   });
 
   it.each([
