@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { clientOf } from '../integrations/express/harness.js';
 import { forkScript, runScript, until } from '../support/async.js';
+import { openPage } from '../support/browser.js';
 import { startRedis } from '../support/servers.js';
 import { describeWith } from '../support/suites.js';
 
@@ -43,6 +44,7 @@ async function startDemo(workers, REDIS_URL = '') {
     send,
     stop,
     output,
+    url: `http://127.0.0.1:${port}/`,
     status: async () => (await call('GET', '/cache-status')).body,
   };
 }
@@ -112,6 +114,33 @@ describe('the demo', { timeout: SLOW }, () => {
     await once(server, 'listening');
     const taken = await runScript(MAIN, ['--port', `${server.address().port}`], { env });
     expect([taken.code, taken.stderr]).toEqual([1, expect.stringContaining('EADDRINUSE')]);
+  });
+});
+
+describeWith('chromium', "the demo's page", () => {
+  it('charts the reads, shows the tiers and works its buttons', { timeout: SLOW }, async () => {
+    const demo = await startDemo(1);
+    const page = await openPage(demo.url);
+    const shows = (selector, pattern) =>
+      until(async () => pattern.test(await page.textOf(selector)), 20_000);
+
+    await shows('#connection', /^Live, from 1 worker$/);
+    await shows('#tiers', /Memory\s*up.*SQLite\s*up/s);
+    const drawn = `[...document.querySelectorAll('#chart .memory')].some((bar) => bar.getBBox().height > 0)`;
+    await until(() => page.evaluate(drawn), 20_000);
+
+    await page.click('#traffic');
+    await until(async () => (await demo.status()).loads.running === 0, 20_000);
+    await page.click('#stampede');
+    await shows('#log', /^500 calls for one cold user made 1 load /);
+    await page.click('#invalidate');
+    await shows('#log', /^Every tier is empty/);
+    await page.click('#user');
+    await shows('#log', /^200: \{"id":7,/);
+    expect(page.errors).toEqual([]);
+
+    await demo.stop();
+    await shows('#connection', /does not answer/);
   });
 });
 
