@@ -1,5 +1,4 @@
-import type { LoadContext } from '../load/options.js';
-import type { OriginCall } from '../load/origin.js';
+import type { OriginCall } from '../load/permit.js';
 import type { FunctionScope } from './host.js';
 import type { BatchContext, LoaderId } from './options.js';
 import { type IdOf, valuesById } from './results.js';
@@ -15,7 +14,7 @@ export interface Group {
 /** One id's load. */
 export interface Member {
   readonly id: LoaderId;
-  readonly context: LoadContext;
+  readonly call: OriginCall;
 }
 
 export interface BatchSource {
@@ -33,7 +32,6 @@ interface Seat extends Member {
 /** One call of `fetchMany`. Retries, the circuit and the limits see it as one load. */
 export class Batch implements OriginCall {
   readonly key: string;
-  background = true;
   readonly #source: BatchSource;
   readonly #group: Group;
   /** An id that is invalidated and asked for again has two seats, and is still fetched once. */
@@ -51,6 +49,10 @@ export class Batch implements OriginCall {
     return this.#ids.size;
   }
 
+  get background(): boolean {
+    return this.#seats.every(({ call }) => call.background);
+  }
+
   get signal(): AbortSignal {
     if (this.#abort === undefined) {
       this.#abort = new AbortController();
@@ -59,10 +61,13 @@ export class Batch implements OriginCall {
     return this.#abort.signal;
   }
 
-  add({ id, context }: Member): Promise<unknown> {
+  onJoin(joined: () => void): void {
+    for (const { call } of this.#seats) call.onJoin(joined);
+  }
+
+  add({ id, call }: Member): Promise<unknown> {
     this.#ids.set(`${id}`, id);
-    this.background &&= context.background;
-    return new Promise((resolve, reject) => this.#seats.push({ id, context, resolve, reject }));
+    return new Promise((resolve, reject) => this.#seats.push({ id, call, resolve, reject }));
   }
 
   /** Never rejects. */
@@ -101,7 +106,7 @@ export class Batch implements OriginCall {
   #follow(from: number): void {
     let reason: unknown;
     for (let at = from; at < this.#seats.length; at++) {
-      const { signal } = (this.#seats[at] as Seat).context;
+      const { signal } = (this.#seats[at] as Seat).call;
       if (!signal.aborted) {
         signal.addEventListener('abort', () => this.#follow(at));
         return;

@@ -1,4 +1,4 @@
-import type { LoadContext } from '../load/options.js';
+import type { OriginCall } from '../load/permit.js';
 import { type Policy, WRAP_OPTIONS } from '../load/policy.js';
 import { argumentKey } from '../support/argument-key.js';
 import { bindMethods } from '../support/bind-methods.js';
@@ -133,7 +133,7 @@ export class BatchLoader implements Loader<LoaderId, unknown, unknown> {
   }
 
   #load(round: Round, group: Group, id: LoaderId, key: string, policy: Policy): Promise<unknown> {
-    const takeSeat = (context: LoadContext) => round.add(group, { id, context });
+    const takeSeat = (_context: unknown, call: OriginCall) => round.add(group, { id, call });
     return this.#scope.wrap(key, takeSeat, policy, round);
   }
 

@@ -37,6 +37,7 @@ export class Flight implements Owner, Search {
   #abort: AbortController | undefined;
   #timer: NodeJS.Timeout | undefined;
   #releaseBatch: (() => void) | undefined;
+  #joined: (() => void) | undefined;
 
   constructor(
     request: Request,
@@ -73,7 +74,12 @@ export class Flight implements Owner, Search {
       if (signal !== undefined) waiter.listen(signal, () => this.#reject(waiter, signal.reason));
       if (this.#slow) this.#startTimers(waiter);
       if (this.loading) this.#countMiss(waiter);
+      this.#joined?.();
     });
+  }
+
+  onJoin(joined: () => void): void {
+    this.#joined = joined;
   }
 
   relyOn(stamps: readonly TagStamp[]): void {

@@ -63,6 +63,8 @@ export interface ConcurrencyOptions {
 
 /** The part of a rate limiter that loads use. */
 export interface LoadLimiter {
+  /** True if users and background work wait in separate lines. */
+  readonly adaptive?: boolean;
   acquire(
     key: string,
     options: {

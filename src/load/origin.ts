@@ -21,15 +21,10 @@ import type {
   Guards,
   RetrySettings,
 } from './guard-settings.js';
+import { awaitPermit, type OriginCall } from './permit.js';
 
 /** Past this, the circuit that was used longest ago starts afresh. */
 const MAX_CIRCUITS = 10_000;
-
-export interface OriginCall {
-  readonly key: string;
-  readonly signal: AbortSignal;
-  readonly background: boolean;
-}
 
 export interface OriginObserver {
   retried(key: string, attempt: number, delay: number, error: unknown): void;
@@ -73,14 +68,7 @@ export class Origin {
     const attempt = async () => {
       reached = false;
       call.signal.throwIfAborted();
-      if (rateLimit !== undefined) {
-        const { limiter, key, request } = rateLimit;
-        await limiter.acquire(typeof key === 'function' ? key(call.key) : key, {
-          ...request,
-          signal: call.signal,
-          priority: call.background ? 'background' : 'user',
-        });
-      }
+      if (rateLimit !== undefined) await awaitPermit(rateLimit, call);
       try {
         return await (concurrency
           ? this.#limit(concurrency, guards.maxLoadAge, call.key, guarded)

@@ -189,11 +189,14 @@ export class Pipeline {
     const { key, policy, request, background } = flight;
     const { loader, name } = request;
     const context = name === undefined ? undefined : contextOf(flight, name);
-    const load = context ? () => loader(context) : (loader as () => unknown);
+    const own = loader as (context?: LoadContext) => unknown;
+    const load = context ? () => own(context) : own;
     const started = performance.now();
     let value: unknown;
     try {
-      value = await (request.gathering ? load() : origin.run(policy, flight, load));
+      value = await (request.gathering && context
+        ? loader(context, flight)
+        : origin.run(policy, flight, load));
     } catch (error) {
       if (!flight.ended)
         observer.loaded(key, performance.now() - started, 'error', background, error);

@@ -1,6 +1,7 @@
 import type { Entry } from '../tiers/entry.js';
 import type { Place } from '../tiers/observer.js';
 import type { LoadContext } from './options.js';
+import type { OriginCall } from './permit.js';
 import type { Policy } from './policy.js';
 
 /** A loaded value and its TTL, which hooks may change. */
@@ -35,7 +36,8 @@ export interface Request {
   readonly key: string;
   /** The key as the loader is to see it. Undefined if the loader takes no argument. */
   readonly name: string | undefined;
-  readonly loader: (context: LoadContext) => unknown;
+  /** With a `gathering`, it also gets the call that the guards would have seen. */
+  readonly loader: (context: LoadContext, call: OriginCall) => unknown;
   readonly policy: Policy;
   readonly hooks: CallHooks | undefined;
   readonly gathering?: Gathering | undefined;

@@ -38,6 +38,8 @@ export class RateLimiter {
   readonly rules: readonly RateLimitRule[];
   /** True on `redisStore` and `sqliteStore`. Otherwise the limit is exact in one process only. */
   readonly exactAcrossProcesses: boolean;
+  /** True if the limit is split between users and background work. */
+  readonly adaptive: boolean;
   readonly #settings: Settings;
   readonly #storage: Storage;
   readonly #remote: Remote | undefined;
@@ -63,6 +65,7 @@ export class RateLimiter {
     });
     this.name = settings.name;
     this.rules = publicRules(settings.plan);
+    this.adaptive = settings.plan.adaptive !== undefined;
     this.exactAcrossProcesses = backend?.exact ?? false;
   }
 

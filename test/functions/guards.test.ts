@@ -118,6 +118,44 @@ describe.each(FORMS)('rateLimit on %s', (_name, make) => {
     expect(priorities).toEqual(['user', 'background']);
   });
 
+  /** The key 1 is about to expire, and its refresh waits for a permit. */
+  async function withRefreshWaiting(limiter, spend: number) {
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'Date'] });
+    const get = make(createCache(), { rateLimit: limiter, ttl: 100, refreshThreshold: 50 });
+    await get(1);
+    await limiter.consume('load', { cost: spend });
+    vi.advanceTimersByTime(60);
+    await get(1);
+    await settle();
+    expect(limiter.stats().waiting).toBe(1);
+    vi.advanceTimersByTime(60);
+    return get;
+  }
+
+  it('gives a waiting refresh the priority of a user who joins it', async () => {
+    const limiter = createRateLimiter({ limit: 10, window: '1h', adaptive: true });
+    const get = await withRefreshWaiting(limiter, 5);
+    const answered = vi.fn();
+    void get(1).then(answered);
+    await settle();
+    expect(answered).toHaveBeenCalledWith({ id: 1 });
+    expect(limiter.stats().waiting).toBe(0);
+    expect((await limiter.peek('load', { priority: 'user' })).remaining).toBe(3);
+  });
+
+  it('keeps the place of a refresh that a user joins, where there is one line', async () => {
+    const limiter = limiterOf(2);
+    const get = await withRefreshWaiting(limiter, 1);
+    const order = [];
+    void get(2).then(() => order.push(2));
+    await settle();
+    void get(1).then(() => order.push(1));
+    await settle();
+    await limiter.refund('load');
+    await settle();
+    expect(order).toEqual([1]);
+  });
+
   it('leaves the queue of the limiter when the load times out', async () => {
     const limiter = limiterOf(1);
     await limiter.consume('load');
