@@ -7,7 +7,7 @@ import type { AsyncTier, TierContext } from '../tiers/tier.js';
 import { fromKeyvData, toKeyvData } from './keyv-face.js';
 
 /** What the caches on one store share. */
-export interface SharedStore {
+interface SharedStore {
   /** The Keyv's default TTL is read through `ttl`, since a user may change it. */
   createTier(context: TierContext, ttl: () => number | undefined): AsyncTier;
   /** Lets go of connections. The next call opens them again. */

@@ -1,8 +1,9 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { TierError } from '../../support/errors.js';
 import { isBusy } from './driver.js';
 
 const MAX_WAITING = 10_000;
-/** How long queued work may hold the thread before other callbacks get a turn, in ms. */
+/** How long work may hold the thread before other callbacks get a turn, in ms. */
 const TURN = 10;
 const LONGEST_PAUSE = 4;
 
@@ -20,12 +21,16 @@ export class LockQueue {
   readonly #busyTimeout: number;
   #jobs: Job[] = [];
   #timer: NodeJS.Timeout | undefined;
+  /** Set from the first job of a turn of the event loop until the next turn. */
+  #turnEnds: number | undefined;
+  /** True if jobs were left for the next turn. */
+  #yielded = false;
 
   constructor(busyTimeout: number) {
     this.#busyTimeout = busyTimeout;
   }
 
-  /** `work` runs at once unless others wait. When it fails as busy, it must have changed nothing. */
+  /** `work` runs at once if it can. When it fails as busy, it must have changed nothing. */
   run<T>(work: () => T): Promise<T> {
     return new Promise((resolve, reject) => {
       if (this.#jobs.length >= MAX_WAITING) {
@@ -45,23 +50,28 @@ export class LockQueue {
   }
 
   #drain(): void {
-    const turnEnds = performance.now() + TURN;
-    for (let job = this.#jobs[0]; job; job = this.#jobs[0]) {
+    for (let job = this.#jobs[0]; job && this.#hasTime(); job = this.#jobs[0]) {
       if (!this.#settle(job)) {
         // Random, so that processes do not fall into step.
-        this.#resume(1 + Math.random() * LONGEST_PAUSE);
+        this.#timer = setTimeout(() => this.#drain(), 1 + Math.random() * LONGEST_PAUSE);
         return;
       }
       this.#jobs.shift();
-      if (this.#jobs.length > 0 && performance.now() > turnEnds) {
-        this.#resume(0);
-        return;
-      }
     }
   }
 
-  #resume(delay: number): void {
-    this.#timer = setTimeout(() => this.#drain(), delay);
+  /** The turn spans calls, or a loop that awaits one after another would starve everything else. */
+  #hasTime(): boolean {
+    const now = performance.now();
+    if (this.#turnEnds === undefined) {
+      this.#turnEnds = now + TURN;
+      void nextTurn().then(() => {
+        this.#turnEnds = undefined;
+        if (this.#yielded) this.#drain();
+      });
+    }
+    this.#yielded = now > this.#turnEnds;
+    return !this.#yielded;
   }
 
   #settle(job: Job): boolean {

@@ -3,6 +3,7 @@ import { ArgumentError, reasonOf, TierError, TierkeepError } from '../../support
 import { startTimer } from '../../support/timers.js';
 import { isBusy, isClosed, openFile, prepare, type SqliteDatabase } from './driver.js';
 import { LockQueue } from './lock-queue.js';
+import { logTrimmer } from './log.js';
 import { ensureSchema, inTransaction } from './schema.js';
 import { Table } from './table.js';
 
@@ -14,7 +15,7 @@ export interface Settings {
   readonly sweepInterval: number;
 }
 
-export interface Tables {
+interface Tables {
   readonly entries: Table;
   readonly records: Table;
 }
@@ -30,6 +31,7 @@ export class Storage {
   readonly #writes: LockQueue;
   #database: SqliteDatabase | undefined;
   #tables: Tables | undefined;
+  #trimLog: (() => void) | undefined;
   #sweeper: NodeJS.Timeout | undefined;
   /** The connection's settings as they were when the store got it. */
   #usual: { busyTimeout: number; synchronous?: number } | undefined;
@@ -63,14 +65,16 @@ export class Storage {
   write<T>(work: (tables: Tables) => T): Promise<T> {
     return this.#writes.run(() => {
       const tables = this.#open();
-      return this.#tuned((database) =>
-        inTransaction(database, () => {
+      return this.#tuned((database) => {
+        const committed = inTransaction(database, () => {
           const result = work(tables);
           tables.entries.trim();
           tables.records.trim();
           return result;
-        }),
-      );
+        });
+        this.#trimLog?.();
+        return committed;
+      });
     });
   }
 
@@ -93,6 +97,7 @@ export class Storage {
     const database = this.#connection();
     if (this.#tables) return this.#tables;
     this.#tuned(ensureSchema);
+    this.#trimLog = logTrimmer(database);
     const { namespace, max, maxRecords } = this.#settings;
     this.#tables = {
       entries: new Table(database, 'entries', namespace, max),
