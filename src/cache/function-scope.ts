@@ -1,7 +1,9 @@
 import type { OpenScope } from '../functions/host.js';
+import { parseTags } from '../load/policy.js';
+import { argumentKey } from '../support/argument-key.js';
 import { checkText } from '../support/validate.js';
-import { prefixFor } from '../tiers/keys.js';
-import { clear, remove } from './deletes.js';
+import { prefixFor, RESERVED_PREFIX } from '../tiers/keys.js';
+import { clear, invalidateTags, remove } from './deletes.js';
 import type { Scope } from './scope.js';
 import { set } from './sets.js';
 import { plainHit, wrapResolved } from './wraps.js';
@@ -11,7 +13,11 @@ export function functionScopes(parent: Scope): OpenScope {
   return (name, options, owner, known) => {
     const prefix = prefixFor(checkText(name, `The name of ${owner}`));
     const scope = parent.child(prefix, options, owner, known);
-    const { engine, policy } = scope;
+    const { engine } = scope;
+    const tags = clearingTags(scope);
+    const policy = tags
+      ? { ...scope.policy, tags: parseTags(tags, 'tags', scope.policy.tags) }
+      : scope.policy;
     return {
       prefix: scope.prefix,
       policy,
@@ -20,8 +26,14 @@ export function functionScopes(parent: Scope): OpenScope {
       wrap: (key, loader, own, gathering) => wrapResolved(scope, key, loader, own, gathering),
       set: async (key, value, own) => set(scope, scope.fullKey(key), value, own),
       del: async (key) => remove(scope, [scope.fullKey(key)], policy, false),
-      clear: () => clear(scope, policy),
+      clear: () => (tags ? invalidateTags(scope, tags, policy) : clear(scope, policy)),
       batched: (event) => engine.monitor.emit('batch', event),
     };
   };
+}
+
+/** Where a tier cannot list a function's keys, `clear()` finds them by a tag that they all carry. */
+function clearingTags({ engine, prefix }: Scope): string[] | undefined {
+  if (engine.stack.links.every(({ tier }) => tier.deleteMatching !== undefined)) return undefined;
+  return [`${RESERVED_PREFIX}function:${argumentKey([prefix])}`];
 }

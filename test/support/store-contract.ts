@@ -207,6 +207,25 @@ function invalidation(subject: Subject, open: Open): void {
     expect(await cache.mget(['a', 'b', 'c'])).toEqual([undefined, undefined, 3]);
   });
 
+  it('clears one cached function or loader, for every cache, and nothing else', async () => {
+    const { cache, namespace } = await open();
+    let version = 1;
+    const functionsOf = ({ memoize, loader }: Cache) => ({
+      one: memoize((_id: number) => version, { name: 'one', tags: (id) => [`id:${id}`] }),
+      other: memoize((_id: number) => version, { name: 'other' }),
+      rows: loader((ids: number[]) => new Map(ids.map((id) => [id, version])), { name: 'rows' }),
+    });
+    const { one, other, rows } = functionsOf(cache);
+    await Promise.all([one(1), one.prime(0, 2), other(1), rows.get(1), rows.prime(2, 0)]);
+    version = 2;
+    await Promise.all([one.clear(), rows.clear()]);
+    const readers = subject.shared ? [(await open(namespace)).cache, cache] : [cache];
+    for (const each of readers.map(functionsOf)) {
+      const reads = [each.one(1), each.one(2), each.rows.get(1), each.rows.get(2), each.other(1)];
+      expect(await Promise.all(reads)).toEqual([2, 2, 2, 2, 1]);
+    }
+  });
+
   if (!subject.lists) {
     it('refuses to delete by prefix, and deletes nothing', async () => {
       const { cache } = await open();
