@@ -30,7 +30,11 @@ export function memoize(
   function keyOf(self: unknown, args: unknown[]): string {
     sole?.check(self);
     const start = instanceKey ? prefix + instancePart(instanceKey(self)) : prefix;
-    return start + argumentKey(pick ? [pick.apply(self, args)] : args);
+    return start + argumentsPart(self, args);
+  }
+
+  function argumentsPart(self: unknown, args: unknown[]): string {
+    return argumentKey(pick ? [pick.apply(self, args)] : args);
   }
 
   function policyOf(base: Policy, self: unknown, args: unknown[]): Policy {
@@ -38,12 +42,14 @@ export function memoize(
   }
 
   function load(key: string, base: Policy, self: unknown, args: unknown[]): Promise<unknown> {
-    let unchecked = !pick && args.some(isObject);
+    let unchecked = args.some(isObject);
     const call = () => {
-      if (unchecked && !key.endsWith(argumentKey(args))) throw changedAfterCall('arguments', name);
+      const changed = unchecked && !key.endsWith(argumentsPart(self, args));
+      if (changed && !pick) throw changedAfterCall('arguments', name);
       // Before a retry, the function itself may have changed them.
       unchecked = false;
-      return fn.apply(self, args);
+      // `key` may also have read a clock, which is no fault. The delete keeps the result unstored.
+      return changed ? scope.del(key).then(() => fn.apply(self, args)) : fn.apply(self, args);
     };
     return scope.wrap(key, call, policyOf(base, self, args));
   }

@@ -25,11 +25,14 @@ export function groupOf(
   pick: PickKey | undefined,
   name: string,
 ): Group {
+  const content = pick && fingerprint(params);
   return {
-    id: pick ? `${suffix} ${fingerprint(params)}` : suffix,
+    id: pick ? `${suffix} ${content}` : suffix,
     params,
     check() {
-      if (!pick && keySuffix(params, pick) !== suffix) throw changedAfterCall('params', name);
+      // `key` may read more than the params, so its answer alone does not show that they changed.
+      if (pick && fingerprint(params) === content) return;
+      if (keySuffix(params, pick) !== suffix) throw changedAfterCall('params', name);
     },
   };
 }

@@ -1,14 +1,16 @@
 import { type Policy, parseTags } from '../load/policy.js';
 import { ArgumentError, show } from '../support/errors.js';
-import { checkFunction } from '../support/validate.js';
+import { checkSyncFunction } from '../support/validate.js';
 
 export function checkOptional<F>(value: F | undefined, name: string): F | undefined {
-  return value === undefined || value === null ? undefined : checkFunction(value, name);
+  return value === undefined || value === null ? undefined : checkSyncFunction(value, name);
 }
 
 /** The options as `wrap` takes them. Tags that depend on the call are added by `withTags`. */
 export function fixedOptions(options: { tags?: unknown }): object {
-  return typeof options.tags === 'function' ? { ...options, tags: undefined } : options;
+  if (typeof options.tags !== 'function') return options;
+  checkSyncFunction(options.tags, 'tags');
+  return { ...options, tags: undefined };
 }
 
 export function withTags(policy: Policy, tags: unknown): Policy {

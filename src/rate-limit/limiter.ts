@@ -1,7 +1,13 @@
 import { type Duration, parseDuration } from '../support/duration.js';
 import { Emitter, type Listener } from '../support/emitter.js';
 import { show, TierError, toError } from '../support/errors.js';
-import { checkOptions, invalidArgument, invalidOption } from '../support/validate.js';
+import {
+  checkCount,
+  checkOptions,
+  checkSyncFunction,
+  invalidArgument,
+  invalidOption,
+} from '../support/validate.js';
 import { openStorage, type Storage } from './backends/open.js';
 import { RateLimitError } from './errors.js';
 import { checkKey } from './keys.js';
@@ -113,6 +119,9 @@ export class RateLimiter {
     if (typeof fn !== 'function') throw invalidArgument('The function to wrap', fn, 'a function');
     checkOptions(options, [...ACQUIRE_OPTIONS, 'key'], 'limiter.wrap');
     const { key = 'default', ...rest } = options;
+    if (typeof key === 'function') checkSyncFunction(key, 'key');
+    else checkKey(key);
+    checkCount(rest.cost ?? 1, 'cost', 0);
     checkWait(rest);
     const limiter = this;
     return async function (...args): Promise<Awaited<Result>> {

@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import { ArgumentError, show } from './errors.js';
 
 /** Refuses anything but an object whose properties are all in `known`, and suggests the nearest. */
@@ -40,6 +41,12 @@ export function checkCount(value: unknown, name: string, least = 1): number {
 export function checkFunction<F>(value: F, name: string): F {
   if (typeof value === 'function') return value;
   throw invalidOption(name, value, 'a function');
+}
+
+/** For a function whose result is used at once. Nobody would handle the rejection of an async one. */
+export function checkSyncFunction<F>(value: F, name: string): F {
+  if (!types.isAsyncFunction(checkFunction(value, name))) return value;
+  throw new ArgumentError('INVALID_OPTION', `${name} must return at once. Remove its \`async\`.`);
 }
 
 export function checkText(value: unknown, name: string): string {

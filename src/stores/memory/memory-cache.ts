@@ -1,7 +1,13 @@
 import { argumentKey } from '../../support/argument-key.js';
 import { type Duration, parseTtl } from '../../support/duration.js';
 import { ignore, ValueError } from '../../support/errors.js';
-import { checkFunction, checkOptions, checkText, invalidArgument } from '../../support/validate.js';
+import {
+  checkFunction,
+  checkOptions,
+  checkSyncFunction,
+  checkText,
+  invalidArgument,
+} from '../../support/validate.js';
 import { createEntry, keptUntil } from '../../tiers/entry.js';
 import { type Key, prefixFor, toKey } from '../../tiers/keys.js';
 import { type KeyPattern, parsePattern, prefixPattern } from '../../tiers/pattern.js';
@@ -144,7 +150,7 @@ export class MemoryCache<T = unknown> {
     if (typeof fn !== 'function') throw invalidArgument('What memoize wraps', fn, 'a function');
     checkOptions(options, ['name', 'key', 'ttl'], 'MemoryCache.memoize');
     const { name, key: identify } = options;
-    checkFunction(identify ?? ignore, 'key');
+    checkSyncFunction(identify ?? ignore, 'key');
     // `prefixFor` escapes every percent sign, so no name can give the prefix of an unnamed function.
     const prefix =
       name === undefined ? `%fn${++this.#unnamed}:` : prefixFor(checkText(name, 'name'));
