@@ -22,6 +22,8 @@ export const DONE: RateLimitResult = {
 export function decide(ledger: Ledger, request: Request, now: number): RateLimitStatus {
   if (ledger.until <= now) wipe(ledger);
   switch (request.action) {
+    case 'consume':
+      return admitPlainly(ledger, request, now) ?? judge(ledger, request, now);
     case 'refund':
       refund(ledger, request, now);
       return DONE;
@@ -36,6 +38,22 @@ export function decide(ledger: Ledger, request: Request, now: number): RateLimit
     default:
       return judge(ledger, request, now);
   }
+}
+
+/** A short cut past `judge`, to the same answer, for a request that fits the key's only rule. */
+function admitPlainly(ledger: Ledger, request: Request, now: number): RateLimitResult | undefined {
+  const { plan, amount: cost } = request;
+  if (plan.rules.length > 1 || plan.adaptive !== undefined) return undefined;
+  if (cost === 0 || ledger.blockedUntil > now) return undefined;
+  const rule = plan.rules[0];
+  const { counter } = rule;
+  const state = stateOf(ledger, rule);
+  const remaining = counter.left(state, rule, now) - cost;
+  if (remaining < 0) return undefined;
+  counter.spend(state, rule, now, cost);
+  const resetAt = counter.resetAt(state, rule);
+  keep(ledger, resetAt);
+  return { allowed: true, limit: rule.limit, remaining, resetAt, retryAfter: 0, rule: rule.name };
 }
 
 function judge(ledger: Ledger, request: Request, now: number): RateLimitStatus {

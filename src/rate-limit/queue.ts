@@ -8,7 +8,7 @@ import type { RateLimitResult } from './types.js';
 /** The most waiters of one line that ask the store at once. */
 const MAX_ROUND = 256;
 
-export interface QueueOwner {
+interface QueueOwner {
   /** The most waiters that may be kept waiting for a permit. */
   readonly capacity: number;
   /** The longest time between two tries, for permits that come back unannounced. */
