@@ -53,13 +53,13 @@ export class Engine {
       broadcast: bus !== false,
       timeout: settings.storeTimeout,
       observer,
-      onRepaired: (place, keys, extents) => announcer.repaired(place.index, keys, extents),
+      onRepaired: (place, keys, extents) => writer.repaired(place.index, keys, extents),
     };
     const stack = new Stack(stores, stackSettings);
     const { shared } = stack;
     this.busLink = bus ? new Link(createBusTier(bus, id), BUS_PLACE, stackSettings) : undefined;
-    const announcer: Announcer = new Announcer(shared, this.busLink, settings.maxRepairs);
-    const writer = new Writer(stack, claims, announcer);
+    const announcer = new Announcer(shared, this.busLink, settings.maxRepairs);
+    const writer: Writer = new Writer(stack, claims, announcer);
     const tags = new Tags(stack, claims, stores.at(-1) ?? stores, settings.maxTags);
     const leases =
       settings.leases && shared?.tier.leases

@@ -70,7 +70,7 @@ export async function shutDown(engine: Engine): Promise<undefined> {
     withDeadline(work, Math.max(1, timeout), () => new Error('Out of time')).catch(ignore);
   pipeline.close();
   leases?.releaseAll();
-  await within(writer.flush(), settings.disconnectTimeout);
+  await within(writer.flush(true), settings.disconnectTimeout);
 
   const links: Link[] = busLink ? [...stack.links, busLink] : [...stack.links];
   for (const slot of stack.slots) if (slot.sync) slot.tier.close();

@@ -91,7 +91,7 @@ export class Subscription {
   }
 
   #dropKeys(keys: readonly string[]): void {
-    const { claims, leases, tags, writer } = this.#parts;
+    const { claims, leases, stack, tags, writer } = this.#parts;
     const tagNames: string[] = [];
     const changes = [];
     for (const key of keys) {
@@ -99,14 +99,16 @@ export class Subscription {
       changes.push({ key, packed: [] });
       claims.oust(key, 'suspect');
       leases?.wake(key);
+      for (const link of stack.links) link.late.wrote(key);
     }
     if (tagNames.length > 0) tags.forget(tagNames, 'suspect');
     writer.store(changes, this.#localPlan)?.catch(ignore);
   }
 
   #drop(extent: Extent): void {
-    const { claims, leases, tags, writer } = this.#parts;
+    const { claims, leases, stack, tags, writer } = this.#parts;
     claims.oustWithin(extent, 'suspect');
+    for (const link of stack.links) link.late.swept(extent);
     if (extent === 'all') tags.forgetAll();
     writer.sweep(extent, this.#localPlan).catch(ignore);
     leases?.wakeAll();

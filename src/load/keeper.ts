@@ -76,7 +76,10 @@ export class Keeper {
 
   #store(flight: Flight, change: Change, plan: WritePlan): Promise<void> | undefined {
     const { claims, leases, writer } = this.#parts;
-    if (flight.lost !== undefined) return this.#forgetCopies(change.key, plan);
+    if (flight.lost !== undefined) {
+      writer.announce(change.key);
+      return this.#forgetCopies(change.key, plan);
+    }
     // A read that began earlier must not copy the older value over this one.
     claims.oustReads(change.key, 'outdated');
     if (flight.policy.forceRefresh && flight.lease === undefined) leases?.link.missed(change.key);
@@ -119,6 +122,8 @@ export class Keeper {
     writer.track(
       committed.then((accepted) => {
         claims.unmark(mark);
+        // A bus was told before the commit landed, and others may have fetched the old value again.
+        if (accepted) writer.announce(key);
         return accepted && !lost && !mark.lost ? undefined : this.#forgetCopies(key, plan);
       }),
     );

@@ -1,11 +1,9 @@
 import type { Link } from './link.js';
-import type { Outcome } from './operations.js';
-import type { Extent } from './pattern.js';
 import type { Change } from './stack.js';
 
 /**
- * Tells other processes of a change once the slowest tier has it. Told any sooner, they would drop
- * their copies and fetch the old value from that tier again.
+ * Decides what other processes are told once the slowest tier has a change. Told any sooner, they
+ * would drop their copies and fetch the old value from that tier again.
  *
  * A shared tier with a bus announces its own writes. If a tier behind it is slower to delete, another
  * process may copy the old value forward meanwhile, so the delete is repeated in the shared tier.
@@ -15,10 +13,10 @@ export class Announcer {
   readonly bus: Link | undefined;
   readonly #shared: Link | undefined;
   readonly #limit: number;
-  /** Deletes that a tier behind the shared one missed. Their repairs must be repeated too. */
-  readonly #missedDeletes = new Set<string>();
+  /** Keys whose set only a tier behind the shared one missed. Their repairs are not repeated. */
+  readonly #spared = new Set<string>();
 
-  /** Past `limit` missed deletes the tier's repairs have overflowed, and a clear is repeated. */
+  /** Past `limit` spared keys the oldest is forgotten, which costs a miss at most. */
   constructor(shared: Link | undefined, bus: Link | undefined, limit: number) {
     this.bus = bus;
     this.#shared = shared;
@@ -32,33 +30,29 @@ export class Announcer {
     return this.bus === undefined ? links : [...links, this.bus];
   }
 
-  /** `missed` says that some tier did not take the changes. */
-  announce(
-    link: Link,
-    changes: readonly Change[],
-    missed: boolean,
-    background: boolean,
-  ): Promise<Outcome>[] {
+  /** The keys to delete through `link`. `missedBy` are the tiers that did not take the changes. */
+  keysFor(link: Link, changes: readonly Change[], missedBy: readonly Link[]): string[] {
     const keys: string[] = [];
     for (const { key, packed } of changes) {
       const isDelete = packed[link.index] === undefined;
       if (isDelete) keys.push(key);
       if (link === this.bus) continue;
-      if (!isDelete) this.#missedDeletes.delete(key);
-      else if (missed && this.#missedDeletes.size < this.#limit) this.#missedDeletes.add(key);
+      if (isDelete || missedBy.includes(link)) this.#spared.delete(key);
+      else if (missedBy.some(({ index }) => index > link.index)) this.#spare(key);
     }
-    return keys.map((key) => link.write({ type: 'delete', key }, background));
+    return keys;
   }
 
-  /** The tier at `index` has caught up. Others may have fetched the old values since they were told. */
-  repaired(index: number, keys: readonly string[], extents: readonly Extent[]): void {
-    if (this.#shared === undefined || index < this.#shared.index) return;
-    for (const link of this.linksAfter(index)) {
-      // A missed set is repaired by a delete too, but the shared tier has its value and keeps it.
-      const owed = link === this.bus ? keys : keys.filter((key) => this.#missedDeletes.delete(key));
-      for (const key of owed) void link.write({ type: 'delete', key }, true);
-      for (const extent of extents) void link.sweep(extent);
+  /** The same after a repair. It deletes for a missed set too, whose value the shared tier keeps. */
+  repairedKeysFor(link: Link, keys: readonly string[]): readonly string[] {
+    return link === this.bus ? keys : keys.filter((key) => !this.#spared.has(key));
+  }
+
+  #spare(key: string): void {
+    this.#spared.add(key);
+    for (const oldest of this.#spared) {
+      if (this.#spared.size <= this.#limit) break;
+      this.#spared.delete(oldest);
     }
-    if (extents.includes('all')) this.#missedDeletes.clear();
   }
 }

@@ -22,6 +22,9 @@ export class Breaker {
   error: Error | undefined;
   readonly #owner: BreakerOwner;
   #timer: NodeJS.Timeout | undefined;
+  /** Whether a probe is due or under way. */
+  #probing = false;
+  #resting = false;
   #stopped = false;
 
   constructor(owner: BreakerOwner) {
@@ -49,16 +52,30 @@ export class Breaker {
     this.#owner.onOpen(error);
   }
 
+  /** Starts no probe until `wake`, since a probe would open the store's connection again. */
+  rest(): void {
+    this.#resting = true;
+  }
+
+  wake(): void {
+    if (!this.#resting) return;
+    this.#resting = false;
+    if (this.open && !this.#probing && !this.#stopped) this.#probeLater();
+  }
+
   stop(): void {
     this.#stopped = true;
     clearTimeout(this.#timer);
   }
 
   #probeLater(): void {
+    this.#probing = true;
     this.#timer = setTimeout(() => void this.#probe(), PROBE_INTERVAL).unref();
   }
 
   async #probe(): Promise<void> {
+    this.#probing = !this.#resting;
+    if (this.#resting) return;
     try {
       await this.#owner.probe();
     } catch (error) {

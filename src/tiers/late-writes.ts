@@ -14,7 +14,8 @@ interface Doubt {
 /**
  * Keys with a write that timed out but may still land. It guards against this interleaving: a set
  * times out, a later set or delete lands, and then the first one does. Until the abandoned write
- * ends, reads get the latest write from here; when it ends, the latest write is sent again.
+ * ends, reads get the latest write from here; when it ends, the latest write is sent again. News of
+ * another process's write makes that a delete.
  */
 export class LateWrites {
   readonly #doubts = new Map<string, Doubt>();

@@ -1,8 +1,9 @@
-import { TierError } from '../support/errors.js';
+import type { TierError } from '../support/errors.js';
 import { atEndOfTick, soon } from '../support/timers.js';
 import { Breaker } from './breaker.js';
 import { keptUntil } from './entry.js';
 import { LateWrites } from './late-writes.js';
+import { LinkErrors } from './link-errors.js';
 import type { LinkSettings, Place } from './observer.js';
 import type {
   AtomicOperation,
@@ -29,15 +30,14 @@ export class Link implements Place {
   readonly index: number;
   readonly label: string;
   readonly breaker: Breaker;
-  readonly #name: string;
+  readonly late: LateWrites;
+  readonly #errors: LinkErrors;
   readonly #settings: LinkSettings;
   readonly #trips: RoundTrips;
   readonly #reads: ReadLane;
   readonly #writes: WriteLane;
   readonly #repairs: Repairs;
-  readonly #late: LateWrites;
   #closed: TierError | undefined;
-  #unavailable: TierError | undefined;
   #backlogFull = false;
 
   constructor(tier: AsyncTier, place: Place, settings: LinkSettings) {
@@ -47,14 +47,15 @@ export class Link implements Place {
     this.tier = tier;
     this.index = place.index;
     this.label = place.label;
-    this.#name = `The ${tier.kind} tier (${place.label})`;
+    const name = `The ${tier.kind} tier (${place.label})`;
+    this.#errors = new LinkErrors(name);
     this.#settings = settings;
     this.breaker = new Breaker({
       probe: () => this.#probe(),
       onOpen: (error) => observer.tierDown(this, error),
       onClose: () => observer.tierUp(this),
     });
-    this.#trips = new RoundTrips(this.#name, timeout, this.breaker);
+    this.#trips = new RoundTrips(name, timeout, this.breaker);
     this.#reads = new ReadLane({ maxBatch, schedule, fetch: (keys) => this.#fetch(keys) });
     this.#writes = new WriteLane({
       maxBatch,
@@ -73,10 +74,7 @@ export class Link implements Place {
       stalled: (error) => this.breaker.trip(this.#describe(error)),
       repaired: (keys, extents) => settings.onRepaired(this, keys, extents),
     });
-    this.#late = new LateWrites(settings.maxRepairs, (operation) => {
-      if (this.inUse) void this.#send(operation, true);
-      else this.missed(operation.key);
-    });
+    this.late = new LateWrites(settings.maxRepairs, (operation) => void this.#resend(operation));
   }
 
   get inUse(): boolean {
@@ -99,7 +97,7 @@ export class Link implements Place {
 
   /** The write that `read` answers from, because the tier itself may hold something older. */
   unlanded(key: string): WriteOperation | undefined {
-    return this.#writes.latest(key) ?? this.#late.latest(key);
+    return this.#writes.latest(key) ?? this.late.latest(key);
   }
 
   read(key: string): Promise<ReadResult> {
@@ -132,14 +130,14 @@ export class Link implements Place {
   /** Queues a repair of `key`. */
   missed(key: string): void {
     if (this.#closed !== undefined) return;
-    this.#late.wrote(key);
+    this.late.wrote(key);
     this.#repairs.addKey(key);
   }
 
   /** Removes everything in `extent`, and passes each batch of removed keys to `removed`. */
   sweep(extent: Extent, removed?: (keys: string[]) => void): Promise<Error | undefined> {
     if (this.inUse) return this.#sweep(extent, removed);
-    this.#late.swept(extent);
+    this.late.swept(extent);
     this.#repairs.addExtent(extent);
     return Promise.resolve(this.#report(this.#outOfUse()));
   }
@@ -161,20 +159,24 @@ export class Link implements Place {
     return result instanceof Error ? result : undefined;
   }
 
-  /** Waits for the writes made so far, and tries the queued repairs once. */
-  async flush(): Promise<void> {
+  /** Waits for the writes made so far, and tries the repairs once: if `closing`, past the breaker. */
+  async flush(closing: boolean): Promise<void> {
     const { timeouts } = this.#trips;
     await this.#writes.settled();
-    if (this.#repairs.pending && this.inUse && timeouts === this.#trips.timeouts) {
-      await this.#repairs.apply();
-    }
+    if ((this.inUse || closing) && timeouts === this.#trips.timeouts) await this.#repairs.flush();
+  }
+
+  /** A store that is disconnected while it fails is left alone until the next call. */
+  rest(offline: boolean): boolean {
+    if (!offline && !this.failing) return false;
+    this.breaker.trip(this.breaker.error ?? this.#errors.closed());
+    this.breaker.rest();
+    return true;
   }
 
   async close(): Promise<void> {
-    this.#closed = new TierError(
-      'TIER_CLOSED',
-      `${this.#name} is closed: disconnect() was called.`,
-    );
+    if (this.#repairs.size > 0) this.#report(this.#errors.repairsAbandoned(this.#repairs.size));
+    this.#closed = this.#errors.closed();
     this.breaker.stop();
     this.#repairs.stop();
     this.#trips.close(this.#closed);
@@ -196,7 +198,7 @@ export class Link implements Place {
 
   #ask(operation: AtomicOperation | LeaseOperation): Promise<Outcome> {
     const { key, type } = operation;
-    const doubtful = this.#repairs.covers(key) || this.#late.latest(key) !== undefined;
+    const doubtful = this.#repairs.covers(key) || this.late.latest(key) !== undefined;
     // A load does not wait for a long scan. It goes without a lease, and so is not stored here.
     const swept = (type === 'acquire' || type === 'commit') && this.#writes.isSweeping(key);
     if (!this.inUse || doubtful || swept) return Promise.resolve(this.#outOfUse());
@@ -210,13 +212,13 @@ export class Link implements Place {
 
   #send(operation: WriteOperation, required: boolean): Promise<Outcome> {
     if (required) this.#repairs.cancel(operation.key);
-    this.#late.wrote(operation.key, operation);
+    this.late.wrote(operation.key, operation);
     return this.#writes.send(operation, required);
   }
 
   #sweep(extent: Extent, removed?: (keys: string[]) => void): Promise<Error | undefined> {
     const { timeouts } = this.#trips;
-    this.#late.swept(extent);
+    this.late.swept(extent);
     return this.#writes.sweep(extent, async () => {
       try {
         if (timeouts !== this.#trips.timeouts) throw this.#trips.timeoutError();
@@ -259,14 +261,21 @@ export class Link implements Place {
 
   #abandoned(operations: Operation[], work: Promise<unknown>): void {
     const writes = operations.filter(({ type }) => type !== 'inspect');
-    this.#late.track([...new Set(writes.map(({ key }) => key))], work);
+    this.late.track([...new Set(writes.map(({ key }) => key))], work);
+  }
+
+  /** Others may have read what the abandoned write left, so this counts as a repair. */
+  async #resend(operation: WriteOperation): Promise<void> {
+    if (!this.inUse) return this.missed(operation.key);
+    const outcome = await this.#send(operation, true);
+    if (!(outcome instanceof Error)) this.#settings.onRepaired(this, [operation.key], []);
   }
 
   async #probe(): Promise<void> {
-    if (this.#repairs.lost) throw this.#lostError();
+    if (this.#repairs.lost) throw this.#errors.repairsLost();
     const error = (await this.ping()) ?? (await this.#repairs.apply());
     if (error !== undefined) throw this.#describe(error);
-    if (this.#repairs.lost) throw this.#lostError();
+    if (this.#repairs.lost) throw this.#errors.repairsLost();
   }
 
   #refusal(background: boolean): Error | undefined {
@@ -277,34 +286,17 @@ export class Link implements Place {
     this.#backlogFull = this.#writes.size >= maxPendingWrites;
     if (!this.#backlogFull) return undefined;
     if (!wasFull) observer.overflow(this, 'writes');
-    return new TierError(
-      'TIER_OVERFLOW',
-      `${this.#name} has ${maxPendingWrites} writes waiting, so the key is deleted there instead. Write more slowly, or raise maxPendingWrites.`,
-    );
+    return this.#errors.backlogFull(maxPendingWrites);
   }
 
   #overflowed(): void {
     this.#settings.observer.overflow(this, 'repairs');
-    if (this.#repairs.lost) this.breaker.trip(this.#lostError());
+    if (this.#repairs.lost) this.breaker.trip(this.#errors.repairsLost());
   }
 
-  #lostError(): TierError {
-    return new TierError(
-      'TIER_OVERFLOW',
-      `${this.#name} missed more writes than maxRepairs, and holds data of others, so it stays out of use. Call clear(), or give the store a namespace.`,
-    );
-  }
-
-  /** Built once per cause, because every call gets it while the breaker is open. */
   #outOfUse(): TierError {
-    if (this.#closed !== undefined) return this.#closed;
-    const cause = this.breaker.error;
-    if (this.#unavailable === undefined || this.#unavailable.cause !== cause) {
-      const reason = cause?.message ?? 'It has earlier deletes to apply first.';
-      const message = `${this.#name} is out of use for now. ${reason}`;
-      this.#unavailable = new TierError('TIER_UNAVAILABLE', message, { cause });
-    }
-    return this.#unavailable;
+    this.breaker.wake();
+    return this.#closed ?? this.#errors.unavailable(this.breaker.error);
   }
 
   #describe(error: unknown): Error {

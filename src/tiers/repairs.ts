@@ -91,6 +91,12 @@ export class Repairs {
     return this.#start().waited;
   }
 
+  /** Like `apply`, but a run that is under way does not stand in for what was queued since. */
+  async flush(): Promise<void> {
+    const failure = await this.#run?.done;
+    if (!isTimeout(failure) && this.size > 0 && !this.#stopped) await this.apply();
+  }
+
   stop(): void {
     this.#stopped = true;
     clearTimeout(this.#timer);

@@ -142,12 +142,14 @@ function createSlot(store: object, index: number, settings: StackSettings): Slot
         cause instanceof TierError ? cause : new TierError('TIER_FAILED', message, { cause });
       observer.tierError(place, error);
     },
+    onDisconnect: (offline) => !slot.sync && slot.rest(offline),
     onDrop: (key, entry, reason) => observer.dropped(place, key, entry, reason),
   };
   const tier: Tier =
     abilitiesOf(store)?.createTier(context) ??
     createKeyvTier(store as Parameters<typeof createKeyvTier>[0], context);
-  return tier.sync ? { sync: true, tier, ...place } : new Link(tier, place, settings);
+  const slot: Slot = tier.sync ? { sync: true, tier, ...place } : new Link(tier, place, settings);
+  return slot;
 }
 
 function lifetimeIn(slot: Slot, draft: Pick<Draft, 'ttl' | 'tierTtls'>): number {

@@ -13,6 +13,11 @@ export interface TierContext {
   readonly timeout: number;
   /** Reports a fault that belongs to no call, such as a dropped connection. */
   onError(error: unknown): void;
+  /**
+   * Reports that the user is disconnecting the store, and whether it is known to be `offline`.
+   * Returns true if the tier is failing, and so must not wait for its replies.
+   */
+  onDisconnect?(offline: boolean): boolean;
   /** Reports an entry that the tier dropped by itself. */
   onDrop(key: string, entry: Entry, reason: 'evict' | 'expire'): void;
 }

@@ -1,4 +1,4 @@
-import { TierError } from '../support/errors.js';
+import { ignore, TierError } from '../support/errors.js';
 import type { Announcer } from './announcer.js';
 import type { Claims } from './claims.js';
 import type { Link } from './link.js';
@@ -73,8 +73,8 @@ export class Writer {
     // Only now, because a listener may write again and must come after us in every tier.
     if (plan.onStored !== undefined) stored.forEach(plan.onStored);
     if (landings.length === 0 && this.#announcer.bus === undefined) return undefined;
-    return this.#finish(landings, plan, (link, missed) =>
-      this.#announcer.announce(link, changes, missed, plan.nonBlocking),
+    return this.#finish(landings, plan, (link, missedBy) =>
+      this.#passOnKeys(link, this.#announcer.keysFor(link, changes, missedBy), plan.nonBlocking),
     );
   }
 
@@ -96,7 +96,10 @@ export class Writer {
       } else if (extent === 'all') slot.tier.clear();
       else freeing.push(slot.tier.deleteMatching(extent, counter(slot)));
     }
-    await Promise.all([this.#finish(landings, plan, (link) => [link.sweep(extent)]), ...freeing]);
+    await Promise.all([
+      this.#finish(landings, plan, (link) => [this.#passOnSweep(link, extent)]),
+      ...freeing,
+    ]);
     return Math.max(distinct.size, ...counts);
   }
 
@@ -114,23 +117,66 @@ export class Writer {
     void work.then(() => this.#background.delete(work));
   }
 
-  async flush(): Promise<void> {
-    await Promise.all([...this.#background, ...this.#stack.links.map((link) => link.flush())]);
-    await this.#announcer.bus?.flush();
+  /** Tells a separate bus of a change that reached the shared tier by another way than `store`. */
+  announce(key: string): void {
+    void this.#announcer.bus?.write({ type: 'delete', key }, true);
+  }
+
+  /** The tier at `index` has caught up. Others may have fetched the old values since they were told. */
+  repaired(index: number, keys: readonly string[], extents: readonly Extent[]): void {
+    if (index < (this.#stack.shared?.index ?? Infinity)) return;
+    for (const link of this.#announcer.linksAfter(index)) {
+      this.#passOnKeys(link, this.#announcer.repairedKeysFor(link, keys), true);
+      for (const extent of extents) void this.#passOnSweep(link, extent);
+    }
+  }
+
+  /** With `closing`, it is the last chance for the repairs of a tier whose breaker is open. */
+  async flush(closing = false): Promise<void> {
+    const { links, slowest } = this.#stack;
+    await Promise.all([...this.#background, ...links.map((link) => link.flush(closing))]);
+    for (const link of this.#announcer.linksAfter(slowest.index)) await link.flush(closing);
+  }
+
+  #passOnKeys(link: Link, keys: readonly string[], background: boolean): Promise<Outcome>[] {
+    if (link === this.#stack.shared && keys.length > 0) {
+      for (const key of keys) this.#claims.oust(key, 'suspect');
+      const changes = keys.map((key) => ({ key, packed: [] }));
+      this.store(changes, this.#inFrontOf(link))?.catch(ignore);
+    }
+    return keys.map((key) => link.write({ type: 'delete', key }, background));
+  }
+
+  #passOnSweep(link: Link, extent: Extent): Promise<Error | undefined> {
+    if (link === this.#stack.shared) {
+      this.#claims.oustWithin(extent, 'suspect');
+      this.sweep(extent, this.#inFrontOf(link)).catch(ignore);
+    }
+    return link.sweep(extent);
+  }
+
+  /**
+   * We may have read what another process copied forward, and will not hear our own announcement. So
+   * a delete that is repeated in the shared tier is repeated in front of it too.
+   */
+  #inFrontOf({ index }: Link): WritePlan {
+    const slots = this.#stack.slots.slice(0, index);
+    return { slots, nonBlocking: true, strict: false, quiet: true };
   }
 
   /** `announce` passes the change on through another link, once every tier has answered. */
   #finish(
     landings: Landing[],
     plan: WritePlan,
-    announce: (link: Link, missed: boolean) => Promise<Outcome | undefined>[],
+    announce: (link: Link, missedBy: Link[]) => Promise<Outcome | undefined>[],
   ): Promise<void> | undefined {
     const waits = landings.filter(({ waited }) => waited).map(({ done }) => done);
     const reach = landings.at(-1)?.link.index ?? 0;
     for (const link of plan.quiet ? [] : this.#announcer.linksAfter(reach)) {
-      const done = Promise.all(landings.map((landing) => landing.done)).then((errors) =>
-        land(announce(link, errors.some(Boolean)), link),
-      );
+      const done = Promise.all(landings.map((landing) => landing.done)).then((errors) => {
+        const missedBy = landings.filter((_, at) => errors[at]).map((landing) => landing.link);
+        return land(announce(link, missedBy), link);
+      });
       this.track(done);
       if (!plan.nonBlocking && waits.length >= landings.length && !link.failing) waits.push(done);
     }
@@ -166,14 +212,22 @@ async function land(
   slot: Slot,
   onStored?: (slot: Slot) => void,
 ): Promise<Error | undefined> {
-  const errors = (await Promise.all(outcomes)).filter((outcome) => outcome instanceof Error);
-  if (errors.length === 0) onStored?.(slot);
-  return errors.find((error) => error instanceof StoreThrew) ?? errors[0];
+  let failure: Error | undefined;
+  // None rejects, and one at a time is cheaper than `Promise.all`.
+  for (const outcome of outcomes) failure = graver(failure, await outcome);
+  if (failure === undefined) onStored?.(slot);
+  return failure;
 }
 
 async function conclude(waits: Promise<Error | undefined>[], strict: boolean): Promise<void> {
-  const errors = (await Promise.all(waits)).filter((error) => error !== undefined);
-  const thrown = errors.find((error) => error instanceof StoreThrew);
-  if (thrown !== undefined) throw thrown.cause;
-  if (strict && errors.length > 0) throw errors[0];
+  let failure: Error | undefined;
+  for (const wait of waits) failure = graver(failure, await wait);
+  if (failure instanceof StoreThrew) throw failure.cause;
+  if (strict && failure !== undefined) throw failure;
+}
+
+/** The first that a store threw, or else the first error. */
+function graver(failure: Error | undefined, outcome: Outcome | undefined): Error | undefined {
+  if (!(outcome instanceof Error) || failure instanceof StoreThrew) return failure;
+  return outcome instanceof StoreThrew ? outcome : (failure ?? outcome);
 }

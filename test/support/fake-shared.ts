@@ -1,6 +1,7 @@
 // A shared tier with leases and a bus, in memory, behind a network whose every step the test takes.
-import type { BusListener } from '../../src/coherence/bus.js';
+import type { Bus, BusListener } from '../../src/coherence/bus.js';
 import { encodeMessage, type Notice } from '../../src/coherence/message.js';
+import { TierError } from '../../src/support/errors.js';
 import { ABILITIES } from '../../src/tiers/abilities.js';
 import { type Entry, keptUntil } from '../../src/tiers/entry.js';
 import type { Operation, Outcome } from '../../src/tiers/operations.js';
@@ -14,13 +15,19 @@ export class FakeServer {
   readonly leases = new Map<string, { token: string; until: number }>();
   readonly clients: FakeClient[] = [];
   /** Requests, replies and messages that are on their way. Any may arrive next. */
-  readonly inFlight: (() => void)[] = [];
+  readonly inFlight: (() => void)[];
   /** With this set, everything arrives by itself, in order. */
   automatic = false;
   #versions = 0;
 
-  connect(): FakeClient {
-    const client = new FakeClient(this);
+  /** A `neighbour` is on the same network, so its `deliver` and `drain` move both servers. */
+  constructor(neighbour?: FakeServer) {
+    this.inFlight = neighbour?.inFlight ?? [];
+  }
+
+  /** A `plain` store is like most Keyvs: no leases, swaps or messages, and a write may land late. */
+  connect(plain = false): FakeClient {
+    const client = new FakeClient(this, plain);
     this.clients.push(client);
     return client;
   }
@@ -100,17 +107,32 @@ export class FakeClient {
   readonly store = Object.assign(new Keyv(), {
     [ABILITIES]: { createTier: (context: TierContext) => this.#createTier(context) },
   });
+  /** Goes in a cache's `bus`. */
+  readonly bus: Bus = {
+    publish: (text) => this.#call(() => this.#server.publish(text)),
+    subscribe: (listener) => {
+      this.#listener = listener;
+      listener.up();
+      return () => {
+        this.#listener = undefined;
+      };
+    },
+  };
   roundTrips = 0;
+  /** The operations that fail one by one, as on a server that is full or read-only. */
+  refused: Operation['type'][] = [];
   /** False makes commands fail: before they reach the server, or after, with the reply lost. */
   connected = true;
   readonly #server: FakeServer;
+  readonly #plain: boolean;
   /** What the subscription has yet to tell the cache, in order. */
   readonly #inbox: ((listener: BusListener) => void)[] = [];
   #listener: BusListener | undefined;
   #subscribed = true;
 
-  constructor(server: FakeServer) {
+  constructor(server: FakeServer, plain: boolean) {
     this.#server = server;
+    this.#plain = plain;
   }
 
   receive(text: string): void {
@@ -125,6 +147,7 @@ export class FakeClient {
 
   restore(): void {
     this.connected = true;
+    this.refused = [];
     if (!this.#subscribed) this.#tell((listener) => listener.up());
     this.#subscribed = true;
   }
@@ -134,20 +157,29 @@ export class FakeClient {
     this.#server.send(() => this.#listener && this.#inbox.shift()?.(this.#listener));
   }
 
+  #call<T>(work: () => T, timeout = Infinity): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const notAfter = Date.now() + timeout;
+      const lost = () => reject(new Error('connection lost'));
+      this.roundTrips++;
+      this.#server.send(() => {
+        if (!this.connected || Date.now() >= notAfter) return lost();
+        const result = work();
+        this.#server.send(() => (this.connected ? resolve(result) : lost()));
+      });
+    });
+  }
+
   #createTier({ origin, broadcast, timeout }: TierContext): AsyncTier {
     const server = this.#server;
-    const announce = (notice: Notice) => broadcast && server.publish(encodeMessage(origin, notice));
-    const call = <T>(work: () => T): Promise<T> =>
-      new Promise((resolve, reject) => {
-        const notAfter = Date.now() + timeout;
-        const lost = () => reject(new Error('connection lost'));
-        this.roundTrips++;
-        server.send(() => {
-          if (!this.connected || Date.now() >= notAfter) return lost();
-          const result = work();
-          server.send(() => (this.connected ? resolve(result) : lost()));
-        });
-      });
+    const full = !this.#plain;
+    const announce = (notice: Notice) =>
+      full && broadcast && server.publish(encodeMessage(origin, notice));
+    const call = <T>(work: () => T) => this.#call(work, full ? timeout : Infinity);
+    const apply = (operation: Operation): Outcome =>
+      this.refused.includes(operation.type)
+        ? new TierError('TIER_REFUSED', 'refused')
+        : server.apply(operation, announce);
     // As on Redis, a scan is not atomic: other commands run between its steps.
     async function* sweep(extent: Extent): AsyncGenerator<string[]> {
       for (const table of [server.leases, server.entries]) {
@@ -163,23 +195,15 @@ export class FakeClient {
       sync: false,
       inProcess: false,
       ownsData: true,
-      atomic: true,
-      leases: true,
-      fenced: true,
+      atomic: full,
+      leases: full,
+      fenced: full,
       maxBatch: 100,
       defaultTtl: undefined,
-      bus: {
-        subscribe: (listener) => {
-          this.#listener = listener;
-          listener.up();
-          return () => {
-            this.#listener = undefined;
-          };
-        },
-      },
+      bus: full ? this.bus : undefined,
       pack: (_key, entry) => ({ entry, bytes: 0 }),
       read: (keys) => call(() => keys.map((key) => server.stored(key)?.entry)),
-      apply: (operations) => call(() => operations.map((each) => server.apply(each, announce))),
+      apply: (operations) => call(() => operations.map(apply)),
       clear: () => sweep('all'),
       deleteMatching: sweep,
       ping: () => call(() => undefined),

@@ -2,10 +2,10 @@
 import fc from 'fast-check';
 import { afterEach, beforeEach, expect, it, vi } from 'vitest';
 import { Claims } from '../../../src/tiers/claims.js';
-import { histories } from './steps.js';
+import { historiesOn, LAYOUTS } from './steps.js';
 import { play } from './world.js';
 
-const numRuns = Number(process.env.MODEL_RUNS ?? 1000);
+const numRuns = Number(process.env.MODEL_RUNS ?? 500);
 const seed = Number(process.env.MODEL_SEED ?? 1);
 
 beforeEach(() => {
@@ -20,7 +20,7 @@ afterEach(() => {
 async function isCaught(violation, options) {
   const clean = async (history) =>
     !(await play(history, options)).some((each) => violation.test(each));
-  const result = await fc.check(fc.asyncProperty(histories, clean), {
+  const result = await fc.check(fc.asyncProperty(historiesOn('leases'), clean), {
     seed,
     numRuns: 2000,
     endOnFailure: true,
@@ -29,14 +29,18 @@ async function isCaught(violation, options) {
   return result.failed && /returning false/.test(String(result.errorInstance));
 }
 
-it(`keeps the guarantees through ${numRuns} random histories`, {
-  timeout: 60_000 + 50 * numRuns,
-}, async () => {
-  const property = fc.asyncProperty(histories, async (history) => {
-    expect(await play(history)).toEqual([]);
-  });
-  await fc.assert(property, { seed, numRuns });
-});
+it.each(LAYOUTS)(
+  `keeps the guarantees through ${numRuns} random histories with %s`,
+  {
+    timeout: 60_000 + 50 * numRuns,
+  },
+  async (layout) => {
+    const property = fc.asyncProperty(historiesOn(layout), async (history) => {
+      expect(await play(history)).toEqual([]);
+    });
+    await fc.assert(property, { seed, numRuns });
+  },
+);
 
 it('finds a stale read with the flight check switched off', async () => {
   vi.spyOn(Claims.prototype, 'oust').mockImplementation(() => {});

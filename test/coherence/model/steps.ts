@@ -15,33 +15,51 @@ const step = (weight, type, fields = {}) => ({
 
 const WRITES = ['set', 'del', 'del', 'take', 'expire', 'force', 'tags', 'prefix', 'clear'];
 
+const FAULTS = [
+  'commands',
+  'subscription',
+  'both',
+  'stall',
+  'restart',
+  'evict',
+  'full',
+  'readOnly',
+];
+
+/** What stands behind the local tier. A plain store has no leases, swaps, messages or fence. */
+export const LAYOUTS = ['leases', 'leases and a bus', 'a plain store and a bus', 'a store behind'];
+
 /** A history: calls, and the order in which the network, the loaders and the clock move. */
-export const histories = fc.record({
-  memory: fc.constantFrom('large', 'large', 'one entry', 'none'),
-  steps: fc.array(
-    fc.oneof(
-      step(8, 'wrap', {
-        process,
-        key,
-        mode: fc.constantFrom('plain', 'plain', 'stale', 'refresh', 'nonBlocking'),
-      }),
-      step(4, 'get', { process, key }),
-      step(5, 'write', {
-        process,
-        key,
-        how: fc.constantFrom(...WRITES),
-        nonBlocking: fc.boolean(),
-      }),
-      step(14, 'deliver', { choice: fc.nat(7) }),
-      step(6, 'drain'),
-      step(6, 'finishLoad', { choice: fc.nat(3), fails: fc.nat(5).map((draw) => draw === 5) }),
-      step(2, 'wait', { ms: fc.constantFrom(250, 1000, 4000) }),
-      step(2, 'fault', {
-        process,
-        what: fc.constantFrom('commands', 'subscription', 'both', 'stall', 'restart', 'evict'),
-      }),
-      step(1, 'heal'),
+export const historiesOn = (layout) =>
+  fc.record({
+    layout: fc.constant(layout),
+    maxRepairs: fc.constantFrom(100, 100, 1),
+    memory: fc.constantFrom('large', 'large', 'one entry', 'none', 'keyv'),
+    steps: fc.array(
+      fc.oneof(
+        step(8, 'wrap', {
+          process,
+          key,
+          mode: fc.constantFrom('plain', 'plain', 'stale', 'refresh', 'nonBlocking'),
+        }),
+        step(4, 'get', { process, key }),
+        step(5, 'write', {
+          process,
+          key,
+          how: fc.constantFrom(...WRITES),
+          nonBlocking: fc.boolean(),
+        }),
+        step(14, 'deliver', { choice: fc.nat(7) }),
+        step(6, 'drain'),
+        step(6, 'finishLoad', { choice: fc.nat(3), fails: fc.nat(5).map((draw) => draw === 5) }),
+        step(2, 'wait', { ms: fc.constantFrom(250, 1000, 4000) }),
+        step(2, 'fault', {
+          process,
+          what: fc.constantFrom(...FAULTS),
+          second: fc.boolean(),
+        }),
+        step(1, 'heal'),
+      ),
+      { minLength: 10, maxLength: 70, size: 'max' },
     ),
-    { minLength: 10, maxLength: 70, size: 'max' },
-  ),
-});
+  });

@@ -2,6 +2,7 @@ import { vi } from 'vitest';
 import { createCache, memoryStore } from '../../../src/index.js';
 import { deferred, settle } from '../../support/async.js';
 import { FakeServer } from '../../support/fake-shared.js';
+import { Keyv } from '../../support/keyv.js';
 import { KEYS, PROCESSES, TAGS } from './steps.js';
 
 const LOAD_FAILED = new Error('load failed');
@@ -12,6 +13,12 @@ const MODES = {
   refresh: { refreshThreshold: TTL },
   nonBlocking: { nonBlocking: true },
 };
+const LOCAL_TIERS = {
+  large: () => [memoryStore({ max: 10 })],
+  'one entry': () => [memoryStore({ max: 1 })],
+  keyv: () => [new Keyv()],
+  none: () => [],
+};
 const perKey = (make) => Object.fromEntries(KEYS.map((key) => [key, make()]));
 
 /**
@@ -21,6 +28,8 @@ const perKey = (make) => Object.fromEntries(KEYS.map((key) => [key, make()]));
 class World {
   violations = [];
   server = new FakeServer();
+  /** The bus, or the store behind the shared one. */
+  secondServer = new FakeServer(this.server);
   origin = perKey(() => 1);
   /** The version that `expire` left each key at. Anything since the last real delete may be stale. */
   deleted = perKey(() => 1);
@@ -30,18 +39,28 @@ class World {
   writers = perKey(() => []);
   loads = [];
   unanswered = 0;
+  faulty = false;
 
-  constructor(memory, options) {
+  constructor({ layout, memory, maxRepairs }, options) {
+    const plain = layout === 'a plain store and a bus';
+    this.leased = !plain;
+    this.hasStoreBehind = layout === 'a store behind';
+    this.guardsLoads = layout.startsWith('leases');
     this.processes = Array.from({ length: PROCESSES }, () => {
-      const client = this.server.connect();
-      const local = memory === 'none' ? [] : [memoryStore({ max: memory === 'large' ? 10 : 1 })];
-      const cache = createCache({ stores: [...local, client.store], ttl: TTL, ...options });
-      return { client, cache, floor: perKey(() => ({ fresh: 1, stale: 1 })) };
+      const client = this.server.connect(plain);
+      const other = this.secondServer.connect(true);
+      const stores = [...LOCAL_TIERS[memory](), client.store];
+      if (this.hasStoreBehind) stores.push(other.store);
+      const bus = layout.endsWith('a bus') ? other.bus : undefined;
+      const cache = createCache({ stores, bus, maxRepairs, ttl: TTL, ...options });
+      return { clients: [client, other], cache, floor: perKey(() => ({ fresh: 1, stale: 1 })) };
     });
   }
 
   wrap({ process, key, mode }) {
     const options = { tags: TAGS[key], ...MODES[mode] };
+    // Where no lease guards a tier, a load is one more write with a value.
+    if (!this.guardsLoads) this.writers[key].push({ process, valued: true });
     const answer = this.processes[process].cache.wrap(key, () => this.load(key), options);
     this.check(process, key, answer, mode === 'stale' ? 'stale' : 'fresh');
   }
@@ -68,7 +87,7 @@ class World {
   }
 
   load(key) {
-    if (this.calm[key] && this.loads.some((load) => load.key === key)) {
+    if (this.leased && this.calm[key] && this.loads.some((load) => load.key === key)) {
       this.violations.push(`second load: ${key}`);
     }
     const load = { key, version: this.origin[key], ...deferred() };
@@ -79,12 +98,14 @@ class World {
   write({ process, key, how, nonBlocking }) {
     const { cache, floor } = this.processes[process];
     const keys = { tags: ['a:1', 'a:2'], prefix: ['a:1', 'a:2'], clear: KEYS }[how] ?? [key];
-    const valued = how === 'set' || how === 'force';
+    // Without compare-and-swap, `expire` writes back the value that it read.
+    const rewrites = how === 'expire' && !this.leased;
+    const valued = how === 'set' || how === 'force' || rewrites;
     // No cache can order a value that one process writes against another's unrelated write.
     const rivals = keys
       .flatMap((each) => this.writers[each])
       .filter((each) => each.process !== process);
-    if (rivals.some((rival) => rival.valued)) return;
+    if (rivals.some((rival) => rival.valued || rewrites)) return;
 
     const versions = keys.map((each) => ++this.origin[each]);
     for (const each of keys) {
@@ -105,6 +126,8 @@ class World {
       clear: () => cache.clear(mode),
     };
     this.await(calls[how](), () => {
+      // Until a store behind has the write, others can copy its old value into the shared tier.
+      if (this.hasStoreBehind && (nonBlocking || this.faulty)) return;
       keys.forEach((each, at) => {
         floor[each].fresh = Math.max(floor[each].fresh, versions[at]);
         if (how !== 'expire' && how !== 'force')
@@ -134,11 +157,14 @@ class World {
     }
   }
 
-  fault({ process, what }) {
-    const { client } = this.processes[process];
+  fault({ process, what, second }) {
+    const client = this.processes[process].clients[second ? 1 : 0];
     this.calm = perKey(() => false);
+    this.faulty = true;
     if (what === 'commands' || what === 'both') client.connected = false;
     if (what === 'subscription' || what === 'both') client.cutSubscription();
+    if (what === 'full') client.refused = ['set', 'commit', 'acquire'];
+    if (what === 'readOnly') client.refused = ['set', 'commit', 'acquire', 'delete', 'swap'];
     if (what === 'stall') vi.advanceTimersByTime(500);
     if (what === 'evict') this.server.entries.delete([...this.server.entries.keys()][process]);
     if (what === 'restart') {
@@ -150,10 +176,12 @@ class World {
 
   /** Once the network is whole and quiet, every process must know of every write (G5, G7). */
   async heal() {
-    for (const { client } of this.processes) client.restore();
+    for (const client of this.processes.flatMap(({ clients }) => clients)) client.restore();
     await this.wait({ ms: 750 });
     await this.server.drain();
-    if (this.unanswered === 0) this.writers = perKey(() => []);
+    if (this.unanswered === 0 && (this.guardsLoads || this.loads.length === 0))
+      this.writers = perKey(() => []);
+    if (this.unanswered === 0) this.faulty = false;
     for (const { floor } of this.processes) {
       for (const key of KEYS) {
         if (this.writers[key].some(({ valued }) => valued)) continue;
@@ -190,8 +218,8 @@ class World {
 }
 
 /** Plays a history under a fake clock, and resolves to the guarantees that it broke. */
-export async function play({ memory, steps }, options = {}) {
-  const world = new World(memory, options);
+export async function play({ steps, ...setup }, options = {}) {
+  const world = new World(setup, options);
   for (const step of steps) {
     await world[step.type](step);
     await settle();
