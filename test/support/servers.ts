@@ -5,6 +5,7 @@ export { startNats } from './servers/nats.js';
 export { startPostgres } from './servers/postgres.js';
 export type { Server } from './servers/process.js';
 export {
+  addClusterReplica,
   type RedisCluster,
   type RedisSentinel,
   type RedisServer,

@@ -1,17 +1,38 @@
 import { once } from 'node:events';
 import { afterAll, beforeAll, expect, it } from 'vitest';
 import { deferred, forkScript, until } from '../../support/async.js';
-import { startRedis } from '../../support/servers.js';
+import { startRedis, startRedisCluster, startRedisSentinel } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 
-describeWith('redis-server', 'processes that share a Redis', () => {
+const LAYOUTS = {
+  'one Redis': async () => {
+    const server = await startRedis();
+    return { target: server.url, primaries: [server], stop: () => server.stop() };
+  },
+  'a cluster': async () => {
+    const { rootNodes, nodes, stop } = await startRedisCluster();
+    return { target: { rootNodes }, primaries: nodes, stop };
+  },
+  'a Redis behind sentinels': async () => {
+    const { name, sentinelRootNodes, primary, stop } = await startRedisSentinel();
+    return { target: { name, sentinelRootNodes }, primaries: [primary], stop };
+  },
+};
+
+for (const [name, start] of Object.entries(LAYOUTS)) {
+  describeWith('redis-server', `processes that share ${name}`, () => fleetSuite(start));
+}
+
+function fleetSuite(start) {
   let server;
   let workers = [];
   const loads = [];
   const loadersOf = (key) => loads.filter((load) => load.key === key).map(({ pid }) => pid);
 
   async function startWorker() {
-    const child = forkScript(new URL('./worker.ts', import.meta.url), [server.url]);
+    const child = forkScript(new URL('./worker.ts', import.meta.url), [
+      JSON.stringify(server.target),
+    ]);
     const answers = [];
     child.on('message', ({ id, result, loading }) => {
       if (loading) loads.push({ key: loading, pid: child.pid });
@@ -28,7 +49,7 @@ describeWith('redis-server', 'processes that share a Redis', () => {
     (await Promise.all(workers.map(({ run }) => run(...job)))).flat();
 
   beforeAll(async () => {
-    server = await startRedis();
+    server = await start();
     workers = await Promise.all(Array.from({ length: 4 }, startWorker));
   });
   afterAll(async () => {
@@ -53,11 +74,12 @@ describeWith('redis-server', 'processes that share a Redis', () => {
   });
 
   it('add, take and count atomically, also after a flush of the scripts', async () => {
-    await server.command('SCRIPT', 'FLUSH');
+    for (const node of server.primaries) await node.command('SCRIPT', 'FLUSH');
     expect((await runAll('call', 'add', 25, 'once', 'prize')).filter(Boolean)).toEqual([true]);
     expect((await runAll('call', 'take', 25, 'once')).filter(Boolean)).toEqual(['prize']);
     expect(new Set(await runAll('call', 'increment', 25, 'count')).size).toBe(100);
-    expect(await server.command('GET', 'tierkeep::count')).toBe('{"value":100}');
+    const asked = server.primaries.map((node) => node.command('GET', 'tierkeep::count'));
+    expect(await Promise.any(asked)).toBe('{"value":100}');
   });
 
   it('take over from a holder that is killed', async () => {
@@ -70,4 +92,4 @@ describeWith('redis-server', 'processes that share a Redis', () => {
     expect(loadersOf('orphan')).toHaveLength(2);
     expect(results).toEqual(Array(75).fill(loadersOf('orphan')[1]));
   });
-});
+}

@@ -4,7 +4,7 @@ import { redisStore } from '../../../src/stores/redis/index.js';
 import { pause } from '../../support/async.js';
 
 const cache = createCache({
-  stores: [memoryStore(), redisStore(process.argv[2])],
+  stores: [memoryStore(), redisStore(JSON.parse(process.argv[2]))],
   storeTimeout: 5000,
   leaseTtl: 1000,
 });

@@ -130,6 +130,30 @@ export async function startRedisCluster(): Promise<RedisCluster> {
   return { rootNodes: nodes.map(({ url }) => ({ url })), nodes, stop: () => stopAll(nodes) };
 }
 
+/** Adds a node that copies `primary`, and is promoted within seconds of its loss. */
+export async function addClusterReplica(
+  cluster: RedisCluster,
+  primary: RedisServer,
+): Promise<RedisServer> {
+  const replica = await startClusterNode();
+  cluster.nodes.push(replica);
+  const [, busPort] = await replica.command<[string, string]>('CONFIG', 'GET', 'cluster-port');
+  for (const node of cluster.nodes) {
+    await node.command('CONFIG', 'SET', 'cluster-node-timeout', 1000);
+    await node.command('CONFIG', 'SET', 'repl-diskless-sync-delay', 0);
+    if (node !== replica) await node.command('CLUSTER', 'MEET', HOST, replica.port, busPort);
+  }
+  const id = await primary.command<string>('CLUSTER', 'MYID');
+  await until(() => replica.command('CLUSTER', 'REPLICATE', id), 30_000);
+  const replication = () => replica.command<string>('INFO', 'replication');
+  await until(async () => (await replication()).includes('master_link_status:up'), 30_000);
+  for (const node of cluster.nodes) {
+    const replicas = () => node.command<string[]>('CLUSTER', 'REPLICAS', id);
+    await until(async () => (await replicas()).length > 0, 30_000);
+  }
+  return replica;
+}
+
 export interface RedisSentinel {
   name: string;
   sentinelRootNodes: { host: string; port: number }[];

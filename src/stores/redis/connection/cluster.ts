@@ -18,6 +18,8 @@ const MIGRATION_PAUSE = 10;
 
 interface ClusterNode {
   readonly address: string;
+  readonly host: string;
+  readonly port: number;
 }
 
 /** The part of a node-redis 5 or 6 cluster that we use. */
@@ -34,13 +36,17 @@ export interface ClusterClient {
 
 /**
  * node-redis follows redirections, but does not look for a new primary when the old one dies. So
- * the loss of any node ends the route, and the next one reads the layout afresh.
+ * the loss of any node ends the route, and the next one reads the layout afresh. The roots may be
+ * what was lost, so every second attempt starts from the primaries that the last route knew.
  */
 export function clusterDialer(options: RedisClusterOptions): Dialer {
+  let known: RedisClusterOptions['rootNodes'] = [];
+  let attempts = 0;
   return async (life) => {
+    const roots = attempts++ % 2 === 1 && known.length > 0 ? known : options.rootNodes;
     const cluster = createCluster({
       ...options,
-      rootNodes: options.rootNodes.map((root) => ({ ...root, ...supervised(root, life) })),
+      rootNodes: roots.map((root) => ({ ...root, ...supervised(root, life) })),
       defaults: { ...options.defaults, ...supervised(options.defaults, life) },
       minimizeConnections: true,
       useReplicas: false,
@@ -53,8 +59,17 @@ export function clusterDialer(options: RedisClusterOptions): Dialer {
     cluster.on('node-error', (error) => life.abort(error));
     destroyWith(life, cluster);
     await cluster.connect().catch((error) => Promise.reject(cause ?? error));
+    known = cluster.masters.map((node) => ({ socket: socketOf(node, options) }));
+    attempts = 0;
     return clusterRoute(cluster, life);
   };
+}
+
+function socketOf(
+  { address, host, port }: ClusterNode,
+  { nodeAddressMap: map }: RedisClusterOptions,
+): { host: string; port: number } {
+  return (typeof map === 'function' ? map(address) : map?.[address]) ?? { host, port };
 }
 
 export function clusterRoute(cluster: ClusterClient, life: AbortController): Route {
