@@ -3,10 +3,13 @@ import { type RedisServer, startRedis } from '../../test/support/servers.js';
 import { roleOf } from '../contenders/names.js';
 import type { Benchmarking } from './benchmark.js';
 import { reportProfile } from './profile.js';
+import { inMemoryFlags } from './race.js';
 import { startWorker, type Worker } from './workers.js';
 
 /** Starts the servers and processes of one measurement, which all end with it. */
 export interface Stage {
+  /** Node's flags for a worker whose calls never leave its process. */
+  readonly inMemoryFlags: readonly string[];
   redis(): Promise<RedisServer>;
   link(port: number): Promise<Link>;
   /** With `--profile`, the first worker of each of tierkeep's set-ups is profiled. */
@@ -31,6 +34,7 @@ export async function onStage<T>(
 
   try {
     const result = await measure({
+      inMemoryFlags: inMemoryFlags(options),
       redis: async () => keep(await startRedis()),
       link: async (port) => keep(await startLink(port)),
       async worker(file, config, nodeFlags) {

@@ -4,15 +4,7 @@ import { barChart, type Panel } from '../harness/chart.js';
 import { perSecond } from '../harness/loop.js';
 import { count } from '../harness/numbers.js';
 import { chooseContenders, wantsWorkload } from '../harness/options.js';
-import {
-  inMemoryFlags,
-  judge,
-  paceOf,
-  panelOf,
-  type RunRound,
-  race,
-  reportStandings,
-} from '../harness/race.js';
+import { judge, paceOf, panelOf, type RunRound, race, reportStandings } from '../harness/race.js';
 import { readStats, resetStats } from '../harness/redis-stats.js';
 import { onStage, type Stage } from '../harness/stage.js';
 import type { create } from './worker.js';
@@ -38,7 +30,7 @@ async function enter(
 ): Promise<RunRound> {
   const redis = onRedis ? await stage.redis() : undefined;
   const config = { contender, url: redis?.url, callers, keys: KEYS };
-  const flags = onRedis ? [] : inMemoryFlags(options);
+  const flags = onRedis ? [] : stage.inMemoryFlags;
   const worker = await stage.worker<typeof create>('limiter/worker', config, flags);
   return async (ms) => {
     if (redis) await resetStats(redis);

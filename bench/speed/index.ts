@@ -5,15 +5,7 @@ import { barChart, type Panel } from '../harness/chart.js';
 import { perSecond } from '../harness/loop.js';
 import { count } from '../harness/numbers.js';
 import { chooseContenders, wantsWorkload } from '../harness/options.js';
-import {
-  inMemoryFlags,
-  judge,
-  paceOf,
-  panelOf,
-  type RunRound,
-  race,
-  reportStandings,
-} from '../harness/race.js';
+import { judge, paceOf, panelOf, type RunRound, race, reportStandings } from '../harness/race.js';
 import { countKeys, readStats, resetStats } from '../harness/redis-stats.js';
 import { ROW_BYTES } from '../harness/rows.js';
 import { onStage, type Stage } from '../harness/stage.js';
@@ -44,7 +36,7 @@ async function enter(
     callers,
     memoized,
   };
-  const flags = source === 'memory' ? inMemoryFlags(options) : [];
+  const flags = source === 'memory' ? stage.inMemoryFlags : [];
   const worker = await stage.worker<typeof create>('speed/worker', config, flags);
 
   return async (ms) => {
