@@ -8,7 +8,7 @@ import { isSame } from './headers.js';
 export const FORMAT = 1;
 
 /** What the handler did to a header. */
-export type HeaderEdit = readonly [
+type HeaderEdit = readonly [
   action: 'set' | 'append' | 'remove',
   name: string,
   value: string | readonly string[],

@@ -30,7 +30,7 @@ export interface AdmissionOptions<Call> {
   ipv6Subnet?: number | undefined;
 }
 
-export interface Decision {
+interface Decision {
   readonly result: RateLimitResult;
   /** The headers that report it. `sent` reads those that the response already has. */
   headers(sent: (name: string) => FieldValue): Record<string, string>;

@@ -8,7 +8,7 @@ import { type FieldValue, quoted, textOf } from './fields.js';
  * - `'draft-7'`: `RateLimit: limit=10, remaining=9, reset=60` and `RateLimit-Policy: 10;w=60`.
  * - `'legacy'`: `X-RateLimit-Limit`, `X-RateLimit-Remaining` and `X-RateLimit-Reset` (Unix time).
  */
-export type RateLimitHeaderStyle = 'ietf' | 'draft-7' | 'legacy';
+type RateLimitHeaderStyle = 'ietf' | 'draft-7' | 'legacy';
 
 /** One style, one of the drafts together with `'legacy'`, or false for none. */
 export type RateLimitHeaders =

@@ -1,10 +1,10 @@
 import { directivesOf, type Fields, membersOf, textOf } from './fields.js';
 
 /** Why a request neither reads nor fills a shared cache. */
-export type RequestBar = 'method' | 'credentials' | 'upgrade' | 'body';
+type RequestBar = 'method' | 'credentials' | 'upgrade' | 'body';
 
 /** Why a response is for the client that asked for it alone. */
-export type ResponseBar = 'set-cookie' | 'private' | 'no-store' | 'no-cache' | 'vary' | 'stream';
+type ResponseBar = 'set-cookie' | 'private' | 'no-store' | 'no-cache' | 'vary' | 'stream';
 
 /** `no-cache` is here because it asks for a revalidation, and only the handler can do one. */
 const BARRING_DIRECTIVES = ['private', 'no-store', 'no-cache'] as const;

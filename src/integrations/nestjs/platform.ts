@@ -3,7 +3,7 @@ import type { ExecutionContext } from '@nestjs/common';
 import type { Fields, FieldValue } from '../http/fields.js';
 
 /** What the requests of Express and Fastify have in common. */
-export interface HttpRequest {
+interface HttpRequest {
   readonly method: string;
   readonly headers: Fields;
   readonly socket?: { readonly destroyed: boolean } | undefined;
@@ -13,7 +13,7 @@ export interface HttpRequest {
 }
 
 /** The same for their responses. Fastify keeps Node's under `raw`. */
-export interface HttpResponse {
+interface HttpResponse {
   readonly statusCode: number;
   readonly raw?: ServerResponse;
   readonly headersSent?: boolean;

@@ -17,7 +17,7 @@ export interface Measure<State> {
   read(state: State): number | readonly Sample[];
 }
 
-export interface CacheState {
+interface CacheState {
   readonly stats: CacheStats;
   readonly health: CacheHealth;
   readonly circuitsOpened: number;
