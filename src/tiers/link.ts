@@ -155,6 +155,7 @@ export class Link implements Place {
 
   /** Resolves to the cause if the store cannot be used now. */
   async ping(timeout?: number): Promise<Error | undefined> {
+    this.breaker.wake();
     const result = await this.#trips.run(() => this.tier.ping(), undefined, timeout);
     return result instanceof Error ? result : undefined;
   }
@@ -163,14 +164,16 @@ export class Link implements Place {
   async flush(closing: boolean): Promise<void> {
     const { timeouts } = this.#trips;
     await this.#writes.settled();
+    // A tier that knows its store to be down fails at once, and only a ping waits for it to redial.
+    const paid = timeouts !== this.#trips.timeouts;
+    if (closing && !paid && this.failing && this.#repairs.size > 0) await this.ping();
     if ((this.inUse || closing) && timeouts === this.#trips.timeouts) await this.#repairs.flush();
   }
 
   /** A store that is disconnected while it fails is left alone until the next call. */
   rest(offline: boolean): boolean {
     if (!offline && !this.failing) return false;
-    this.breaker.trip(this.breaker.error ?? this.#errors.closed());
-    this.breaker.rest();
+    this.breaker.rest(this.breaker.error ?? this.#errors.closed());
     return true;
   }
 

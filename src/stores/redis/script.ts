@@ -7,6 +7,8 @@ import { hasReplyCode } from './errors.js';
 export class Script {
   readonly #source: string;
   readonly #hash: string;
+  /** The servers that the source is on its way to. */
+  readonly #loading = new Set<string>();
 
   constructor(source: string) {
     this.#source = source;
@@ -21,9 +23,21 @@ export class Script {
     format?: ReplyFormat,
   ): Promise<unknown> {
     const command = ['EVALSHA', this.#hash, `${keys.length}`, ...keys, ...args];
-    return session.send(slot, command, format).catch((error) => {
+    return session.send(slot, command, format).catch(async (error) => {
       if (!hasReplyCode(error, 'NOSCRIPT')) throw error;
-      return session.send(slot, ['EVAL', this.#source, ...command.slice(2)], format);
+      const address = session.route.addressOf(slot);
+      // A whole burst of calls finds it missing. One sends the source, and the rest follow behind.
+      if (this.#loading.has(address)) {
+        try {
+          return await session.send(slot, command, format);
+        } catch (again) {
+          if (!hasReplyCode(again, 'NOSCRIPT')) throw again;
+        }
+      }
+      this.#loading.add(address);
+      return session
+        .send(slot, ['EVAL', this.#source, ...command.slice(2)], format)
+        .finally(() => this.#loading.delete(address));
     });
   }
 }

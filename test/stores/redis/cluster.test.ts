@@ -167,7 +167,8 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
     const other = open();
     await until(() => other.set(key, 2));
     await until(() => heard.keys().includes(key));
-    expect(await own.get(key)).toBe(2);
+    // Its layout may come from the node that had yet to hear of the slots' new owner.
+    expect(await until(() => own.get(key))).toBe(2);
     await collect(own.tier.clear());
     expect(await other.get(key)).toBeUndefined();
   });

@@ -123,6 +123,14 @@ describeWith('redis-server', 'the Redis tier under faults', () => {
   });
 
   describe('the connection', () => {
+    it('sends a missing script once for a burst of calls', async () => {
+      const fresh = await owned(startRedis());
+      const { scripts } = abilitiesOf(openTier(fresh.url).store);
+      const calls = Array.from({ length: 20 }, () => scripts.evaluate('return 7', [], []));
+      expect(await Promise.all(calls)).toEqual(Array(20).fill(7));
+      expect(await fresh.command('INFO', 'commandstats')).toContain('cmdstat_eval:calls=1,');
+    });
+
     it('reloads its scripts after a flush and after a restart', async () => {
       const restarted = await owned(startRedis());
       const own = openTier(restarted.url);

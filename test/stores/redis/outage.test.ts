@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, expect, it, vi } from 'vitest';
-import { runScript, until } from '../../support/async.js';
+import { pause, runScript, until } from '../../support/async.js';
 import { freePort, startRedis } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { openCache, openLink, owned, uniqueName } from './harness.js';
@@ -25,6 +25,21 @@ describeWith('redis-server', 'a cache whose Redis fails', () => {
     const { status, bus, tiers } = cache.health();
     return status === 'up' && bus.state === 'up' && tiers[1].pendingRepairs === 0;
   };
+
+  it('applies its repairs when it disconnects before a probe has found Redis back', async () => {
+    const namespace = uniqueName();
+    const link = await openLink(server.port);
+    const cache = openCache(link.url, namespace);
+    await cache.set('k', 'old');
+    link.cut();
+    await serveUntilDown(cache);
+    await cache.del('k');
+    await link.restore();
+    // Past the least time between two attempts to connect.
+    await pause(120);
+    await cache.disconnect();
+    expect(await server.command('EXISTS', `${namespace}::k`)).toBe(0);
+  });
 
   it.each(['cut', 'freeze', 'blackhole'])('serves through a %s, and repairs', async (fault) => {
     const namespace = uniqueName();
