@@ -15,7 +15,11 @@ export function soon(callback: () => void): void {
 
 /** Runs `callback` once this tick's promise callbacks have all run, so that their work can batch. */
 export function atEndOfTick(callback: () => void): void {
-  void settled.then(() => process.nextTick(callback));
+  void settled.then(() => {
+    // Jest's fake timers hold `nextTick` until the test moves the clock, which would hang every call.
+    if ('clock' in process.nextTick) soon(callback);
+    else process.nextTick(callback);
+  });
 }
 
 /**
