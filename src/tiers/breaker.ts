@@ -20,11 +20,12 @@ export class Breaker {
   failures = 0;
   /** The latest of them. */
   error: Error | undefined;
+  /** Why nothing may be sent to the store until `wake`, not even a probe. */
+  resting: Error | undefined;
   readonly #owner: BreakerOwner;
   #timer: NodeJS.Timeout | undefined;
   /** Whether a probe is due or under way. */
   #probing = false;
-  #resting = false;
   #stopped = false;
 
   constructor(owner: BreakerOwner) {
@@ -52,14 +53,14 @@ export class Breaker {
     this.#owner.onOpen(error);
   }
 
-  /** Starts no probe until `wake`, since a probe would open the store's connection again. */
-  rest(): void {
-    this.#resting = true;
+  /** Opens, and leaves the store alone: anything sent to it would open its connection again. */
+  rest(error: Error): void {
+    this.trip(error);
+    this.resting = error;
   }
 
   wake(): void {
-    if (!this.#resting) return;
-    this.#resting = false;
+    this.resting = undefined;
     if (this.open && !this.#probing && !this.#stopped) this.#probeLater();
   }
 
@@ -74,16 +75,16 @@ export class Breaker {
   }
 
   async #probe(): Promise<void> {
-    this.#probing = !this.#resting;
-    if (this.#resting) return;
+    let failed = false;
     try {
-      await this.#owner.probe();
+      if (!this.resting) await this.#owner.probe();
     } catch (error) {
       this.error = toError(error);
-      if (!this.#stopped) this.#probeLater();
-      return;
+      failed = true;
     }
-    if (this.#stopped) return;
+    this.#probing = false;
+    if (this.#stopped || this.resting) return;
+    if (failed) return this.#probeLater();
     this.open = false;
     this.succeeded();
     this.#owner.onClose();

@@ -46,7 +46,8 @@ export class RoundTrips {
     abandoned?: (work: Promise<unknown>) => void,
     timeout = this.#timeout,
   ): Promise<T | Error> {
-    if (this.#closed !== undefined) return Promise.resolve(this.#closed);
+    const refusal = this.#closed ?? this.#breaker.resting;
+    if (refusal !== undefined) return Promise.resolve(refusal);
     return new Promise((resolve) => {
       let work: Promise<T>;
       try {

@@ -24,6 +24,7 @@ interface Use {
   readonly backend: Backend;
   readonly watch: Watch;
   readonly contexts: Map<KeyvTier, TierContext>;
+  stop(): void;
 }
 
 const uses = new WeakMap<Keyv, Use>();
@@ -33,7 +34,20 @@ function startUse(keyv: Keyv): Use {
   const watch = new Watch(keyv, (error) => {
     for (const context of contexts.values()) context.onError(error);
   });
-  const use = { backend: backendOf(keyv), watch, contexts };
+  const backend = backendOf(keyv);
+  // NestJS's module disconnects the stores and not the cache. With calls that the cache has given
+  // up on still queued in the client, that would never end.
+  const onDisconnect = (): void => {
+    const offline = Boolean(watch.latest && backend.isOffline?.());
+    const failing = [...contexts.values()].filter((context) => context.onDisconnect?.(offline));
+    if (failing.length > 0) backend.force?.().catch(ignore);
+  };
+  if (backend.force) keyv.on('disconnect', onDisconnect);
+  const stop = (): void => {
+    watch.stop();
+    keyv.off('disconnect', onDisconnect);
+  };
+  const use = { backend, watch, contexts, stop };
   uses.set(keyv, use);
   return use;
 }
@@ -129,20 +143,25 @@ class KeyvTier implements AsyncTier {
   }
 
   async close(): Promise<void> {
-    const contexts = uses.get(this.#keyv)?.contexts;
+    const use = uses.get(this.#keyv);
     this.#closed = true;
-    if (!contexts?.delete(this) || contexts.size > 0) return;
+    if (!use?.contexts.delete(this) || use.contexts.size > 0) return;
     uses.delete(this.#keyv);
     try {
-      const disconnect = async (): Promise<void> => this.#keyv.disconnect();
-      const closing = this.#backend.close?.(disconnect) ?? disconnect();
       await new Promise<void>((resolve, reject) => {
         const cancel = startDeadline(CLOSE_TIMEOUT, resolve);
-        closing.then(resolve, reject).then(cancel, ignore);
+        this.#disconnect().then(resolve, reject).then(cancel);
       });
     } finally {
-      this.#watch.stop();
+      use.stop();
     }
+  }
+
+  /** Force comes first: once a graceful disconnect hangs, nothing can free the socket. */
+  async #disconnect(): Promise<void> {
+    if (this.#backend.release?.() === false) return;
+    await this.#backend.force?.();
+    await this.#keyv.disconnect();
   }
 
   /** Any call after `close` would open the connection again. */

@@ -1,4 +1,5 @@
 import { afterAll, beforeAll, beforeEach, expect, it, onTestFinished } from 'vitest';
+import { createCache } from '../../../src/index.js';
 import { LIMIT_PREFIX } from '../../../src/tiers/keys.js';
 import { prefixPattern } from '../../../src/tiers/pattern.js';
 import { runScript, until } from '../../support/async.js';
@@ -77,6 +78,32 @@ describeWith('redis-server', 'a tier on @keyv/redis', () => {
     const result = await runScript(new URL('exit.ts', import.meta.url), args);
     expect(result).toMatchObject({ code: 0, stdout: 'closed\n', stderr: '' });
   }, 30_000);
+
+  it.each(['frozen', 'down'])(
+    'lets it end if only the store is closed, %s',
+    async (state) => {
+      onTestFinished(() => (state === 'down' ? server.restart() : server.thaw()));
+      await (state === 'down' ? server.kill() : server.freeze());
+      const result = await runScript(new URL('exit-by-store.ts', import.meta.url), [server.url]);
+      expect(result).toMatchObject({ code: 0, stdout: 'closed\n', stderr: '' });
+    },
+    30_000,
+  );
+
+  it('uses a store that was disconnected while it failed once the cache is called', async () => {
+    const keyv = createKeyv(server.url);
+    const cache = createCache({ stores: [keyv], storeTimeout: 200 });
+    onTestFinished(() => cache.disconnect());
+    await cache.ready();
+    await keyv.set('k', 'old');
+    await server.freeze();
+    await cache.del('k');
+    await keyv.disconnect();
+    await server.thaw();
+    expect(await cache.get('k')).toBeUndefined();
+    await until(() => cache.health().status === 'up');
+    expect(await keyv.get('k')).toBeUndefined();
+  });
 
   it("loses none of a cluster's first writes, and clears every node", async () => {
     const cluster = await startRedisCluster();

@@ -21,8 +21,10 @@ export interface Backend {
   connecting?(): Promise<unknown> | undefined;
   /** True while the client queues calls until it has reconnected. */
   isOffline?(): boolean;
-  /** Lets go of the store's connections. `disconnect` is the Keyv's own. */
-  close?(disconnect: () => Promise<void>): Promise<void>;
+  /** Drops the store's connections without waiting for replies. */
+  force?(): Promise<void>;
+  /** Called once, on closing. False if others still need what the Keyv's `disconnect` would end. */
+  release?(): boolean;
 }
 
 /** The most keys in one step of a listing. */

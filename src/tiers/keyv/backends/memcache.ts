@@ -37,11 +37,10 @@ export function memcacheBackend(adapter: object, prefix: string): Backend | unde
       Buffer.byteLength(memcache.formatKey(prefix + key)) <= MAX_KEY_BYTES
         ? key
         : `${RESERVED_PREFIX}sha256:${createHash('sha256').update(key).digest('hex')}`,
-    async close(disconnect) {
+    async force() {
       memcache.client.close();
       // That only half-closes the sockets, which then wait for a server that may be frozen.
       for (const server of servers) server._socket?.destroy();
-      await disconnect();
     },
   };
 }

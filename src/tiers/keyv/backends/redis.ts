@@ -58,10 +58,6 @@ export function redisBackend(adapter: object, keyvPrefix: string): Backend | und
       return connecting;
     },
     isOffline: () => redis.client.isOpen && redis.client.isReady === false,
-    // Force comes first: once a graceful disconnect hangs, nothing can free the socket.
-    async close(disconnect) {
-      await redis.disconnect(true);
-      await disconnect();
-    },
+    force: () => redis.disconnect(true),
   };
 }

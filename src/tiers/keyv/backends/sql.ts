@@ -48,8 +48,6 @@ export function sqlBackend(adapter: object, prefix: string): Backend | undefined
     keyAdvice:
       `Its key column holds ${keySize} characters, the namespace included. ` +
       'Hash the key, or make the table with a larger keySize',
-    async close(disconnect) {
-      if (--postgresUsers === 0) await disconnect();
-    },
+    release: () => --postgresUsers === 0,
   };
 }
