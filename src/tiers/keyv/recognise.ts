@@ -33,6 +33,11 @@ export function toKeyv(store: unknown, position: number | string): Keyv {
     return store as Keyv;
   }
   if ('opts' in store && hasMethods(store, '_getKeyPrefix')) throw refuse(TOO_OLD);
+  if ('primary' in store && 'nonBlocking' in store) {
+    throw refuse(
+      'is a Cacheable. Pass its primary and secondary as stores, and its ttl as an option',
+    );
+  }
   if (takesTimestamps(store)) {
     throw refuse('is an adapter for Keyv 6. Install keyv 6 and pass new Keyv({ store: adapter })');
   }

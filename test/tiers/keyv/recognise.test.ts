@@ -1,11 +1,13 @@
 import { createRequire } from 'node:module';
 import { KeyvAdapter as OriginalAdapter } from 'cache-manager';
+import { Cacheable, CacheableMemory, KeyvCacheableMemory } from 'cacheable';
 import { Keyv as Keyv5 } from 'keyv';
 import { LRUCache } from 'lru-cache';
 import { describe, expect, it } from 'vitest';
 import { KeyvAdapter, toKeyv } from '../../../src/tiers/keyv/index.js';
+import { prefixPattern } from '../../../src/tiers/pattern.js';
 import { Keyv, KeyvRedis, keyvMajor } from '../../support/keyv.js';
-import { openTier } from '../../support/store-contract-tier.js';
+import { collect, openTier } from '../../support/store-contract-tier.js';
 import { FlakyAdapter } from './adapter.js';
 
 const refusal = (text) =>
@@ -52,6 +54,20 @@ describe('toKeyv', () => {
     await fill(['k']);
     expect(await values('k')).toEqual(['k']);
     expect(tier.inProcess).toBe(inProcess);
+  });
+
+  it.each([CacheableMemory, KeyvCacheableMemory])('knows that a %o is in memory', async (Store) => {
+    const keyv = new Keyv({ store: new Store({ lruSize: 10 }), namespace: 'shop' });
+    const { tier, fill, values, clear } = openTier(keyv);
+    await fill(['a', 'b']);
+    expect(tier.inProcess).toBe(true);
+    expect((await collect(tier.keys(prefixPattern('')))).sort()).toEqual(['a', 'b']);
+    await clear();
+    expect(await values('a', 'b')).toEqual([undefined, undefined]);
+  });
+
+  it('refuses a Cacheable, whose entries it would misread', () => {
+    expect(() => toKeyv(new Cacheable(), 0)).toThrow(refusal('primary and secondary'));
   });
 
   it("keeps a bare adapter's namespace", () => {
