@@ -101,7 +101,8 @@ export class CacheView {
   async set<T>(key: Key, value: T, ttlOrOptions?: Duration | SetOptions<T>): Promise<T> {
     const scope = this.#scope;
     const policy = scope.resolveEither(ttlOrOptions, undefined, 'set', SET_OPTIONS);
-    return set(scope, scope.key(key), value, policy) as Promise<T>;
+    await set(scope, scope.key(key), value, policy);
+    return value;
   }
 
   /** Stores all the values, or none if one is refused. An element's own options come first. */

@@ -66,7 +66,8 @@ export class Reader {
     backfills = true,
     sawError?: Search['sawError'],
   ): Promise<Found | undefined> {
-    const mark = backfills ? this.#claims.mark(key) : undefined;
+    // A lone tier has nowhere to copy to.
+    const mark = backfills && this.#stack.slots.length > 1 ? this.#claims.mark(key) : undefined;
     const claim: Claim = mark ?? { key, lost: 'outdated' };
     const search: Search = {
       claim,

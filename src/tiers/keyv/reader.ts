@@ -32,16 +32,13 @@ export class Reader {
 
   async read(keys: readonly string[]): Promise<ReadResult[]> {
     const { watch, storedKey, textForm } = this.#access;
-    const stored = keys.map(storedKey);
+    const only = keys.length === 1 ? storedKey(keys[0] as string) : undefined;
     const before = watch.errors;
     let rows: unknown[];
     watch.countRead(1);
     try {
-      const [only] = stored;
       rows =
-        stored.length === 1 && only !== undefined
-          ? [await this.#fetch(only)]
-          : await this.#fetchMany(stored);
+        only === undefined ? await this.#fetchMany(keys.map(storedKey)) : [await this.#fetch(only)];
     } catch (error) {
       return this.#blame(keys, error);
     } finally {
@@ -50,7 +47,7 @@ export class Reader {
     if (watch.errors !== before && rows.includes(undefined)) return this.#blame(keys, watch.latest);
     if (textForm) rows = await Promise.all(rows.map((row) => decodeText(row, textForm)));
     const now = Date.now();
-    return keys.map((key, at) => toResult(key, rows[at], now));
+    return rows.map((row, at) => toResult(keys[at] as string, row, now));
   }
 
   /**

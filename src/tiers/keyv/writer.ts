@@ -6,10 +6,10 @@ import type { Access } from './reader.js';
 import { isCustomised } from './shape.js';
 import { toStoredValue } from './stored-values.js';
 
-/** The last word on one key in a batch. Without an entry it is a delete. */
+/** A write of one key. Without an entry it is a delete. */
 interface Change {
   readonly key: string;
-  entry: Entry | undefined;
+  readonly entry: Entry | undefined;
   outcome: Outcome;
 }
 
@@ -21,23 +21,17 @@ export class Writer {
   }
 
   async apply(operations: readonly Operation[]): Promise<Outcome[]> {
-    const now = Date.now();
-    const changes = new Map<string, Change>();
-    const changeOf = operations.map((operation) => {
-      if (operation.type !== 'set' && operation.type !== 'delete') {
-        throw new TierError('TIER_UNSUPPORTED', `A Keyv cannot ${operation.type} a key.`);
-      }
-      // `pack` refuses a key that the store cannot hold, so there is nothing to delete either.
-      const key = this.#access.storedKey(operation.key);
-      if (key === undefined) return undefined;
-      const change = changes.get(key) ?? { key, entry: undefined, outcome: true };
-      const entry = operation.type === 'set' ? operation.packed.entry : undefined;
-      change.entry = entry && now < keptUntil(entry) ? entry : undefined;
-      changes.set(key, change);
-      return change;
-    });
-    await this.#send([...changes.values()]);
-    return changeOf.map((change) => change?.outcome ?? true);
+    const [only] = operations;
+    if (only !== undefined && operations.length === 1) {
+      const change = this.#changeFor(only);
+      if (change !== undefined) await this.#sendOne(change);
+      return [change?.outcome ?? true];
+    }
+    const changes = operations.map((operation) => this.#changeFor(operation));
+    const last = new Map<string, Change>();
+    for (const change of changes) if (change !== undefined) last.set(change.key, change);
+    await this.#send([...last.values()]);
+    return changes.map((change) => (change && last.get(change.key)?.outcome) ?? true);
   }
 
   /** Deletes keys as the store listed them, and throws if that failed. */
@@ -54,9 +48,19 @@ export class Writer {
     if (change.outcome instanceof Error) throw change.outcome;
   }
 
+  #changeFor(operation: Operation): Change | undefined {
+    if (operation.type !== 'set' && operation.type !== 'delete') {
+      throw new TierError('TIER_UNSUPPORTED', `A Keyv cannot ${operation.type} a key.`);
+    }
+    // `pack` refuses a key that the store cannot hold, so there is nothing to delete either.
+    const key = this.#access.storedKey(operation.key);
+    if (key === undefined) return undefined;
+    const entry = operation.type === 'set' ? operation.packed.entry : undefined;
+    const live = entry !== undefined && Date.now() < keptUntil(entry);
+    return { key, entry: live ? entry : undefined, outcome: true };
+  }
+
   #send(changes: Change[]): Promise<unknown> {
-    const [first] = changes;
-    if (first && changes.length === 1) return this.#sendOne(first);
     const { keyv, watch, batches } = this.#access;
     const sets = changes.filter((change) => change.entry);
     const deletes = changes.filter((change) => !change.entry);
@@ -81,8 +85,8 @@ export class Writer {
     return this.#call([change], () => {
       if (!entry) return watch.keyv.delete(key);
       const value = toStoredValue(entry);
-      if (!textForm) return watch.keyv.set(key, value, ttlOf(entry));
-      return textForm.encode(value).then((text) => watch.keyv.set(key, text, ttlOf(entry)));
+      if (!textForm) return watch.keyv.set(key, value, this.#ttlOf(entry));
+      return textForm.encode(value).then((text) => watch.keyv.set(key, text, this.#ttlOf(entry)));
     });
   }
 
@@ -91,7 +95,11 @@ export class Writer {
     let values = changes.map(({ entry }) => entry && toStoredValue(entry));
     if (textForm) values = await Promise.all(values.map((value) => textForm.encode(value)));
     return watch.keyv.setMany(
-      changes.map(({ key, entry }, at) => ({ key, value: values[at], ttl: entry && ttlOf(entry) })),
+      changes.map(({ key, entry }, at) => ({
+        key,
+        value: values[at],
+        ttl: entry && this.#ttlOf(entry),
+      })),
     );
   }
 
@@ -115,12 +123,13 @@ export class Writer {
       watch.countWrite(-1);
     }
   }
-}
 
-/** 0 means no expiry to Keyv, whatever its default TTL. */
-function ttlOf(entry: Entry): number {
-  const until = keptUntil(entry);
-  return until === Infinity ? 0 : Math.max(1, Math.ceil(until - Date.now()));
+  /** 0 means no expiry to Keyv, whatever its default TTL. */
+  #ttlOf(entry: Entry): number | undefined {
+    const until = keptUntil(entry);
+    if (until === Infinity) return this.#access.keyv.ttl === undefined ? undefined : 0;
+    return Math.max(1, Math.ceil(until - Date.now()));
+  }
 }
 
 function failure({ key, entry }: Change, cause: Error | undefined): Error {
