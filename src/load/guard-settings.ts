@@ -1,8 +1,8 @@
 import { parseDuration } from '../support/duration.js';
 import {
   checkCount,
-  checkFunction,
   checkOptions,
+  checkSyncFunction,
   checkText,
   invalidOption,
 } from '../support/validate.js';
@@ -63,7 +63,7 @@ export function parseRetry(value: unknown): RetrySettings | undefined {
       parseDuration(options.maxDelay ?? 10_000, 'retry.maxDelay'),
       MAX_RETRY_DELAY,
     ),
-    when: options.when === undefined ? undefined : checkFunction(options.when, 'retry.when'),
+    when: options.when === undefined ? undefined : checkSyncFunction(options.when, 'retry.when'),
   };
 }
 
@@ -101,7 +101,10 @@ export function parseRateLimit(value: unknown): RateLimitSettings | undefined {
   if (cost !== undefined) request.cost = checkCount(cost, 'rateLimit.cost');
   return {
     limiter,
-    key: typeof key === 'function' ? key : checkText(key, 'rateLimit.key'),
+    key:
+      typeof key === 'function'
+        ? checkSyncFunction(key, 'rateLimit.key')
+        : checkText(key, 'rateLimit.key'),
     request,
   };
 }

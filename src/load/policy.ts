@@ -3,6 +3,7 @@ import {
   checkBoolean,
   checkFunction,
   checkOptions,
+  checkSyncFunction,
   checkText,
   invalidOption,
 } from '../support/validate.js';
@@ -100,7 +101,9 @@ const PARSERS: { [Name in keyof Policy]: Parser<Policy[Name]> } = {
   nonBlocking: checkBoolean,
   strict: checkBoolean,
   ttl: (value, name, _site, base) =>
-    typeof value === 'function' ? orElse(value as OfValue, base.ttl) : parseTtl(value, name),
+    typeof value === 'function'
+      ? orElse(checkSyncFunction(value as OfValue, name), base.ttl)
+      : parseTtl(value, name),
   tierTtls: parseTierTtls,
   jitter: parseJitter,
   negativeTtl: (value, name) => (value === false ? undefined : parseTtl(value, name)),
@@ -112,7 +115,7 @@ const PARSERS: { [Name in keyof Policy]: Parser<Policy[Name]> } = {
   staleIfError: parseDuration,
   refreshThreshold: (value, name, _site, base) =>
     typeof value === 'function'
-      ? orElse(value as OfValue, base.refreshThreshold)
+      ? orElse(checkSyncFunction(value as OfValue, name), base.refreshThreshold)
       : parseDuration(value, name),
   refreshAllStores: checkBoolean,
   softTimeout: parseDuration,

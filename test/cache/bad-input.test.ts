@@ -195,3 +195,16 @@ test('unknown events, hooks and namespaces are refused at once', () => {
   for (const name of ['', undefined, '__tierkeep'])
     expect(() => cache.namespace(name)).toThrow(ArgumentError);
 });
+
+const later = async () => 1;
+
+test.each([
+  ['ttl', { ttl: later }],
+  ['refreshThreshold', { refreshThreshold: later }],
+  ['retry.when', { retry: { when: later } }],
+  ['rateLimit.key', { rateLimit: { limiter: { acquire() {} }, key: later } }],
+])('an async function is refused for %s, whose result is used at once', (name, options) => {
+  expect(() => createCache(options)).toThrow(
+    coded('INVALID_OPTION', `${name} must return at once`),
+  );
+});
