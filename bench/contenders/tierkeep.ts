@@ -26,6 +26,12 @@ export const setups: Setups = {
   default: async (setup) => adapt(await openTierkeep(setup)),
   tinylfu: async (setup) => adapt(await openTierkeep(setup, { policy: 'tinylfu' })),
 
+  /** What someone gets who changes the import and keeps cache-manager's fastest store. */
+  async keyv() {
+    const { mapKeyv } = await import('./keyv.js');
+    return adapt(createCache({ stores: [mapKeyv()] }));
+  },
+
   async tagged(setup) {
     const cache = await openTierkeep(setup);
     return {

@@ -23,7 +23,7 @@ export const WORKLOADS: Record<string, Workload> = {
     tiers: ['memory'],
     source: 'memory',
     callers: 1,
-    contenders: EVERYONE,
+    contenders: ['tierkeep', 'tierkeep/keyv', ...CACHE_PEERS, 'bare'],
     targets: [{ contender: 'tierkeep', ratio: 3, stretch: 4 }],
   },
   'tiered-hit': {
