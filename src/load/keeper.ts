@@ -2,7 +2,8 @@ import type { Lease, Leases } from '../coherence/leases.js';
 import type { Tags } from '../coherence/tags.js';
 import { ignore } from '../support/errors.js';
 import type { Claims } from '../tiers/claims.js';
-import type { TagStamp } from '../tiers/entry.js';
+import type { Entry, TagStamp } from '../tiers/entry.js';
+import type { Link } from '../tiers/link.js';
 import type { Change, Slot, Stack } from '../tiers/stack.js';
 import type { WritePlan, Writer } from '../tiers/writer.js';
 import { draftOf, lifeOf } from './draft.js';
@@ -98,17 +99,23 @@ export class Keeper {
   }
 
   /** The shared tier goes first: only it knows whether another process has written since. */
-  async #commit(flight: Flight, lease: Lease, change: Change, plan: WritePlan): Promise<boolean> {
-    const { claims, leases, writer } = this.#parts;
+  async #commit(flight: Flight, lease: Lease, change: Change, asked: WritePlan): Promise<boolean> {
+    const { claims, leases, stack, writer } = this.#parts;
     const { key } = change;
     const packed = leases && change.packed[leases.link.index];
     if (leases === undefined || packed === undefined) return false;
     const { link } = leases;
     const committed = leases.commit(lease, packed).then((outcome) => {
-      if (outcome === true) plan.onStored?.(link);
+      if (outcome === true) asked.onStored?.(link);
       else if (outcome !== false && flight.policy.forceRefresh) link.missed(key);
       return outcome !== false;
     });
+    const onStored = (slot: Slot): void => {
+      asked.onStored?.(slot);
+      if (slot.index < link.index) return;
+      writer.track(committed.then(() => this.#recheck(key, packed.entry, link, slot)));
+    };
+    const plan = link === stack.slowest ? asked : { ...asked, onStored };
     if (!link.failing && (!plan.nonBlocking || link.index === 0 || flight.lost !== undefined)) {
       if (!(await committed)) return false;
       const stored = this.#store(flight, change, plan);
@@ -129,6 +136,23 @@ export class Keeper {
     );
     await stored;
     return true;
+  }
+
+  /**
+   * No lease guards a tier behind the shared one, so the value may have landed there just after
+   * another process's write. If so, the shared tier no longer has it.
+   */
+  async #recheck(key: string, stored: Entry, shared: Link, behind: Slot): Promise<void> {
+    const current = await shared.read(key);
+    if (current instanceof Error || current?.expires === stored.expires) return;
+    // After a delete, someone may have copied the value forward again, so this one is announced.
+    const plan = {
+      slots: [behind],
+      nonBlocking: true,
+      strict: false,
+      quiet: current !== undefined,
+    };
+    await this.#parts.writer.store([{ key, packed: [] }], plan);
   }
 
   #slotsFor({ renews, policy }: Flight): readonly Slot[] {

@@ -286,6 +286,25 @@ describe('with a tier behind the shared one', () => {
     expect(await reader.cache.mget(['k', 'counter'])).toEqual([undefined, 1]);
   });
 
+  it.each([
+    ['del', (cache) => cache.del('k'), undefined],
+    ['set', (cache) => cache.set('k', 'new', '2h'), 'new'],
+  ])(
+    "takes back a load that lands there after another process's %s",
+    async (_name, write, after) => {
+      const slow = gatedStore();
+      const [loader, writer] = [join({}, [slow.keyv]), join({}, [slow.keyv])];
+      const request = slow.hold('set');
+      const answer = loader.cache.wrap('k', () => 'old');
+      await request.reached;
+      await write(writer.cache);
+      request.open();
+      await answer;
+      await settle();
+      expect([slow.peek('k'), await writer.cache.get('k')]).toEqual([undefined, after]);
+    },
+  );
+
   it('keeps a counter whose increment went unanswered', async () => {
     const { client, cache } = join({}, [gatedStore().keyv]);
     await cache.increment('counter');

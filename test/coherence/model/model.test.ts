@@ -1,4 +1,4 @@
-// `npm run test:model` plays 100,000 histories. MODEL_RUNS and MODEL_SEED choose others.
+// `npm run test:model` plays 100,000 histories. MODEL_RUNS (per layout) and MODEL_SEED choose others.
 import fc from 'fast-check';
 import { afterEach, beforeEach, expect, it, vi } from 'vitest';
 import { Claims } from '../../../src/tiers/claims.js';
