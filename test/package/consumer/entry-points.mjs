@@ -30,7 +30,7 @@ for (const extension of ['.js', '.cjs']) {
     const copies = code.match(new RegExp(`\\b${name} = class\\b`, 'g'));
     assert.equal(copies?.length, 1, `${name} must be defined once in the ${extension} files`);
   }
-  const helper = code.match(/\b(__publicField|__privateGet|_optionalChain|__init)\b/)?.[0];
+  const helper = code.match(/\b(__publicField|__privateGet|_optionalChain|__init)\(/)?.[1];
   assert.equal(helper, undefined, `the build put ${helper} in place of native syntax`);
 }
 
