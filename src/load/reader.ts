@@ -88,10 +88,12 @@ export class Reader {
     const { key } = search.claim;
     const { front, readable, slots } = this.#stack;
     const leases = this.#leases;
+    // While the shared tier is silent it may have something newer, of which no message is to come.
+    let sharedFailed = false;
     for (const slot of readable) {
       if (slot === front) continue;
       // Our own write may land before or after another process's, so it is not copied from here.
-      let copyable = true;
+      let copyable = !sharedFailed;
       let result: ReadResult;
       if (slot.sync) {
         result = slot.tier.get(key, Date.now());
@@ -105,8 +107,12 @@ export class Reader {
         result = await slot.read(key);
       }
       if (result === undefined) continue;
+      const isShared = slot === this.#stack.shared;
+      if (isShared && result instanceof Error) sharedFailed = true;
       let found = this.judge(search, slot, result);
       if (found instanceof Promise) found = await found;
+      // A tier behind cannot have anything newer, only a value whose replacement it has missed.
+      if (found === undefined && isShared && !sharedFailed) break;
       if (found === undefined) continue;
       const copied = copyable ? this.backfill(search, found) : undefined;
       if (copied !== undefined) await copied;

@@ -305,6 +305,27 @@ describe('with a tier behind the shared one', () => {
     },
   );
 
+  it('keeps no copy of what it reads there while the shared tier is silent', async () => {
+    const slow = gatedStore();
+    const [writer, reader] = [join({}, [slow.keyv]), join({}, [slow.keyv])];
+    await writer.cache.set('k', 'old');
+    slow.fail('set');
+    await writer.cache.set('k', 'new');
+    reader.client.connected = false;
+    expect(await reader.cache.get('k')).toBe('old');
+    reader.client.restore();
+    expect(await reader.cache.get('k')).toBe('new');
+  });
+
+  it('does not look there when the shared tier holds the key as stale', async () => {
+    const slow = gatedStore();
+    const [writer, reader] = [join({}, [slow.keyv]), join({}, [slow.keyv])];
+    await writer.cache.set('k', 'old');
+    slow.fail('set');
+    await writer.cache.expire('k');
+    expect([slow.peek('k'), await reader.cache.get('k')]).toEqual(['old', undefined]);
+  });
+
   it('keeps a counter whose increment went unanswered', async () => {
     const { client, cache } = join({}, [gatedStore().keyv]);
     await cache.increment('counter');

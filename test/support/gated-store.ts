@@ -14,7 +14,7 @@ export interface Gate {
  * A remote store whose calls a test can hold, fail or freeze. A held read has its value already,
  * like a slow reply, and a held write has not been applied yet, like a slow request.
  */
-export function gatedStore(options: { ttl?: number; namespace?: string } = {}) {
+export function gatedStore() {
   const data = new Map<string, unknown>();
   const calls: string[] = [];
   const gates: { method: Method; reached: Deferred<void>; opened: Deferred<void> }[] = [];
@@ -22,7 +22,7 @@ export function gatedStore(options: { ttl?: number; namespace?: string } = {}) {
   let frozen: Deferred<void> | undefined;
 
   async function pass(method: Method, key = ''): Promise<void> {
-    calls.push(`${method} ${key.replace(/^\w+:/, '')}`.trim());
+    calls.push(`${method} ${key}`.trim());
     const at = gates.findIndex((gate) => gate.method === method);
     const [gate] = at < 0 ? [] : gates.splice(at, 1);
     gate?.reached.resolve();
@@ -52,7 +52,7 @@ export function gatedStore(options: { ttl?: number; namespace?: string } = {}) {
       data.clear();
     },
   };
-  const keyv = new Keyv({ store: adapter, namespace: 'test', ...options });
+  const keyv = new Keyv({ store: adapter, useKeyPrefix: false });
   // Keyv 6 throws what it would otherwise emit.
   keyv.on('error', () => {});
 
@@ -62,7 +62,7 @@ export function gatedStore(options: { ttl?: number; namespace?: string } = {}) {
     calls,
     /** What the store holds, without a call. */
     peek(key: string): unknown {
-      const text = [...data].find(([stored]) => stored.replace(/^\w+:/, '') === key)?.[1];
+      const text = data.get(key);
       return typeof text === 'string' ? JSON.parse(text).value : undefined;
     },
     /** Holds the next call of `method`. */
