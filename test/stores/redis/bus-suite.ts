@@ -67,8 +67,12 @@ export function busSuite(server: () => { port: number }, open) {
     const copies = (value) =>
       until(async () => (await reader.get('k')) === value && reader.getSync('k') === value);
     await Promise.all([reader.ready(), writer.ready()]);
+    let heard = 0;
+    reader.on('invalidated', () => heard++);
     for (const value of [1, 2]) {
       await writer.set('k', value);
+      // A message that was still on its way would drop the copy that the gap is to keep.
+      await until(() => heard === value);
       await copies(value);
     }
     link.cut();
