@@ -80,9 +80,7 @@ export class Leases {
   release(lease: Lease): void {
     const { key, token } = lease;
     if (!this.#held.delete(lease)) return;
-    void this.link.ask({ type: 'release', key, token }).then((outcome) => {
-      if (outcome instanceof Error) this.#orphans.add(key, token);
-    });
+    this.#orphans.release(key, token);
     this.wake(key);
   }
 

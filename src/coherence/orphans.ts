@@ -21,16 +21,20 @@ export class Orphans {
   add(key: string, token: string, until = Date.now() + this.#ttl): void {
     if (this.#waiting.length >= MAX_ORPHANS) return;
     if (this.#waiting.push({ key, token, until }) > 1) return;
-    setTimeout(() => this.#release(), RETRY_INTERVAL).unref();
+    setTimeout(() => this.#retry(), RETRY_INTERVAL).unref();
   }
 
-  #release(): void {
+  /** Hands a lease back now, and keeps trying if the tier fails. */
+  release(key: string, token: string, until?: number): void {
+    void this.#link.ask({ type: 'release', key, token }).then((outcome) => {
+      if (outcome instanceof Error) this.add(key, token, until);
+    });
+  }
+
+  #retry(): void {
     const now = Date.now();
     for (const { key, token, until } of this.#waiting.splice(0)) {
-      if (now >= until) continue;
-      void this.#link.ask({ type: 'release', key, token }).then((outcome) => {
-        if (outcome instanceof Error) this.add(key, token, until);
-      });
+      if (now < until) this.release(key, token, until);
     }
   }
 }

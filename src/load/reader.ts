@@ -92,12 +92,12 @@ export class Reader {
     let sharedFailed = false;
     for (const slot of readable) {
       if (slot === front) continue;
-      // Our own write may land before or after another process's, so it is not copied from here.
       let copyable = !sharedFailed;
       let result: ReadResult;
       if (slot.sync) {
         result = slot.tier.get(key, Date.now());
       } else if (slot.unlanded(key)?.type === 'set') {
+        // Our own write may land before or after another process's, so it is not copied from here.
         copyable = false;
         result = await slot.read(key);
       } else if (slot === leases?.link && (search.loads || slot.index < slots.length - 1)) {

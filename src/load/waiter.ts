@@ -1,9 +1,9 @@
+import { AbortWatch } from '../support/abort-watch.js';
 import { LoadError, show } from '../support/errors.js';
 import type { Entry } from '../tiers/entry.js';
 import { answerFor, type Request } from './request.js';
 
-/** Many callers may share one signal, and Node prints a warning at its eleventh listener. */
-const abortHandlers = new WeakMap<AbortSignal, Set<() => void>>();
+const aborts = new AbortWatch<() => void>((aborted) => aborted());
 
 /** One caller of `wrap` who has no answer yet. */
 export class Waiter {
@@ -46,25 +46,14 @@ export class Waiter {
 
   /** Calls `aborted` if the signal fires before the caller has its answer. */
   listen(signal: AbortSignal, aborted: () => void): void {
-    const handlers = handlersOf(signal).add(aborted);
-    this.#stopListening = () => handlers.delete(aborted);
+    aborts.add(signal, aborted);
+    this.#stopListening = () => aborts.delete(signal, aborted);
   }
 
   #cleanUp(): void {
     this.stopTimers();
     this.#stopListening?.();
   }
-}
-
-function handlersOf(signal: AbortSignal): Set<() => void> {
-  const known = abortHandlers.get(signal);
-  if (known !== undefined) return known;
-  const handlers = new Set<() => void>();
-  abortHandlers.set(signal, handlers);
-  signal.addEventListener('abort', () => {
-    for (const handler of handlers) handler();
-  });
-  return handlers;
 }
 
 export function loadTimeout(key: string, timeout: number): LoadError {

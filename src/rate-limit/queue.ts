@@ -1,6 +1,6 @@
+import { AbortWatch } from '../support/abort-watch.js';
 import { show } from '../support/errors.js';
 import { startTimer } from '../support/timers.js';
-import { AbortWatch } from './abort-watch.js';
 import { RateLimitError } from './errors.js';
 import type { Request } from './request.js';
 import type { RateLimitResult } from './types.js';

@@ -1,7 +1,7 @@
 /** One listener per signal, however many wait on it: past ten, Node prints a warning. */
 export class AbortWatch<Item> {
   readonly #onAbort: (item: Item, reason: unknown) => void;
-  readonly #watched = new Map<AbortSignal, { items: Set<Item>; listener: () => void }>();
+  readonly #watched = new WeakMap<AbortSignal, { items: Set<Item>; listener: () => void }>();
 
   constructor(onAbort: (item: Item, reason: unknown) => void) {
     this.#onAbort = onAbort;
