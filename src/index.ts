@@ -6,7 +6,6 @@ export type { CreateCacheOptions } from './cache/options.js';
 export type { CacheEntry } from './cache/reads.js';
 export type { CacheStats } from './cache/statistics.js';
 export type { CacheView, SetItem } from './cache/view.js';
-export type { Bus, BusListener } from './coherence/bus.js';
 export { type CachedOptions, cached } from './functions/cached.js';
 export { cacheOf } from './functions/controls.js';
 export type {
@@ -24,8 +23,9 @@ export type {
   SetOptions,
   WrapOptions,
   WriteOptions,
-} from './load/options.js';
+} from './policy/options.js';
 export * from './rate-limit/index.js';
+export { type CacheManagerStore, KeyvAdapter, type Store } from './stores/keyv/index.js';
 export * from './stores/memory/index.js';
 export type { Duration } from './support/duration.js';
 export {
@@ -35,4 +35,4 @@ export {
   TierkeepError,
   ValueError,
 } from './support/errors.js';
-export { type CacheManagerStore, KeyvAdapter, type Store } from './tiers/keyv/index.js';
+export type { Bus, BusListener } from './tier/bus.js';

@@ -61,7 +61,7 @@ export class CacheManager extends CacheView {
     checkOptions(options, ['lifetime'], 'stats');
     const { monitor, origin, stack } = this.#engine;
     const lifetime = checkBoolean(options.lifetime ?? false, 'lifetime');
-    return (lifetime ? monitor.lifetime() : monitor.counters).snapshot(stack.slots, origin);
+    return (lifetime ? monitor.lifetime() : monitor.counters).snapshot(stack.tiers, origin);
   }
 
   resetStats(): void {

@@ -1,10 +1,10 @@
-import { checkTag } from '../load/policy.js';
+import type { Write } from '../consistency/call-order.js';
+import { checkTag } from '../policy/policy.js';
+import type { Change } from '../stack/stack.js';
+import type { WriteMode } from '../stack/writer.js';
 import { invalidArgument } from '../support/validate.js';
-import { TAG_PREFIX } from '../tiers/keys.js';
-import { type Extent, type KeyPattern, parsePattern, prefixPattern } from '../tiers/pattern.js';
-import type { Change } from '../tiers/stack.js';
-import type { WriteMode } from '../tiers/writer.js';
-import type { Write } from './call-order.js';
+import { TAG_PREFIX } from '../tier/keys.js';
+import { type KeyPattern, type KeySelector, parsePattern, prefixPattern } from '../tier/pattern.js';
 import { withError } from './monitor.js';
 import { keysFromHook } from './reads.js';
 import { listOf, type Scope } from './scope.js';
@@ -122,7 +122,7 @@ export async function invalidateTags(scope: Scope, asked: unknown, mode: WriteMo
   tags.forget(names, 'outdated');
   const changes = names.map((tag) => ({ key: TAG_PREFIX + tag, packed: [] }));
   const { nonBlocking, strict } = mode;
-  await writer.write(changes, { nonBlocking, strict, slots: stack.shared ? [stack.shared] : [] });
+  await writer.write(changes, { nonBlocking, strict, tiers: stack.shared ? [stack.shared] : [] });
   return true;
 }
 
@@ -132,15 +132,15 @@ async function removeMatching(scope: Scope, pattern: KeyPattern, mode: WriteMode
   return count;
 }
 
-async function sweep({ engine }: Scope, extent: Extent, mode: WriteMode): Promise<number> {
-  const { claims, hooks, leases, order, tags, writer } = engine;
-  const context = { pattern: extent === 'all' ? undefined : extent.join('*') };
-  writer.checkSweep(extent);
+async function sweep({ engine }: Scope, selector: KeySelector, mode: WriteMode): Promise<number> {
+  const { inFlight, hooks, leases, order, tags, writer } = engine;
+  const context = { pattern: selector === 'all' ? undefined : selector.join('*') };
+  writer.checkSweep(selector);
   if (hooks.has('beforeClear')) await hooks.before('beforeClear', context);
-  order.overtakeWithin(extent);
-  claims.oustWithin(extent, 'outdated');
-  if (extent === 'all') tags.forgetAll();
-  const count = await writer.sweep(extent, mode);
+  order.overtakeWithin(selector);
+  inFlight.supersedeWithin(selector, 'outdated');
+  if (selector === 'all') tags.forgetAll();
+  const count = await writer.sweep(selector, mode);
   leases?.wakeAll();
   if (hooks.any) await hooks.after('afterClear', context);
   return count;

@@ -1,37 +1,37 @@
 import { randomBytes } from 'node:crypto';
-import { createBusTier } from '../coherence/bus-tier.js';
-import { Leases } from '../coherence/leases.js';
-import { Subscription } from '../coherence/subscription.js';
-import { Tags } from '../coherence/tags.js';
+import { CallOrder } from '../consistency/call-order.js';
+import { Leases } from '../consistency/leases.js';
+import { slide } from '../consistency/sliding.js';
+import { StackCell } from '../consistency/stack-cell.js';
+import { Subscription } from '../consistency/subscription.js';
+import { Tags } from '../consistency/tags.js';
+import { Updater } from '../consistency/updater.js';
 import type { Flight } from '../load/flight.js';
 import { Origin } from '../load/origin.js';
 import { Pipeline } from '../load/pipeline.js';
 import { Reader } from '../load/reader.js';
-import { Announcer } from '../tiers/announcer.js';
-import { Claims } from '../tiers/claims.js';
-import { Link } from '../tiers/link.js';
-import type { Place } from '../tiers/observer.js';
-import { Stack, type StackSettings } from '../tiers/stack.js';
-import { Updater } from '../tiers/updater.js';
-import { Writer } from '../tiers/writer.js';
-import { CallOrder } from './call-order.js';
+import { ResilientTier } from '../resilience/resilient-tier.js';
+import { Announcer } from '../stack/announcer.js';
+import { createBusTier } from '../stack/bus-tier.js';
+import { InFlightTable } from '../stack/in-flight.js';
+import { Stack, type StackSettings } from '../stack/stack.js';
+import { Writer } from '../stack/writer.js';
+import type { TierPosition } from '../tier/observer.js';
 import { Hooks } from './hooks.js';
 import { Monitor } from './monitor.js';
 import type { Settings } from './options.js';
-import { slide } from './sliding.js';
-import { StackCell } from './stack-cell.js';
 
-const BUS_PLACE: Place = { index: -1, label: 'bus' };
+const BUS_POSITION: TierPosition = { index: -1, label: 'bus' };
 
 /** The parts of one cache, wired together. A cache and all its namespaces share them. */
 export class Engine {
   readonly settings: Settings;
   readonly monitor: Monitor;
   readonly hooks: Hooks;
-  readonly claims = new Claims<Flight>();
+  readonly inFlight = new InFlightTable<Flight>();
   readonly order: CallOrder;
   readonly stack: Stack;
-  readonly busLink: Link | undefined;
+  readonly busTier: ResilientTier | undefined;
   readonly writer: Writer;
   readonly tags: Tags;
   readonly leases: Leases | undefined;
@@ -43,29 +43,31 @@ export class Engine {
 
   constructor(settings: Settings) {
     const { stores, bus, maxDisconnected } = settings;
-    const { claims } = this;
+    const { inFlight } = this;
     // Not the cacheId, which the processes of one service may well share.
     const id = randomBytes(9).toString('base64url');
     const observer = new Monitor(settings.cacheId, stores.length, settings.hotKeys);
     const stackSettings: StackSettings = {
       ...settings,
-      origin: id,
+      processId: id,
       broadcast: bus !== false,
       timeout: settings.storeTimeout,
       observer,
-      onRepaired: (place, keys, extents) => writer.repaired(place.index, keys, extents),
+      onRepaired: (position, keys, selectors) => writer.repaired(position.index, keys, selectors),
     };
     const stack = new Stack(stores, stackSettings);
     const { shared } = stack;
-    this.busLink = bus ? new Link(createBusTier(bus, id), BUS_PLACE, stackSettings) : undefined;
-    const announcer = new Announcer(shared, this.busLink, settings.maxRepairs);
-    const writer: Writer = new Writer(stack, claims, announcer);
-    const tags = new Tags(stack, claims, stores.at(-1) ?? stores, settings.maxTags);
+    this.busTier = bus
+      ? new ResilientTier(createBusTier(bus, id), BUS_POSITION, stackSettings)
+      : undefined;
+    const announcer = new Announcer(shared, this.busTier, settings.maxRepairs);
+    const writer: Writer = new Writer(stack, inFlight, announcer);
+    const tags = new Tags(stack, inFlight, stores.at(-1) ?? stores, settings.maxTags);
     const leases =
-      settings.leases && shared?.tier.leases
+      settings.leases && shared?.driver.leases
         ? new Leases(shared, id, settings.leaseTtl)
         : undefined;
-    const parts = { stack, claims, writer, tags, leases, observer };
+    const parts = { stack, inFlight, writer, tags, leases, observer };
 
     this.settings = settings;
     this.monitor = observer;
@@ -76,18 +78,21 @@ export class Engine {
     this.tags = tags;
     this.leases = leases;
     this.reader = new Reader(parts);
-    this.updater = new Updater(new StackCell(stack, claims, tags, writer, settings.policy), claims);
+    this.updater = new Updater(
+      new StackCell(stack, inFlight, tags, writer, settings.policy),
+      inFlight,
+    );
     this.origin = new Origin(observer);
     this.pipeline = new Pipeline({
       ...parts,
-      announces: this.busLink !== undefined,
+      announces: this.busTier !== undefined,
       reader: this.reader,
       origin: this.origin,
       slide: (key, entry, now) => slide(this, key, entry, now),
     });
-    const heard = bus ?? shared?.tier.bus;
+    const heard = bus ?? shared?.driver.bus;
     this.subscription = heard
-      ? new Subscription(heard, !bus, { ...parts, origin: id, maxDisconnected })
+      ? new Subscription(heard, !bus, { ...parts, processId: id, maxDisconnected })
       : undefined;
   }
 }

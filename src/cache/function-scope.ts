@@ -1,8 +1,8 @@
 import type { OpenScope } from '../functions/host.js';
-import { parseTags } from '../load/policy.js';
+import { parseTags } from '../policy/policy.js';
 import { argumentKey } from '../support/argument-key.js';
 import { checkText } from '../support/validate.js';
-import { prefixFor, RESERVED_PREFIX } from '../tiers/keys.js';
+import { prefixFor, RESERVED_PREFIX } from '../tier/keys.js';
 import { clear, invalidateTags, remove } from './deletes.js';
 import type { Scope } from './scope.js';
 import { set } from './sets.js';
@@ -23,7 +23,7 @@ export function functionScopes(parent: Scope): OpenScope {
       policy,
       origin: engine.origin,
       plainHit: (key, own) => plainHit(engine, key, own),
-      wrap: (key, loader, own, gathering) => wrapResolved(scope, key, loader, own, gathering),
+      wrap: (key, loader, own, collector) => wrapResolved(scope, key, loader, own, collector),
       set: async (key, value, own) => set(scope, scope.fullKey(key), value, own),
       del: async (key) => remove(scope, [scope.fullKey(key)], policy, false),
       clear: () => (tags ? invalidateTags(scope, tags, policy) : clear(scope, policy)),
@@ -34,6 +34,7 @@ export function functionScopes(parent: Scope): OpenScope {
 
 /** Where a tier cannot list a function's keys, `clear()` finds them by a tag that they all carry. */
 function clearingTags({ engine, prefix }: Scope): string[] | undefined {
-  if (engine.stack.links.every(({ tier }) => tier.deleteMatching !== undefined)) return undefined;
+  if (engine.stack.asyncTiers.every(({ driver }) => driver.deleteMatching !== undefined))
+    return undefined;
   return [`${RESERVED_PREFIX}function:${argumentKey([prefix])}`];
 }

@@ -1,6 +1,6 @@
+import type { ResilientTier } from '../resilience/resilient-tier.js';
 import { ignore, TierError } from '../support/errors.js';
 import { withDeadline } from '../support/timers.js';
-import type { Link } from '../tiers/link.js';
 import type { Engine } from './engine.js';
 
 export interface TierHealth {
@@ -23,28 +23,28 @@ export interface CacheHealth {
   bus?: { state: 'connecting' | 'up' | 'down' | 'closed'; error: Error | undefined };
 }
 
-export function healthOf({ stack, subscription, busLink }: Engine, closed: boolean): CacheHealth {
-  const tiers = stack.slots.map((slot): TierHealth => {
-    const link = slot.sync ? undefined : slot;
+export function healthOf({ stack, subscription, busTier }: Engine, closed: boolean): CacheHealth {
+  const tiers = stack.tiers.map((tier): TierHealth => {
+    const remote = tier.sync ? undefined : tier;
     return {
-      store: slot.label,
-      kind: slot.tier.kind,
-      state: closed ? 'closed' : link?.breaker.open ? 'down' : 'up',
-      failures: link?.breaker.failures ?? 0,
-      error: link?.breaker.error,
-      ...(link?.backlog() ?? { pendingWrites: 0, pendingRepairs: 0 }),
+      store: tier.label,
+      kind: tier.driver.kind,
+      state: closed ? 'closed' : remote?.breaker.open ? 'down' : 'up',
+      failures: remote?.breaker.failures ?? 0,
+      error: remote?.breaker.error,
+      ...(remote?.backlog() ?? { pendingWrites: 0, pendingRepairs: 0 }),
     };
   });
   const bus = subscription && {
-    state: busLink?.breaker.open && !closed ? ('down' as const) : subscription.state,
-    error: subscription.error ?? busLink?.breaker.error,
+    state: busTier?.breaker.open && !closed ? ('down' as const) : subscription.state,
+    error: subscription.error ?? busTier?.breaker.error,
   };
   const degraded = [...tiers, bus].some((part) => part?.state === 'down');
   return { status: closed ? 'closed' : degraded ? 'degraded' : 'up', tiers, ...(bus && { bus }) };
 }
 
 export async function connect(engine: Engine, timeout: number): Promise<void> {
-  const { stack, subscription, busLink } = engine;
+  const { stack, subscription, busTier } = engine;
   const late = () =>
     new TierError(
       'TIER_TIMEOUT',
@@ -53,10 +53,10 @@ export async function connect(engine: Engine, timeout: number): Promise<void> {
   const subscribe = async () => {
     if (subscription === undefined) return undefined;
     await withDeadline(subscription.attempted, timeout, late);
-    return subscription.error ?? busLink?.ping(timeout);
+    return subscription.error ?? busTier?.ping(timeout);
   };
   const errors = await Promise.all([
-    ...stack.links.map((link) => link.ping(timeout)),
+    ...stack.asyncTiers.map((tier) => tier.ping(timeout)),
     subscribe().catch((error: Error) => error),
   ]);
   const error = errors.find((each) => each !== undefined);
@@ -65,16 +65,18 @@ export async function connect(engine: Engine, timeout: number): Promise<void> {
 
 /** Drains up to the deadline, then forces. Never rejects. */
 export async function shutDown(engine: Engine): Promise<undefined> {
-  const { busLink, leases, pipeline, settings, stack, subscription, writer } = engine;
+  const { busTier, leases, pipeline, settings, stack, subscription, writer } = engine;
   const within = (work: Promise<unknown>, timeout: number) =>
     withDeadline(work, Math.max(1, timeout), () => new Error('Out of time')).catch(ignore);
   pipeline.close();
   leases?.releaseAll();
   await within(writer.flush(true), settings.disconnectTimeout);
 
-  const links: Link[] = busLink ? [...stack.links, busLink] : [...stack.links];
-  for (const slot of stack.slots) if (slot.sync) slot.tier.close();
-  const closing = [subscription?.close(), ...links.map((link) => link.close())];
+  const asyncTiers: ResilientTier[] = busTier
+    ? [...stack.asyncTiers, busTier]
+    : [...stack.asyncTiers];
+  for (const tier of stack.tiers) if (tier.sync) tier.driver.close();
+  const closing = [subscription?.close(), ...asyncTiers.map((tier) => tier.close())];
   leases?.wakeAll();
   // Nothing is heard from here on, so a local copy could go stale unnoticed.
   if (subscription !== undefined) stack.useLocalTiers(false);

@@ -1,13 +1,13 @@
 import { type Channel, channel } from 'node:diagnostics_channel';
-import type { Notice } from '../coherence/message.js';
-import type { SubscriptionObserver } from '../coherence/subscription.js';
+import type { SubscriptionObserver } from '../consistency/subscription.js';
 import type { OriginObserver } from '../load/origin.js';
 import type { LoadObserver, LoadOutcome } from '../load/request.js';
 import { Emitter } from '../support/emitter.js';
 import { toError } from '../support/errors.js';
-import type { Entry } from '../tiers/entry.js';
-import { RESERVED_PREFIX, TAG_PREFIX } from '../tiers/keys.js';
-import type { Place, TierObserver } from '../tiers/observer.js';
+import type { Entry } from '../tier/entry.js';
+import { RESERVED_PREFIX, TAG_PREFIX } from '../tier/keys.js';
+import type { Notice } from '../tier/message.js';
+import type { TierObserver, TierPosition } from '../tier/observer.js';
 import { type CacheEvents, type ErrorSource, EVENT_NAMES } from './events.js';
 import { Counters } from './statistics.js';
 
@@ -60,17 +60,18 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
     if (this.wants('error')) this.emit('error', { error: toError(error), source, ...details });
   }
 
-  hit(key: string, entry: Entry, place: Place, now: number): void {
+  hit(key: string, entry: Entry, position: TierPosition, now: number): void {
     const { counters } = this;
-    (counters.hits[place.index] as number)++;
+    (counters.hits[position.index] as number)++;
     if (now >= entry.expires) counters.stale++;
     counters.hotKeys?.count(key);
-    if (this.events.heard.hit || HIT_CHANNEL.hasSubscribers) this.#emitHit(key, entry, place, now);
+    if (this.events.heard.hit || HIT_CHANNEL.hasSubscribers)
+      this.#emitHit(key, entry, position, now);
   }
 
-  fellBack(key: string, entry: Entry, place: Place): void {
+  fellBack(key: string, entry: Entry, position: TierPosition): void {
     this.counters.stale++;
-    if (this.wants('hit')) this.#emitHit(key, entry, place, Date.now());
+    if (this.wants('hit')) this.#emitHit(key, entry, position, Date.now());
   }
 
   miss(key: string): void {
@@ -109,7 +110,7 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
     this.error('load', error, { key });
   }
 
-  onStored(key: string, value: unknown): ((place: Place) => void) | undefined {
+  onStored(key: string, value: unknown): ((position: TierPosition) => void) | undefined {
     if (!this.wants('set')) return undefined;
     return ({ label }) => this.emit('set', { key, value, store: label });
   }
@@ -132,23 +133,28 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
     if (this.wants('queued')) this.emit('queued', { key });
   }
 
-  tierError({ index, label }: Place, error: Error, key?: string): void {
+  tierError({ index, label }: TierPosition, error: Error, key?: string): void {
     this.error(index < 0 ? 'bus' : 'tier', error, { key, store: label });
   }
 
-  tierDown({ index, label }: Place, error: Error): void {
+  tierDown({ index, label }: TierPosition, error: Error): void {
     if (index >= 0) this.emit('tierDown', { store: label, tier: index, error });
   }
 
-  tierUp({ index, label }: Place): void {
+  tierUp({ index, label }: TierPosition): void {
     if (index >= 0) this.emit('tierUp', { store: label, tier: index });
   }
 
-  overflow({ index, label }: Place, queue: 'writes' | 'repairs'): void {
+  overflow({ index, label }: TierPosition, queue: 'writes' | 'repairs'): void {
     this.emit('overflow', { store: label, tier: index, queue });
   }
 
-  dropped({ label }: Place, key: string, { value }: Entry, reason: 'evict' | 'expire'): void {
+  dropped(
+    { label }: TierPosition,
+    key: string,
+    { value }: Entry,
+    reason: 'evict' | 'expire',
+  ): void {
     if (key.startsWith(RESERVED_PREFIX)) return;
     this.counters[reason === 'evict' ? 'evictions' : 'expirations']++;
     if (!this.wants(reason)) return;
@@ -181,7 +187,7 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
     });
   }
 
-  #emitHit(key: string, { expires }: Entry, { index, label }: Place, now: number): void {
+  #emitHit(key: string, { expires }: Entry, { index, label }: TierPosition, now: number): void {
     const timeLeft = Math.max(0, expires - now);
     this.emit('hit', { key, store: label, tier: index, timeLeft, stale: timeLeft === 0 });
   }

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import type { Keyv } from 'keyv';
-import type { Bus } from '../coherence/bus.js';
-import type { DefaultOptions } from '../load/options.js';
-import { BASE_POLICY, DEFAULT_OPTIONS, type Policy, resolvePolicy } from '../load/policy.js';
+import type { DefaultOptions } from '../policy/options.js';
+import { BASE_POLICY, DEFAULT_OPTIONS, type Policy, resolvePolicy } from '../policy/policy.js';
+import { type Store, toKeyv } from '../stores/keyv/index.js';
 import { memoryStore } from '../stores/memory/index.js';
 import { type Duration, parseDuration, parseTtl } from '../support/duration.js';
 import { checkBoolean, checkCount, checkText, invalidOption } from '../support/validate.js';
-import { type Store, toKeyv } from '../tiers/keyv/index.js';
+import type { Bus } from '../tier/bus.js';
 
 /** The options of a cache. Those that `wrap` also takes are the defaults of every call. */
 export interface CreateCacheOptions extends DefaultOptions {

@@ -1,11 +1,11 @@
+import { slide } from '../consistency/sliding.js';
 import type { Found, Search } from '../load/reader.js';
+import { cannotList } from '../stack/writer.js';
 import { TierError } from '../support/errors.js';
 import { invalidArgument } from '../support/validate.js';
-import type { Entry } from '../tiers/entry.js';
-import { parsePattern } from '../tiers/pattern.js';
-import { cannotList } from '../tiers/writer.js';
+import type { Entry } from '../tier/entry.js';
+import { parsePattern } from '../tier/pattern.js';
 import { listOf, type Scope } from './scope.js';
-import { slide } from './sliding.js';
 
 /** A cached value with what is known of it. */
 export interface CacheEntry<T> {
@@ -32,7 +32,7 @@ export async function get(scope: Scope, asked: unknown): Promise<unknown> {
   if (found instanceof Promise) found = await found;
   count(scope, key, found);
   if (found && heard)
-    monitor.emit('get', { key, value: found.entry.value, store: found.slot.label });
+    monitor.emit('get', { key, value: found.entry.value, store: found.tier.label });
   return hooks.onGet ? valueRead(scope, key, found?.entry) : found?.entry.value;
 }
 
@@ -56,11 +56,11 @@ export function getSync(scope: Scope, asked: unknown): unknown {
   const { stack, tags } = scope.engine;
   const key = scope.key(asked);
   const now = Date.now();
-  for (const slot of stack.readable) {
-    if (!slot.sync) continue;
-    const entry = slot.tier.get(key, now);
+  for (const tier of stack.readable) {
+    if (!tier.sync) continue;
+    const entry = tier.driver.get(key, now);
     if (isLive(entry, now) && tags.holdLocally(entry.extras?.tags ?? [])) {
-      return count(scope, key, { entry, slot })?.entry.value;
+      return count(scope, key, { entry, tier })?.entry.value;
     }
   }
   return count(scope, key, undefined);
@@ -75,13 +75,13 @@ export async function getEntry(
   const found = count(scope, key, await lookUp(scope, key));
   const value = hooks.onGet ? await valueRead(scope, key, found?.entry) : found?.entry.value;
   if (found === undefined) return undefined;
-  const { entry, slot } = found;
+  const { entry, tier } = found;
   return {
     value,
     expires: expiryOf(entry),
     timeLeft: Math.max(0, entry.expires - Date.now()),
-    store: slot.label,
-    tier: slot.index,
+    store: tier.label,
+    tier: tier.index,
     tags: entry.extras?.tags?.map(([tag]) => tag) ?? [],
     metadata: entry.extras?.metadata,
   };
@@ -108,10 +108,10 @@ export async function* listKeys(scope: Scope, text: unknown): AsyncGenerator<str
   if (typeof text !== 'string') throw invalidArgument('The pattern', text, 'a string');
   const { stack } = scope.engine;
   const pattern = parsePattern(text, scope.prefix);
-  const listings = stack.readable.map((slot) => {
-    if (slot.sync) return slot.tier.keys(pattern);
-    if (slot.tier.keys === undefined) throw cannotList(slot);
-    return slot.walk(slot.tier.keys(pattern));
+  const listings = stack.readable.map((tier) => {
+    if (tier.sync) return tier.driver.keys(pattern);
+    if (tier.driver.keys === undefined) throw cannotList(tier);
+    return tier.walk(tier.driver.keys(pattern));
   });
   const seen = new Set<string>();
   for (const listing of listings) {
@@ -155,8 +155,8 @@ function lookUp(
   const now = Date.now();
   const entry = reader.peek(key, now);
   const { front } = stack;
-  if (front !== undefined && isLive(entry, now)) return { entry, slot: front };
-  if (front !== undefined && stack.slots.length === 1) return undefined;
+  if (front !== undefined && isLive(entry, now)) return { entry, tier: front };
+  if (front !== undefined && stack.tiers.length === 1) return undefined;
   return reader.read(key, scope.policy, backfills, sawError);
 }
 
@@ -175,14 +175,14 @@ function lookUpAll(
 function count({ engine }: Scope, key: string, found: Found | undefined): Found | undefined {
   if (found === undefined) return void engine.monitor.miss(key);
   const now = Math.min(Date.now(), found.entry.expires - 1);
-  engine.monitor.hit(key, found.entry, found.slot, now);
+  engine.monitor.hit(key, found.entry, found.tier, now);
   if (found.entry.extras?.sliding !== undefined) slide(engine, key, found.entry, now);
   return found;
 }
 
 function reportGet({ engine }: Scope, key: string): Search['sawError'] {
-  return (slot, failure) =>
-    engine.monitor.emit('get', { key, error: causeOf(failure), store: slot.label });
+  return (tier, failure) =>
+    engine.monitor.emit('get', { key, error: causeOf(failure), store: tier.label });
 }
 
 function reportGetMany({ engine }: Scope, keys: string[]): Search['sawError'] {

@@ -1,6 +1,6 @@
-import { type Policy, resolvePolicy, WRITE_OPTIONS } from '../load/policy.js';
+import { type Policy, resolvePolicy, WRITE_OPTIONS } from '../policy/policy.js';
 import { invalidArgument } from '../support/validate.js';
-import { toKey } from '../tiers/keys.js';
+import { toKey } from '../tier/keys.js';
 import type { Engine } from './engine.js';
 
 /** A cache's engine, as one namespace sees it: a key prefix and default options. */
@@ -20,7 +20,7 @@ export class Scope {
 
   child(prefix: string, options: unknown, owner: string, known: readonly string[]): Scope {
     const full = this.key(prefix);
-    const site = { owner, known, scope: full, tierCount: this.engine.stack.slots.length };
+    const site = { owner, known, scope: full, tierCount: this.engine.stack.tiers.length };
     return new Scope(this.engine, full, resolvePolicy(this.policy, options, site));
   }
 
@@ -40,7 +40,7 @@ export class Scope {
 
   resolve(options: unknown, owner: string, known: readonly string[], base = this.policy): Policy {
     if (options === undefined || options === null) return base;
-    const tierCount = this.engine.stack.slots.length;
+    const tierCount = this.engine.stack.tiers.length;
     return resolvePolicy(base, options, { owner, known, scope: this.prefix, tierCount });
   }
 

@@ -1,11 +1,11 @@
-import { draftOf, isCacheable, lifeOf, ttlOf } from '../load/draft.js';
-import { type Policy, SET_OPTIONS, WRITE_OPTIONS } from '../load/policy.js';
+import type { Write } from '../consistency/call-order.js';
+import { draftOf, isCacheable, lifeOf, ttlOf } from '../policy/draft.js';
+import { type Policy, SET_OPTIONS, WRITE_OPTIONS } from '../policy/policy.js';
+import type { Change } from '../stack/stack.js';
+import type { WriteMode, WritePlan } from '../stack/writer.js';
 import { checkOptions, invalidArgument } from '../support/validate.js';
-import type { TagStamp } from '../tiers/entry.js';
-import type { Change } from '../tiers/stack.js';
-import type { WriteMode, WritePlan } from '../tiers/writer.js';
+import type { TagStamp } from '../tier/entry.js';
 import { checkLoaded } from './call-hooks.js';
-import type { Write } from './call-order.js';
 import type { HookItem } from './hooks.js';
 import { withError } from './monitor.js';
 import { listOf, type Scope } from './scope.js';

@@ -1,5 +1,5 @@
 import type { Origin } from '../load/origin.js';
-import type { Slot } from '../tiers/stack.js';
+import type { StackedTier } from '../stack/stack.js';
 import { type HotKey, HotKeys } from './hot-keys.js';
 
 export interface TierStats {
@@ -88,18 +88,18 @@ export class Counters {
     return this;
   }
 
-  snapshot(slots: readonly Slot[], { running, queued }: Origin): CacheStats {
+  snapshot(tiers: readonly StackedTier[], { running, queued }: Origin): CacheStats {
     const { hits: byTier, hotKeys, loads, ...counts } = this;
     const hits = byTier.reduce((sum, count) => sum + count, 0);
     return {
       hits,
       hitRatio: hits === 0 ? 0 : hits / (hits + this.misses),
       ...counts,
-      tiers: slots.map((slot) => ({
-        store: slot.label,
-        kind: slot.tier.kind,
-        hits: byTier[slot.index] ?? 0,
-        ...(slot.sync ? slot.tier.usage() : undefined),
+      tiers: tiers.map((tier) => ({
+        store: tier.label,
+        kind: tier.driver.kind,
+        hits: byTier[tier.index] ?? 0,
+        ...(tier.sync ? tier.driver.usage() : undefined),
       })),
       loads: { ...loads, meanTime: loads.totalTime / (loads.count || 1), running, queued },
       ...(hotKeys && { hotKeys: hotKeys.hottest() }),

@@ -1,11 +1,11 @@
-import { draftOf } from '../load/draft.js';
-import { type Policy, SET_OPTIONS } from '../load/policy.js';
+import type { Update } from '../consistency/updater.js';
+import { draftOf } from '../policy/draft.js';
+import { type Policy, SET_OPTIONS } from '../policy/policy.js';
+import type { Lifetimes } from '../stack/stack.js';
 import { parseTtl } from '../support/duration.js';
 import { show, TierError, ValueError } from '../support/errors.js';
 import { invalidArgument } from '../support/validate.js';
-import { createEntry, type Entry, expiringAt, keptUntil, type TagStamp } from '../tiers/entry.js';
-import type { Lifetimes } from '../tiers/stack.js';
-import type { Update } from '../tiers/updater.js';
+import { createEntry, type Entry, expiringAt, keptUntil, type TagStamp } from '../tier/entry.js';
 import { afterDelete, beforeDelete } from './deletes.js';
 import { isLive, keyToRead, valueRead } from './reads.js';
 import type { Scope } from './scope.js';
@@ -91,7 +91,7 @@ export async function touch(scope: Scope, asked: string, ttl: unknown): Promise<
 }
 
 export async function expire(scope: Scope, asked: string): Promise<boolean> {
-  const { claims, hooks, stack, writer } = scope.engine;
+  const { inFlight, hooks, stack, writer } = scope.engine;
   const [key = asked] = hooks.has('beforeDelete') ? await beforeDelete(scope, [asked], false) : [];
   let found = false;
   const markStale = (current: Entry | undefined): Entry | null => {
@@ -101,13 +101,13 @@ export async function expire(scope: Scope, asked: string): Promise<boolean> {
     const expires = Math.min(current.expires, Date.now());
     return createEntry(current.value, expires, keptUntil(current), current.extras);
   };
-  claims.oust(key, 'outdated');
+  inFlight.supersede(key, 'outdated');
   if (!(await unlessTierFails(update(scope, key, markStale)))) {
     // The tiers that can fail are invalidated, and memory keeps its copy to serve as stale.
     const now = Date.now();
-    const packed = stack.slots.map((slot) => {
-      const stale = slot.sync && markStale(slot.tier.get(key, now));
-      return stale ? slot.tier.pack(key, stale) : undefined;
+    const packed = stack.tiers.map((tier) => {
+      const stale = tier.sync && markStale(tier.driver.get(key, now));
+      return stale ? tier.driver.pack(key, stale) : undefined;
     });
     const { strict } = scope.policy;
     await writer.write([{ key, packed }], { nonBlocking: false, strict, followUp: !strict });

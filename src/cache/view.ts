@@ -16,12 +16,12 @@ import type {
   SetOptions,
   WrapOptions,
   WriteOptions,
-} from '../load/options.js';
-import { DEFAULT_OPTIONS, SET_OPTIONS } from '../load/policy.js';
+} from '../policy/options.js';
+import { DEFAULT_OPTIONS, SET_OPTIONS } from '../policy/policy.js';
 import { bindMethods } from '../support/bind-methods.js';
 import type { Duration } from '../support/duration.js';
 import { checkText } from '../support/validate.js';
-import { type Key, prefixFor } from '../tiers/keys.js';
+import { type Key, prefixFor } from '../tier/keys.js';
 import { clear, invalidateTags, remove, removeByText } from './deletes.js';
 import { functionScopes } from './function-scope.js';
 import {

@@ -1,9 +1,9 @@
-import type { WrapOptions } from '../load/options.js';
-import { type Policy, WRAP_OPTIONS } from '../load/policy.js';
-import type { Gathering, Request } from '../load/request.js';
+import type { BatchCollector, Request } from '../load/request.js';
+import type { WrapOptions } from '../policy/options.js';
+import { type Policy, WRAP_OPTIONS } from '../policy/policy.js';
 import { parseDuration } from '../support/duration.js';
 import { invalidArgument } from '../support/validate.js';
-import type { Entry } from '../tiers/entry.js';
+import type { Entry } from '../tier/entry.js';
 import { bindHooks } from './call-hooks.js';
 import type { Engine } from './engine.js';
 import { keyToRead } from './reads.js';
@@ -49,7 +49,7 @@ export function wrapResolved(
   key: string,
   loader: Request['loader'],
   policy: Policy,
-  gathering?: Gathering,
+  collector?: BatchCollector,
 ): Promise<unknown> {
   const { hooks, reader } = scope.engine;
   try {
@@ -60,7 +60,7 @@ export function wrapResolved(
       loader,
       policy,
       hooks: undefined,
-      gathering,
+      collector,
     };
     return submit(scope, request, hooks.onGet ? undefined : reader.peek(key, now), now);
   } catch (error) {

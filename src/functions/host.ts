@@ -1,7 +1,7 @@
 import type { Origin } from '../load/origin.js';
-import type { Policy } from '../load/policy.js';
-import type { Gathering, Request } from '../load/request.js';
-import type { Entry } from '../tiers/entry.js';
+import type { BatchCollector, Request } from '../load/request.js';
+import type { Policy } from '../policy/policy.js';
+import type { Entry } from '../tier/entry.js';
 
 export interface BatchEvent {
   /** The loader's name. */
@@ -25,7 +25,7 @@ export interface FunctionScope {
     key: string,
     loader: Request['loader'],
     policy: Policy,
-    gathering?: Gathering,
+    collector?: BatchCollector,
   ): Promise<unknown>;
   set(key: string, value: unknown, policy: Policy): Promise<unknown>;
   del(key: string): Promise<unknown>;

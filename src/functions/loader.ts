@@ -1,5 +1,5 @@
 import type { OriginCall } from '../load/permit.js';
-import { type Policy, WRAP_OPTIONS } from '../load/policy.js';
+import { type Policy, WRAP_OPTIONS } from '../policy/policy.js';
 import { argumentKey } from '../support/argument-key.js';
 import { bindMethods } from '../support/bind-methods.js';
 import { parseDuration } from '../support/duration.js';

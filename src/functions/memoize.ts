@@ -1,4 +1,4 @@
-import { type Policy, WRAP_OPTIONS } from '../load/policy.js';
+import { type Policy, WRAP_OPTIONS } from '../policy/policy.js';
 import { argumentKey } from '../support/argument-key.js';
 import { checkOptions, invalidArgument } from '../support/validate.js';
 import { INTERNALS, type Internals } from './controls.js';

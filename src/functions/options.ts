@@ -1,4 +1,4 @@
-import type { WrapOptions } from '../load/options.js';
+import type { WrapOptions } from '../policy/options.js';
 import type { Duration } from '../support/duration.js';
 
 interface FunctionOptions<Value> extends Omit<WrapOptions<Value>, 'tags' | 'raw'> {

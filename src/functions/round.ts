@@ -1,4 +1,4 @@
-import type { Gathering } from '../load/request.js';
+import type { BatchCollector } from '../load/request.js';
 import { atEndOfTick } from '../support/timers.js';
 import type { Batch, Group, Member } from './batch.js';
 
@@ -6,7 +6,7 @@ import type { Batch, Group, Member } from './batch.js';
  * The calls that began together. Their lookups can end far apart, as when a tier splits a large
  * read or one id's tag is new, so their batches wait until no lookup is left.
  */
-export class Round implements Gathering {
+export class Round implements BatchCollector {
   readonly #maxBatchSize: number;
   readonly #newBatch: (group: Group) => Batch;
   /** The batch that each group is filling. */

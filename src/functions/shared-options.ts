@@ -1,4 +1,4 @@
-import { type Policy, parseTags } from '../load/policy.js';
+import { type Policy, parseTags } from '../policy/policy.js';
 import { ArgumentError, show } from '../support/errors.js';
 import { checkSyncFunction } from '../support/validate.js';
 

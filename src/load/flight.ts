@@ -1,8 +1,8 @@
-import type { Lease, Leases } from '../coherence/leases.js';
+import type { Lease, Leases } from '../consistency/leases.js';
+import type { Policy } from '../policy/policy.js';
+import type { Loss, Owner } from '../stack/in-flight.js';
 import { startTimer } from '../support/timers.js';
-import type { Loss, Owner } from '../tiers/claims.js';
-import { type Entry, keptUntil, type TagStamp } from '../tiers/entry.js';
-import type { Policy } from './policy.js';
+import { type Entry, keptUntil, type TagStamp } from '../tier/entry.js';
 import type { Found, Search } from './reader.js';
 import type { LoadObserver, Request } from './request.js';
 import { loadTimeout, Waiter } from './waiter.js';
@@ -51,7 +51,7 @@ export class Flight implements Owner, Search {
     this.renews = renews;
     this.#observer = observer;
     this.#leases = leases;
-    this.#releaseBatch = request.gathering?.expect();
+    this.#releaseBatch = request.collector?.expect();
     if (renews !== undefined) this.sawStale(renews);
   }
 
@@ -102,7 +102,7 @@ export class Flight implements Owner, Search {
     }
   }
 
-  oust(loss: Loss): void {
+  supersede(loss: Loss): void {
     this.lost = loss;
     // What was deleted or replaced is never served as stale.
     this.previous = undefined;
@@ -129,7 +129,7 @@ export class Flight implements Owner, Search {
     this.releaseBatch();
     this.loading = true;
     this.loadingSince = Date.now();
-    // The lease was on its way when the flight was ousted.
+    // The lease was on its way when the flight was superseded.
     if (this.lost === 'outdated') this.#releaseLease();
     for (const waiter of this.#waiters) this.#countMiss(waiter);
   }
@@ -147,10 +147,10 @@ export class Flight implements Owner, Search {
       this.#serveStale(waiter, waiter.request.policy.staleIfError);
   }
 
-  answerFound({ entry, slot }: Found): void {
+  answerFound({ entry, tier }: Found): void {
     const now = Date.now();
     for (const waiter of this.#end()) {
-      this.#observer.hit(this.key, entry, slot, now);
+      this.#observer.hit(this.key, entry, tier, now);
       waiter.answer(entry, true);
     }
   }
@@ -200,12 +200,12 @@ export class Flight implements Owner, Search {
   #serveStale(waiter: Waiter, window: number): boolean {
     if (this.previous === undefined || window === 0 || waiter.request.policy.forceRefresh)
       return false;
-    const { entry, slot } = this.previous;
+    const { entry, tier } = this.previous;
     const now = Date.now();
     if (now >= Math.min(entry.expires + window, keptUntil(entry))) return false;
     this.#waiters.delete(waiter);
-    if (waiter.missed) this.#observer.fellBack(this.key, entry, slot);
-    else this.#observer.hit(this.key, entry, slot, now);
+    if (waiter.missed) this.#observer.fellBack(this.key, entry, tier);
+    else this.#observer.hit(this.key, entry, tier, now);
     waiter.answer(entry, true);
     return true;
   }

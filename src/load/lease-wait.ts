@@ -1,6 +1,6 @@
-import type { Leases, Watch } from '../coherence/leases.js';
-import type { Claims } from '../tiers/claims.js';
-import type { LeaseMode } from '../tiers/operations.js';
+import type { Leases, Watch } from '../consistency/leases.js';
+import type { InFlightTable } from '../stack/in-flight.js';
+import type { LeaseMode } from '../tier/operations.js';
 import type { Flight } from './flight.js';
 import type { Found, Reader } from './reader.js';
 
@@ -13,7 +13,7 @@ export async function awaitTurn(
   flight: Flight,
   leases: Leases,
   reader: Reader,
-  claims: Claims<Flight>,
+  inFlight: InFlightTable<Flight>,
 ): Promise<Found | undefined> {
   const { key, policy, renews } = flight;
   const giveUpAt = Date.now() + policy.maxLoadAge + leases.ttl;
@@ -29,8 +29,8 @@ export async function awaitTurn(
         await watch.next();
         if (flight.ended || Date.now() >= giveUpAt) return undefined;
         // What it reads from here on is as new as what a new flight would read.
-        if (flight.lost !== undefined && claims.flightOf(key) === undefined)
-          claims.register(flight);
+        if (flight.lost !== undefined && inFlight.flightOf(key) === undefined)
+          inFlight.register(flight);
         if (renews === undefined) mode = 'if-absent';
       } else if (flight.lost === 'outdated' && watch === undefined) {
         // Its lease would only hold up the flight that has taken its place.
@@ -40,7 +40,7 @@ export async function awaitTurn(
       const entry = reader.noteLease(flight, token, await leases.acquire(key, token, mode));
       const found = policy.forceRefresh
         ? undefined
-        : await reader.judge(flight, leases.link, entry);
+        : await reader.judge(flight, leases.tier, entry);
       if (found !== undefined && found.entry.expires > (renews?.entry.expires ?? 0)) {
         await reader.backfill(flight, found);
         return found;

@@ -13,14 +13,14 @@ import {
   retry,
 } from 'cockatiel';
 import { LRUCache } from 'lru-cache';
-import { ignore, LoadError, show } from '../support/errors.js';
-import { startTimer } from '../support/timers.js';
 import type {
   CircuitSettings,
   ConcurrencySettings,
   Guards,
   RetrySettings,
-} from './guard-settings.js';
+} from '../policy/guard-settings.js';
+import { ignore, LoadError, show } from '../support/errors.js';
+import { startTimer } from '../support/timers.js';
 import { awaitPermit, type OriginCall } from './permit.js';
 
 /** Past this, the circuit that was used longest ago starts afresh. */

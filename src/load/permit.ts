@@ -1,4 +1,4 @@
-import type { RateLimitSettings } from './guard-settings.js';
+import type { RateLimitSettings } from '../policy/guard-settings.js';
 
 /** One call of the origin, as its guards see it. */
 export interface OriginCall {

@@ -1,13 +1,13 @@
+import { graceOf, isCacheable, lifeOf, ttlOf } from '../policy/draft.js';
+import type { LoadContext } from '../policy/options.js';
+import type { StackedTier } from '../stack/stack.js';
 import { parseDuration } from '../support/duration.js';
 import { TierError } from '../support/errors.js';
-import { createEntry, type Entry } from '../tiers/entry.js';
-import type { Slot } from '../tiers/stack.js';
+import { createEntry, type Entry } from '../tier/entry.js';
 import { Backoff } from './backoff.js';
-import { graceOf, isCacheable, lifeOf, ttlOf } from './draft.js';
+import { LoadCommitter, type LoadCommitterParts } from './committer.js';
 import { Flight } from './flight.js';
-import { Keeper, type KeeperParts } from './keeper.js';
 import { awaitTurn } from './lease-wait.js';
-import type { LoadContext } from './options.js';
 import type { Origin } from './origin.js';
 import { counts, type Found, type Reader } from './reader.js';
 import { answerFor, type Loaded, type Request } from './request.js';
@@ -15,7 +15,7 @@ import { answerFor, type Loaded, type Request } from './request.js';
 /** How long a tag's token is kept for a load that has no age limit. */
 const LONGEST_TAGGED_LOAD = 3_600_000;
 
-export interface PipelineParts extends KeeperParts {
+export interface PipelineParts extends LoadCommitterParts {
   readonly reader: Reader;
   readonly origin: Origin;
   /** Extends a sliding entry that was hit. */
@@ -25,59 +25,59 @@ export interface PipelineParts extends KeeperParts {
 /** `wrap`, from a miss in the first tier to the answer: look up, take a turn, load, store. */
 export class Pipeline {
   readonly #parts: PipelineParts;
-  readonly #keeper: Keeper;
+  readonly #committer: LoadCommitter;
   readonly #backoff = new Backoff();
   #closed = false;
 
   constructor(parts: PipelineParts) {
     this.#parts = parts;
-    this.#keeper = new Keeper(parts);
+    this.#committer = new LoadCommitter(parts);
   }
 
   /** `local` is what `Reader.peek` gave for the key, in this same tick. */
   run(request: Request, local: Entry | undefined, now: number): Promise<unknown> {
     const { key, policy } = request;
-    const slot = this.#parts.stack.front;
+    const tier = this.#parts.stack.front;
     policy.signal?.throwIfAborted();
-    if (local === undefined || slot === undefined || !counts(local, true, policy)) {
-      return this.#board(request, undefined, false);
+    if (local === undefined || tier === undefined || !counts(local, true, policy)) {
+      return this.#joinOrStart(request, undefined, false);
     }
     const usable =
       now < local.expires ||
       (now < local.expires + graceOf(policy) && this.#backoff.isPaused(key, local.expires));
-    if (usable && !policy.forceRefresh) return Promise.resolve(this.#hit(request, local, slot));
-    return this.#board(request, { entry: local, slot }, false);
+    if (usable && !policy.forceRefresh) return Promise.resolve(this.#hit(request, local, tier));
+    return this.#joinOrStart(request, { entry: local, tier }, false);
   }
 
   /** Stops the loads that no caller waits for, and starts no more refreshes. */
   close(): void {
     this.#closed = true;
-    for (const flight of this.#parts.claims.flights()) {
+    for (const flight of this.#parts.inFlight.flights()) {
       if (!flight.background) continue;
       const error = new TierError('TIER_CLOSED', 'The load was stopped: disconnect() was called.');
-      this.#parts.claims.oust(flight.key, 'outdated');
+      this.#parts.inFlight.supersede(flight.key, 'outdated');
       flight.fail(error);
       flight.abort(error);
     }
   }
 
-  #hit(request: Request, entry: Entry, slot: Slot): unknown {
-    this.#parts.observer.hit(request.key, entry, slot, Date.now());
-    this.#afterHit(request, { entry, slot });
+  #hit(request: Request, entry: Entry, tier: StackedTier): unknown {
+    this.#parts.observer.hit(request.key, entry, tier, Date.now());
+    this.#afterHit(request, { entry, tier });
     return answerFor(request, entry, true);
   }
 
   #afterHit(request: Request, found: Found): void {
     const { key, policy } = request;
-    const { claims, leases, observer } = this.#parts;
+    const { inFlight, leases, observer } = this.#parts;
     const { entry } = found;
     if (entry.extras?.sliding !== undefined) this.#parts.slide(key, entry, Date.now());
     if (policy.refreshThreshold === 0 || entry.value === undefined || this.#closed) return;
     if (entry.expires - Date.now() >= this.#thresholdOf(request, entry)) return;
     if (this.#backoff.isPaused(key, entry.expires) || this.#joinable(request) !== undefined) return;
     const flight = new Flight(request, observer, leases, found);
-    claims.register(flight);
-    void this.#fly(flight);
+    inFlight.register(flight);
+    void this.#execute(flight);
   }
 
   #thresholdOf({ key, policy: { refreshThreshold } }: Request, entry: Entry): number {
@@ -91,28 +91,28 @@ export class Pipeline {
   }
 
   /** Joins the key's flight, or starts one. `searched` says that the tiers have just missed. */
-  #board(request: Request, stale: Found | undefined, searched: boolean): Promise<unknown> {
-    const { claims, leases, observer } = this.#parts;
+  #joinOrStart(request: Request, stale: Found | undefined, searched: boolean): Promise<unknown> {
+    const { inFlight, leases, observer } = this.#parts;
     const running = this.#joinable(request);
     if (running?.renews && !stale && !searched) return this.#readBesideRefresh(request);
     const flight = running ?? new Flight(request, observer, leases);
-    if (running === undefined) claims.register(flight);
+    if (running === undefined) inFlight.register(flight);
     if (stale !== undefined) flight.sawStale(stale);
     const answer = flight.join(request);
-    if (running === undefined) void this.#fly(flight);
+    if (running === undefined) void this.#execute(flight);
     else observer.coalesced(request.key);
     return answer;
   }
 
-  /** The key's flight if the request may share it. One that it may not share is ousted. */
+  /** The key's flight if the request may share it. One that it may not share is superseded. */
   #joinable({ key, policy }: Request): Flight | undefined {
-    const flight = this.#parts.claims.flightOf(key);
+    const flight = this.#parts.inFlight.flightOf(key);
     if (flight === undefined) return undefined;
     const shareable = policy.forceRefresh
       ? flight.policy.forceRefresh && !flight.loading
       : !flight.loading || Date.now() - flight.loadingSince < flight.policy.maxLoadAge;
     if (shareable) return flight;
-    this.#parts.claims.oust(key, 'outdated');
+    this.#parts.inFlight.supersede(key, 'outdated');
     return undefined;
   }
 
@@ -121,13 +121,13 @@ export class Pipeline {
     const { key, policy } = request;
     const found = await this.#parts.reader.read(key, policy);
     policy.signal?.throwIfAborted();
-    if (found === undefined) return this.#board(request, undefined, true);
-    this.#parts.observer.hit(key, found.entry, found.slot, Date.now());
+    if (found === undefined) return this.#joinOrStart(request, undefined, true);
+    this.#parts.observer.hit(key, found.entry, found.tier, Date.now());
     return answerFor(request, found.entry, true);
   }
 
-  async #fly(flight: Flight): Promise<void> {
-    const { claims, leases, reader } = this.#parts;
+  async #execute(flight: Flight): Promise<void> {
+    const { inFlight, leases, reader } = this.#parts;
     const { key, policy, renews } = flight;
     const skipsLookup = policy.forceRefresh || renews !== undefined;
     try {
@@ -141,23 +141,23 @@ export class Pipeline {
         }
         flight.beginWait((error) => this.#timeOut(flight, error));
         if (leases && needsTurn(flight, skipsLookup)) {
-          found = await awaitTurn(flight, leases, reader, claims);
+          found = await awaitTurn(flight, leases, reader, inFlight);
         }
       }
       if (flight.ended) return flight.fail(undefined);
       if (found === undefined) return await this.#load(flight);
-      claims.unregister(flight);
+      inFlight.unregister(flight);
       flight.answerFound(found);
       if (flight.lost === undefined && renews === undefined) this.#afterHit(flight.request, found);
     } catch (error) {
       this.#fail(flight, error);
     } finally {
-      claims.unregister(flight);
+      inFlight.unregister(flight);
     }
   }
 
   async #load(flight: Flight): Promise<void> {
-    const { claims, observer, tags } = this.#parts;
+    const { inFlight, observer, tags } = this.#parts;
     const { key, policy, request, previous } = flight;
     const stamps = policy.tags && (await tags.stamp(policy.tags, this.#tokenLife(flight)));
     if (flight.ended) return;
@@ -170,16 +170,16 @@ export class Pipeline {
     flight.endLoad();
 
     const cacheable = isCacheable(loaded.value, policy);
-    const expires = cacheable ? await this.#keeper.keep(flight, loaded, stamps) : undefined;
+    const expires = cacheable ? await this.#committer.keep(flight, loaded, stamps) : undefined;
     const gone = loaded.value === undefined && (policy.forceRefresh || flight.previous);
     if (expires === undefined && (gone || (cacheable && policy.forceRefresh))) {
-      await this.#keeper.drop(flight);
+      await this.#committer.drop(flight);
     }
     // An answer that cannot replace the old entry would otherwise be asked for at every hit.
     if (expires === undefined && previous && background && flight.lost === undefined) {
       this.#backoff.failed(key, previous.entry.expires);
     }
-    claims.unregister(flight);
+    inFlight.unregister(flight);
     flight.answerLoaded(createEntry(loaded.value, expires ?? Date.now()));
     if (flight.renews || (background && previous)) observer.refreshed(key, loaded.value);
   }
@@ -194,7 +194,7 @@ export class Pipeline {
     const started = performance.now();
     let value: unknown;
     try {
-      value = await (request.gathering && context
+      value = await (request.collector && context
         ? loader(context, flight)
         : origin.run(policy, flight, load));
     } catch (error) {
@@ -223,10 +223,10 @@ export class Pipeline {
 
   #fail(flight: Flight, error: unknown): void {
     if (flight.ended) return;
-    const { claims, observer } = this.#parts;
+    const { inFlight, observer } = this.#parts;
     const { key, background } = flight;
     const previous = flight.previous ?? flight.renews;
-    claims.unregister(flight);
+    inFlight.unregister(flight);
     if (flight.previous !== undefined) this.#backoff.failed(key, flight.previous.entry.expires);
     flight.serveStaleIfError();
     const unheard = flight.background;

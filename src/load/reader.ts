@@ -1,16 +1,16 @@
-import type { Lease, Leases } from '../coherence/leases.js';
-import type { Tags } from '../coherence/tags.js';
+import type { Lease, Leases } from '../consistency/leases.js';
+import type { Tags } from '../consistency/tags.js';
+import type { Policy } from '../policy/policy.js';
+import type { Claim, InFlightTable } from '../stack/in-flight.js';
+import type { Stack, StackedTier } from '../stack/stack.js';
+import type { Writer } from '../stack/writer.js';
 import { ignore } from '../support/errors.js';
-import type { Claim, Claims } from '../tiers/claims.js';
-import type { Entry, TagStamp } from '../tiers/entry.js';
-import type { LeaseAnswer, Packed, ReadResult } from '../tiers/operations.js';
-import type { Slot, Stack } from '../tiers/stack.js';
-import type { Writer } from '../tiers/writer.js';
-import type { Policy } from './policy.js';
+import type { Entry, TagStamp } from '../tier/entry.js';
+import type { LeaseAnswer, Packed, ReadResult } from '../tier/operations.js';
 
 export interface Found {
   readonly entry: Entry;
-  readonly slot: Slot;
+  readonly tier: StackedTier;
 }
 
 /** One pass through the tiers: what it is for, and what it learns besides a fresh entry. */
@@ -25,12 +25,12 @@ export interface Search {
   /** Called before an entry's tags are checked. */
   relyOn?(stamps: readonly TagStamp[]): void;
   sawStale?(found: Found): void;
-  sawError?: ((slot: Slot, error: Error) => void) | undefined;
+  sawError?: ((tier: StackedTier, error: Error) => void) | undefined;
 }
 
 export interface ReaderParts {
   readonly stack: Stack;
-  readonly claims: Claims;
+  readonly inFlight: InFlightTable;
   readonly tags: Tags;
   readonly leases: Leases | undefined;
   readonly writer: Writer;
@@ -39,14 +39,14 @@ export interface ReaderParts {
 /** Finds a key in the tiers, fastest first, and copies it to the faster ones. */
 export class Reader {
   readonly #stack: Stack;
-  readonly #claims: Claims;
+  readonly #inFlight: InFlightTable;
   readonly #tags: Tags;
   readonly #leases: Leases | undefined;
   readonly #writer: Writer;
 
-  constructor({ stack, claims, tags, leases, writer }: ReaderParts) {
+  constructor({ stack, inFlight, tags, leases, writer }: ReaderParts) {
     this.#stack = stack;
-    this.#claims = claims;
+    this.#inFlight = inFlight;
     this.#tags = tags;
     this.#leases = leases;
     this.#writer = writer;
@@ -54,7 +54,7 @@ export class Reader {
 
   /** The first tier's entry, stale or not, if that tier is synchronous and the tags hold. */
   peek(key: string, now: number): Entry | undefined {
-    const entry = this.#stack.front?.tier.get(key, now);
+    const entry = this.#stack.front?.driver.get(key, now);
     const stamps = entry?.extras?.tags;
     return stamps === undefined || this.#tags.holdLocally(stamps) ? entry : undefined;
   }
@@ -67,8 +67,9 @@ export class Reader {
     sawError?: Search['sawError'],
   ): Promise<Found | undefined> {
     // A lone tier has nowhere to copy to.
-    const mark = backfills && this.#stack.slots.length > 1 ? this.#claims.mark(key) : undefined;
-    const claim: Claim = mark ?? { key, lost: 'outdated' };
+    const guard =
+      backfills && this.#stack.tiers.length > 1 ? this.#inFlight.guardRead(key) : undefined;
+    const claim: Claim = guard ?? { key, lost: 'outdated' };
     const search: Search = {
       claim,
       policy,
@@ -78,7 +79,7 @@ export class Reader {
       sawError,
     };
     const found = await this.find(search);
-    if (mark !== undefined) this.#claims.unmark(mark);
+    if (guard !== undefined) this.#inFlight.endRead(guard);
     if (search.lease !== undefined) this.#leases?.release(search.lease);
     return found;
   }
@@ -86,30 +87,30 @@ export class Reader {
   /** The first fresh entry behind the tier that `peek` reads. Never rejects. */
   async find(search: Search): Promise<Found | undefined> {
     const { key } = search.claim;
-    const { front, readable, slots } = this.#stack;
+    const { front, readable, tiers } = this.#stack;
     const leases = this.#leases;
     // While the shared tier is silent it may have something newer, of which no message is to come.
     let sharedFailed = false;
-    for (const slot of readable) {
-      if (slot === front) continue;
+    for (const tier of readable) {
+      if (tier === front) continue;
       let copyable = !sharedFailed;
       let result: ReadResult;
-      if (slot.sync) {
-        result = slot.tier.get(key, Date.now());
-      } else if (slot.unlanded(key)?.type === 'set') {
+      if (tier.sync) {
+        result = tier.driver.get(key, Date.now());
+      } else if (tier.pendingWrite(key)?.type === 'set') {
         // Our own write may land before or after another process's, so it is not copied from here.
         copyable = false;
-        result = await slot.read(key);
-      } else if (slot === leases?.link && (search.loads || slot.index < slots.length - 1)) {
+        result = await tier.read(key);
+      } else if (tier === leases?.tier && (search.loads || tier.index < tiers.length - 1)) {
         const token = leases.nextToken();
         result = this.noteLease(search, token, await leases.acquire(key, token, 'if-absent'));
       } else {
-        result = await slot.read(key);
+        result = await tier.read(key);
       }
       if (result === undefined) continue;
-      const isShared = slot === this.#stack.shared;
+      const isShared = tier === this.#stack.shared;
       if (isShared && result instanceof Error) sharedFailed = true;
-      let found = this.judge(search, slot, result);
+      let found = this.judge(search, tier, result);
       if (found instanceof Promise) found = await found;
       // A tier behind cannot have anything newer, only a value whose replacement it has missed.
       if (found === undefined && isShared && !sharedFailed) break;
@@ -135,32 +136,32 @@ export class Reader {
   /** The result as a find, if it is a fresh entry whose tags hold. */
   judge(
     search: Search,
-    slot: Slot,
+    tier: StackedTier,
     entry: ReadResult,
   ): Found | undefined | Promise<Found | undefined> {
-    if (entry instanceof Error) return void search.sawError?.(slot, entry);
+    if (entry instanceof Error) return void search.sawError?.(tier, entry);
     if (entry === undefined || !counts(entry, search.loads, search.policy)) return undefined;
     const stamps = entry.extras?.tags;
-    if (stamps === undefined) return ifFresh(search, { entry, slot });
+    if (stamps === undefined) return ifFresh(search, { entry, tier });
     search.relyOn?.(stamps);
-    return Promise.resolve(this.#tags.hold(stamps, slot)).then((holds) =>
-      holds ? ifFresh(search, { entry, slot }) : undefined,
+    return Promise.resolve(this.#tags.hold(stamps, tier)).then((holds) =>
+      holds ? ifFresh(search, { entry, tier }) : undefined,
     );
   }
 
   /** Copies a find to the faster tiers, unless its key was written while it was read (G1, G2). */
-  backfill(search: Search, { entry, slot }: Found): Promise<unknown> | undefined {
+  backfill(search: Search, { entry, tier }: Found): Promise<unknown> | undefined {
     const { claim, lease, policy } = search;
-    if (slot.index === 0 || claim.lost !== undefined) return undefined;
-    const leased = this.#leases?.link;
-    const faster = this.#stack.slots.slice(0, slot.index);
+    if (tier.index === 0 || claim.lost !== undefined) return undefined;
+    const leased = this.#leases?.tier;
+    const faster = this.#stack.tiers.slice(0, tier.index);
     const packed = faster.map((each) => this.#copy(each, claim.key, entry, policy));
     const copy = leased && packed[leased.index];
     // The shared tier takes a copy only under a lease, or it could undo another process's write.
     if (lease && copy) void this.#leases?.commit(lease, copy);
     return this.#writer
       .store([{ key: claim.key, packed }], {
-        slots: faster.filter((each) => each !== leased),
+        tiers: faster.filter((each) => each !== leased),
         nonBlocking: policy.nonBlocking,
         strict: false,
         optional: true,
@@ -171,9 +172,9 @@ export class Reader {
   }
 
   /** A tier that cannot hold the value goes without a copy. */
-  #copy(slot: Slot, key: string, entry: Entry, policy: Policy): Packed | undefined {
+  #copy(tier: StackedTier, key: string, entry: Entry, policy: Policy): Packed | undefined {
     try {
-      return slot.tier.pack(key, this.#stack.copyFor(slot, entry, policy));
+      return tier.driver.pack(key, this.#stack.copyFor(tier, entry, policy));
     } catch {
       return undefined;
     }

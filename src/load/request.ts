@@ -1,8 +1,8 @@
-import type { Entry } from '../tiers/entry.js';
-import type { Place } from '../tiers/observer.js';
-import type { LoadContext } from './options.js';
+import type { LoadContext } from '../policy/options.js';
+import type { Policy } from '../policy/policy.js';
+import type { Entry } from '../tier/entry.js';
+import type { TierPosition } from '../tier/observer.js';
 import type { OriginCall } from './permit.js';
-import type { Policy } from './policy.js';
 
 /** A loaded value and its TTL, which hooks may change. */
 export interface Loaded {
@@ -25,7 +25,7 @@ export interface CallHooks {
 }
 
 /** Gathers the loads of many keys into one call of the origin, which it runs through the guards. */
-export interface Gathering {
+export interface BatchCollector {
   /** A load may be on its way. Call the result, once, when it is about to start or will not soon. */
   expect(): () => void;
 }
@@ -40,16 +40,16 @@ export interface Request {
   readonly loader: (context: LoadContext, call: OriginCall) => unknown;
   readonly policy: Policy;
   readonly hooks: CallHooks | undefined;
-  readonly gathering?: Gathering | undefined;
+  readonly collector?: BatchCollector | undefined;
 }
 
 export type LoadOutcome = 'success' | 'error' | 'timeout';
 
 /** Hears what `wrap` does. None of these throws. */
 export interface LoadObserver {
-  hit(key: string, entry: Entry, place: Place, now: number): void;
+  hit(key: string, entry: Entry, position: TierPosition, now: number): void;
   /** A call that had missed was answered with a stale value after all. */
-  fellBack(key: string, entry: Entry, place: Place): void;
+  fellBack(key: string, entry: Entry, position: TierPosition): void;
   miss(key: string): void;
   coalesced(key: string): void;
   loaded(
@@ -63,7 +63,7 @@ export interface LoadObserver {
   /** A failure that no caller is told of. */
   loadError(key: string, error: unknown): void;
   /** A function to call for each tier that takes the value, if anyone listens. */
-  onStored(key: string, value: unknown): ((place: Place) => void) | undefined;
+  onStored(key: string, value: unknown): ((position: TierPosition) => void) | undefined;
   wrote(key: string, value: unknown, error?: unknown): void;
 }
 

@@ -1,6 +1,6 @@
 import { AbortWatch } from '../support/abort-watch.js';
 import { LoadError, show } from '../support/errors.js';
-import type { Entry } from '../tiers/entry.js';
+import type { Entry } from '../tier/entry.js';
 import { answerFor, type Request } from './request.js';
 
 const aborts = new AbortWatch<() => void>((aborted) => aborted());

@@ -1,6 +1,6 @@
 import { reasonOf, TierError } from '../support/errors.js';
 import { atEndOfTick, startDeadline } from '../support/timers.js';
-import { StoreThrew } from '../tiers/tier.js';
+import { StoreThrew } from '../tier/tier.js';
 import type { Backend, Call } from './backends/backend.js';
 import type { RateLimitStatus } from './types.js';
 

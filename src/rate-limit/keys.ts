@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { ArgumentError, show } from '../support/errors.js';
-import { LIMIT_PREFIX } from '../tiers/keys.js';
+import { LIMIT_PREFIX } from '../tier/keys.js';
 
 /** Starts every digest, and no key that is kept as it is. */
 const MARK = '#';

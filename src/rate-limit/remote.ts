@@ -1,5 +1,5 @@
+import { Breaker } from '../resilience/breaker.js';
 import { ignore } from '../support/errors.js';
-import { Breaker } from '../tiers/breaker.js';
 import type { Backend, Call } from './backends/backend.js';
 import { Batcher, type BatchOutcome } from './batcher.js';
 import { DONE, toResult } from './decide.js';

@@ -1,5 +1,5 @@
 import type { DeserializedData } from 'keyv';
-import { createEntry, type Entry, keptUntil } from '../tiers/entry.js';
+import { createEntry, type Entry, keptUntil } from '../tier/entry.js';
 import type { Codec } from './codec/index.js';
 
 /** Keyv's `serialize` and `deserialize` options. */

@@ -1,6 +1,6 @@
 import { toError } from '../support/errors.js';
-import { type Entry, keptUntil } from '../tiers/entry.js';
-import type { Packed, ReadResult } from '../tiers/operations.js';
+import { type Entry, keptUntil } from '../tier/entry.js';
+import type { Packed, ReadResult } from '../tier/operations.js';
 import type { Codec } from './codec/index.js';
 
 export function packText(codec: Codec, entry: Entry): Packed {

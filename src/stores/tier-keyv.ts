@@ -1,9 +1,9 @@
 import { type DeserializedData, Keyv, type KeyvStoreAdapter, type StoredData } from 'keyv';
 import { ignore } from '../support/errors.js';
-import { ABILITIES, type Abilities } from '../tiers/abilities.js';
-import type { Operation, ReadResult } from '../tiers/operations.js';
-import { prefixPattern } from '../tiers/pattern.js';
-import type { AsyncTier, TierContext } from '../tiers/tier.js';
+import { ABILITIES, type Abilities } from '../tier/abilities.js';
+import type { Operation, ReadResult } from '../tier/operations.js';
+import { prefixPattern } from '../tier/pattern.js';
+import type { AsyncTier, TierContext } from '../tier/tier.js';
 import { fromKeyvData, toKeyvData } from './keyv-face.js';
 
 /** What the caches on one store share. */
@@ -17,7 +17,7 @@ interface SharedStore {
 
 /** A real Keyv whose own methods go through the same tier code as a cache's calls do. */
 export function keyvOnTier(store: SharedStore, namespace: string, ttl: number | undefined): Keyv {
-  const context = { origin: '', broadcast: false, timeout: Infinity, onDrop: ignore };
+  const context = { processId: '', broadcast: false, timeout: Infinity, onDrop: ignore };
   const defaultTtl = (): number | undefined => keyv.ttl || undefined;
   const own = store.createTier({ ...context, onError: (e) => keyv.emit('error', e) }, defaultTtl);
   const keyv: Keyv = new Keyv({

@@ -4,15 +4,21 @@ import ts from 'typescript';
 import { expect, it } from 'vitest';
 import manifest from '../../package.json' with { type: 'json' };
 
-/** A folder of src may import from its own row and from the rows above it. */
+/** A folder of src may import from itself and from the folders above it. */
 const LAYERS = [
-  ['support'],
-  ['tiers', 'coherence'],
-  ['stores'],
-  ['load', 'functions', 'rate-limit'],
-  ['cache'],
-  ['integrations'],
-  ['index.ts'],
+  'support',
+  'tier',
+  'resilience',
+  'stores',
+  'stack',
+  'consistency',
+  'policy',
+  'rate-limit',
+  'load',
+  'functions',
+  'cache',
+  'integrations',
+  'index.ts',
 ];
 
 /** What each file of src imports, types included. Paths are relative to src. */
@@ -35,7 +41,7 @@ function importsOf(file) {
   };
 }
 
-const layerOf = (file) => LAYERS.findIndex((folders) => folders.includes(file.split('/')[0]));
+const layerOf = (file) => LAYERS.indexOf(file.split('/')[0]);
 
 it('has a layer for every file', () => {
   expect([...graph.keys()].filter((file) => layerOf(file) < 0)).toEqual([]);

@@ -3,7 +3,7 @@ import Database from 'libsql';
 import { beforeEach, expect, onTestFinished, test } from 'vitest';
 import { redisStore } from '../../src/stores/redis/index.js';
 import { sqliteStore } from '../../src/stores/sqlite/index.js';
-import { abilitiesOf } from '../../src/tiers/abilities.js';
+import { abilitiesOf } from '../../src/tier/abilities.js';
 import { startRedis } from '../support/servers.js';
 import { describeWith } from '../support/suites.js';
 import { ALGORITHMS, fakeDate, limiterFor, onOurClock, START, skip } from './support.js';

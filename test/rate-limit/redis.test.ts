@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
 import { redisStore } from '../../src/stores/redis/index.js';
-import { abilitiesOf } from '../../src/tiers/abilities.js';
+import { abilitiesOf } from '../../src/tier/abilities.js';
 import { until } from '../support/async.js';
 import { startLink } from '../support/link.js';
 import { startRedis } from '../support/servers.js';

@@ -3,7 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { onTestFinished, vi } from 'vitest';
 import { createRateLimiter, type RateLimiterOptions } from '../../src/rate-limit/index.js';
-import { ABILITIES, abilitiesOf } from '../../src/tiers/abilities.js';
+import { ABILITIES, abilitiesOf } from '../../src/tier/abilities.js';
 
 export const ALGORITHMS = [
   'fixed-window',
@@ -74,7 +74,7 @@ export function databasePath() {
 }
 
 export const tierContext = {
-  origin: 'a cache',
+  processId: 'a cache',
   broadcast: false,
   timeout: 20_000,
   onError() {},

@@ -1,12 +1,13 @@
 // A shared tier with leases and a bus, in memory, behind a network whose every step the test takes.
-import type { Bus, BusListener } from '../../src/coherence/bus.js';
-import { encodeMessage, type Notice } from '../../src/coherence/message.js';
+
 import { TierError } from '../../src/support/errors.js';
-import { ABILITIES } from '../../src/tiers/abilities.js';
-import { type Entry, keptUntil } from '../../src/tiers/entry.js';
-import type { Operation, Outcome } from '../../src/tiers/operations.js';
-import { covers, type Extent } from '../../src/tiers/pattern.js';
-import type { AsyncTier, TierContext } from '../../src/tiers/tier.js';
+import { ABILITIES } from '../../src/tier/abilities.js';
+import type { Bus, BusListener } from '../../src/tier/bus.js';
+import { type Entry, keptUntil } from '../../src/tier/entry.js';
+import { encodeMessage, type Notice } from '../../src/tier/message.js';
+import type { Operation, Outcome } from '../../src/tier/operations.js';
+import { covers, type Extent } from '../../src/tier/pattern.js';
+import type { AsyncTier, TierContext } from '../../src/tier/tier.js';
 import { settle } from './async.js';
 import { Keyv } from './keyv.js';
 
@@ -170,11 +171,11 @@ export class FakeClient {
     });
   }
 
-  #createTier({ origin, broadcast, timeout }: TierContext): AsyncTier {
+  #createTier({ processId, broadcast, timeout }: TierContext): AsyncTier {
     const server = this.#server;
     const full = !this.#plain;
     const announce = (notice: Notice) =>
-      full && broadcast && server.publish(encodeMessage(origin, notice));
+      full && broadcast && server.publish(encodeMessage(processId, notice));
     const call = <T>(work: () => T) => this.#call(work, full ? timeout : Infinity);
     const apply = (operation: Operation): Outcome =>
       this.refused.includes(operation.type)

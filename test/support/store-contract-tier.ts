@@ -1,11 +1,11 @@
 // Shorthand for tests that talk to a tier without a cache in front of it.
 import type { Keyv } from 'keyv';
 import { onTestFinished } from 'vitest';
-import { abilitiesOf } from '../../src/tiers/abilities.js';
-import { createEntry, type Entry } from '../../src/tiers/entry.js';
-import { createKeyvTier, toKeyv } from '../../src/tiers/keyv/index.js';
-import type { Operation, Snapshot } from '../../src/tiers/operations.js';
-import type { AsyncTier } from '../../src/tiers/tier.js';
+import { createKeyvTier, toKeyv } from '../../src/stores/keyv/index.js';
+import { abilitiesOf } from '../../src/tier/abilities.js';
+import { createEntry, type Entry } from '../../src/tier/entry.js';
+import type { Operation, Snapshot } from '../../src/tier/operations.js';
+import type { AsyncTier } from '../../src/tier/tier.js';
 
 export async function collect<T>(steps: AsyncIterable<T[]> | undefined): Promise<T[]> {
   const all: T[] = [];
@@ -18,7 +18,7 @@ export function openTier(store: unknown) {
   const errors: unknown[] = [];
   const keyv: Keyv = toKeyv(store, 0);
   const context = {
-    origin: 'test',
+    processId: 'test',
     broadcast: false,
     timeout: 500,
     onError: (error: unknown) => void errors.push(error),

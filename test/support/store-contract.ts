@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { createCache } from '../../src/index.js';
-import type { Store } from '../../src/tiers/keyv/index.js';
+import type { Store } from '../../src/stores/keyv/index.js';
 import { deferred } from './async.js';
 
 export interface Subject {

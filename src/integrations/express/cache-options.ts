@@ -1,5 +1,5 @@
 import type { Request, Response } from 'express';
-import type { DefaultOptions, WrapOptions } from '../../load/options.js';
+import type { DefaultOptions, WrapOptions } from '../../policy/options.js';
 import { type Duration, parseTtl } from '../../support/duration.js';
 import {
   checkBoolean,

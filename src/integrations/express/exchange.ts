@@ -1,6 +1,6 @@
 import type { Request, Response } from 'express';
 import type { CacheView } from '../../cache/view.js';
-import type { RawEntry, WrapOptions } from '../../load/options.js';
+import type { RawEntry, WrapOptions } from '../../policy/options.js';
 import { toError } from '../../support/errors.js';
 import { codeOf, HANDLER_FAILED, isRefusal } from '../http/loads.js';
 import { asksForReload } from '../http/sharing.js';

@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Request, Response } from 'express';
-import type { LoadContext } from '../../load/options.js';
+import type { LoadContext } from '../../policy/options.js';
 import { parseTtl } from '../../support/duration.js';
 import { TierkeepError } from '../../support/errors.js';
 import type { Fields } from '../http/fields.js';

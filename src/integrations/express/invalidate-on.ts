@@ -1,6 +1,6 @@
 import type { Request, Response } from 'express';
 import type { CacheView } from '../../cache/view.js';
-import { parseTags } from '../../load/policy.js';
+import { parseTags } from '../../policy/policy.js';
 import { checkBoolean, checkOptions, invalidOption } from '../../support/validate.js';
 import { copyHeaders } from './headers.js';
 import { checkShape, type Middleware, middleware, type Next } from './middleware.js';

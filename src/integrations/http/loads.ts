@@ -1,4 +1,4 @@
-import { BASE_POLICY, DEFAULT_OPTIONS, resolvePolicy } from '../../load/policy.js';
+import { BASE_POLICY, DEFAULT_OPTIONS, resolvePolicy } from '../../policy/policy.js';
 
 /** The code of a load whose handler gave a 5xx, or no answer. */
 export const HANDLER_FAILED = 'HANDLER_FAILED';

@@ -1,8 +1,8 @@
 import { setMaxListeners } from 'node:events';
 import type { ConnectionOptions, NatsConnection } from 'nats';
-import type { Bus, BusListener } from '../../coherence/bus.js';
 import { ignore, TierError } from '../../support/errors.js';
 import { checkOptions, checkText, invalidArgument, invalidOption } from '../../support/validate.js';
+import type { Bus, BusListener } from '../../tier/bus.js';
 import { dialerFor } from './dial.js';
 import { Line, natsError } from './line.js';
 

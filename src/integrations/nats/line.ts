@@ -1,8 +1,8 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { Events, type NatsConnection, type Status } from 'nats';
-import { encodeMessage } from '../../coherence/message.js';
 import { ignore, reasonOf, TierError, TierkeepError } from '../../support/errors.js';
 import { withDeadline } from '../../support/timers.js';
+import { encodeMessage } from '../../tier/message.js';
 
 const REPLY_TIMEOUT = 1500;
 const MAX_PENDING = 10_000;

@@ -9,7 +9,7 @@ import {
 import { VERSION_METADATA } from '@nestjs/common/constants.js';
 import { HttpAdapterHost, Reflector } from '@nestjs/core';
 import { defer, finalize, mergeMap, type Observable } from 'rxjs';
-import type { WrapOptions } from '../../load/options.js';
+import type { WrapOptions } from '../../policy/options.js';
 import type { Duration } from '../../support/duration.js';
 import { boundedKey } from '../http/keys.js';
 import { type Audience, requestBar } from '../http/sharing.js';

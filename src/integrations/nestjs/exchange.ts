@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { type CallHandler, HttpException, ServiceUnavailableException } from '@nestjs/common';
 import { type Observable, of, throwError } from 'rxjs';
 import type { CacheView } from '../../cache/view.js';
-import type { WrapOptions } from '../../load/options.js';
+import type { WrapOptions } from '../../policy/options.js';
 import { ignore, TierkeepError } from '../../support/errors.js';
 import { digest } from '../http/keys.js';
 import { codeOf, HANDLER_FAILED, isRefusal, watchRun } from '../http/loads.js';

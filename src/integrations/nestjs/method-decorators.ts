@@ -4,7 +4,7 @@ import { type AnyFunction, MEMOIZE_OPTIONS, resemble } from '../../functions/mem
 import type { MemoizeOptions } from '../../functions/options.js';
 import { instancePart } from '../../functions/receiver.js';
 import { checkOptional } from '../../functions/shared-options.js';
-import { parseTags } from '../../load/policy.js';
+import { parseTags } from '../../policy/policy.js';
 import { argumentKey } from '../../support/argument-key.js';
 import { ArgumentError, show } from '../../support/errors.js';
 import { checkBoolean, checkOptions, checkText, invalidArgument } from '../../support/validate.js';

@@ -1,11 +1,11 @@
 import type { ConfigurableModuleAsyncOptions, Provider } from '@nestjs/common';
 import { Keyv } from 'keyv';
 import type { CreateCacheOptions } from '../../cache/options.js';
+import type { Store } from '../../stores/keyv/index.js';
+import { hasMethods } from '../../stores/keyv/shape.js';
 import { ArgumentError, show } from '../../support/errors.js';
 import { checkBoolean, checkOptions, checkText, invalidOption } from '../../support/validate.js';
-import { abilitiesOf } from '../../tiers/abilities.js';
-import type { Store } from '../../tiers/keyv/index.js';
-import { hasMethods } from '../../tiers/keyv/shape.js';
+import { abilitiesOf } from '../../tier/abilities.js';
 
 /** An instance of the `cacheable` package, whose two layers become two tiers. */
 interface Layered {

@@ -1,5 +1,5 @@
 import { type CustomDecorator, type ExecutionContext, SetMetadata } from '@nestjs/common';
-import type { DefaultOptions } from '../../load/options.js';
+import type { DefaultOptions } from '../../policy/options.js';
 import { type Duration, parseTtl } from '../../support/duration.js';
 import { checkBoolean, checkOptions, checkText } from '../../support/validate.js';
 import { checkWrapOptions, wrapOptionsBut } from '../http/loads.js';

@@ -1,6 +1,6 @@
-import { createEntry } from '../../tiers/entry.js';
-import type { ReadResult, WriteOperation } from '../../tiers/operations.js';
-import type { AsyncTier } from '../../tiers/tier.js';
+import { createEntry } from '../../tier/entry.js';
+import type { ReadResult, WriteOperation } from '../../tier/operations.js';
+import type { AsyncTier } from '../../tier/tier.js';
 import { createLedger, type Ledger, parseLedger } from '../ledger.js';
 import type { Table } from '../table.js';
 import type { Backend, OnUnreadable } from './backend.js';

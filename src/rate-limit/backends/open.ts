@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
+import { createKeyvTier, toKeyv } from '../../stores/keyv/index.js';
 import { ignore, show, toError, ValueError } from '../../support/errors.js';
-import { abilitiesOf } from '../../tiers/abilities.js';
-import { createKeyvTier, toKeyv } from '../../tiers/keyv/index.js';
-import type { TierContext } from '../../tiers/tier.js';
+import { abilitiesOf } from '../../tier/abilities.js';
+import type { TierContext } from '../../tier/tier.js';
 import type { Settings } from '../settings.js';
 import { Table } from '../table.js';
 import type { Backend } from './backend.js';
@@ -29,7 +29,7 @@ export function openStorage(
 ): Storage {
   if (store === undefined) return { table: new Table(settings.maxKeys), close: ignore };
   const context: TierContext = {
-    origin: randomUUID(),
+    processId: randomUUID(),
     broadcast: false,
     timeout: settings.storeTimeout,
     onError: (error) => onError(toError(error)),

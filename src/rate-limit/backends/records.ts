@@ -1,4 +1,4 @@
-import type { RecordHost } from '../../tiers/abilities.js';
+import type { RecordHost } from '../../tier/abilities.js';
 import { createLedger, parseLedger } from '../ledger.js';
 import type { Backend, OnUnreadable } from './backend.js';
 import { decideAll } from './ledgers.js';

@@ -1,4 +1,4 @@
-import type { ScriptHost } from '../../tiers/abilities.js';
+import type { ScriptHost } from '../../tier/abilities.js';
 import type { Activity } from '../adaptive/activity.js';
 import { DONE, toResult, withSplit } from '../decide.js';
 import type { Rule } from '../plan.js';

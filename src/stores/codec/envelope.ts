@@ -1,5 +1,5 @@
 import { show } from '../../support/errors.js';
-import { createEntry, type Entry, type Extras, type TagStamp } from '../../tiers/entry.js';
+import { createEntry, type Entry, type Extras, type TagStamp } from '../../tier/entry.js';
 import { type ClassRegistry, isPlainObject } from './classes.js';
 import { flatten } from './flatten.js';
 import { revive } from './revive.js';

@@ -1,6 +1,6 @@
 import { reasonOf, ValueError } from '../../support/errors.js';
 import { checkOptions } from '../../support/validate.js';
-import type { Entry } from '../../tiers/entry.js';
+import type { Entry } from '../../tier/entry.js';
 import { ClassRegistry, type StoredClass } from './classes.js';
 import { readEnvelope, writeEnvelope } from './envelope.js';
 

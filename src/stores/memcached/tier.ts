@@ -1,12 +1,12 @@
 import { show, TierError, toError, ValueError } from '../../support/errors.js';
-import type { Entry } from '../../tiers/entry.js';
-import type { Operation, Outcome, Packed, ReadResult } from '../../tiers/operations.js';
-import type { AsyncTier } from '../../tiers/tier.js';
+import type { Entry } from '../../tier/entry.js';
+import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
+import type { AsyncTier } from '../../tier/tier.js';
 import type { Codec } from '../codec/index.js';
 import { packText } from '../text-entries.js';
 import type { MemcachedNode } from './node.js';
 import { serverKey } from './placement.js';
-import { type Slot, Visit } from './visit.js';
+import { type StackedTier, Visit } from './visit.js';
 
 /** What the tiers of one store share. */
 export interface Cluster {
@@ -96,7 +96,7 @@ export class MemcachedTier implements AsyncTier {
   async close(): Promise<void> {}
 
   /** Finds each key's node, and makes one visit per node. */
-  #router(): (key: string) => [Visit, Slot] {
+  #router(): (key: string) => [Visit, StackedTier] {
     const { namespace, nodeOf, codec } = this.#cluster;
     const visits = new Map<MemcachedNode, Visit>();
     return (key) => {
@@ -109,7 +109,7 @@ export class MemcachedTier implements AsyncTier {
   }
 }
 
-async function perform(visit: Visit, slot: Slot, operation: Operation): Promise<Outcome> {
+async function perform(visit: Visit, slot: StackedTier, operation: Operation): Promise<Outcome> {
   switch (operation.type) {
     case 'set':
       return visit.set(slot, operation.packed);

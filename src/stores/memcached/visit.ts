@@ -1,7 +1,7 @@
 import { show, TierError, ValueError } from '../../support/errors.js';
-import { keptUntil } from '../../tiers/entry.js';
-import { LIMIT_PREFIX } from '../../tiers/keys.js';
-import type { Packed, ReadResult, Snapshot } from '../../tiers/operations.js';
+import { keptUntil } from '../../tier/entry.js';
+import { LIMIT_PREFIX } from '../../tier/keys.js';
+import type { Packed, ReadResult, Snapshot } from '../../tier/operations.js';
 import type { Codec } from '../codec/index.js';
 import { readText } from '../text-entries.js';
 import type { Item, MemcachedNode } from './node.js';
@@ -13,7 +13,7 @@ const UNKNOWN = '?';
 const STAMP = /^([*?]|[0-9a-f]{16}) /;
 
 /** A cache's key, and the name of its item on the server. */
-export interface Slot {
+export interface StackedTier {
   readonly key: string;
   readonly item: string;
 }
@@ -36,11 +36,11 @@ export class Visit {
     this.#clears = node.clears;
   }
 
-  async read(slot: Slot): Promise<ReadResult> {
+  async read(slot: StackedTier): Promise<ReadResult> {
     return (await this.#fetch(slot)).entry;
   }
 
-  async inspect(slot: Slot): Promise<Snapshot> {
+  async inspect(slot: StackedTier): Promise<Snapshot> {
     const { entry, item } = await this.#fetch(slot);
     if (item?.cas.every((byte) => byte === 0)) {
       const message = `memcached at ${this.#node.name} has CAS turned off. Start it without -C.`;
@@ -50,7 +50,7 @@ export class Visit {
   }
 
   /** Bets on the generation last seen, and stamps the item again if that turns out to be over. */
-  async set(slot: Slot, packed: Packed): Promise<true> {
+  async set(slot: StackedTier, packed: Packed): Promise<true> {
     const guess = isLasting(slot) ? LASTING : (this.#node.lastGeneration ?? UNKNOWN);
     const [stamp, cas] = await Promise.all([this.#stamp(slot), this.#put(slot, guess, packed)]);
     // By CAS, so that it cannot undo a write or a delete that has come in between.
@@ -58,12 +58,12 @@ export class Visit {
     return true;
   }
 
-  async delete(slot: Slot): Promise<true> {
+  async delete(slot: StackedTier): Promise<true> {
     await this.#node.delete(slot.item);
     return true;
   }
 
-  async swap(slot: Slot, version: string | undefined, packed?: Packed): Promise<boolean> {
+  async swap(slot: StackedTier, version: string | undefined, packed?: Packed): Promise<boolean> {
     // An item that is expired or cleared counts as absent, but the server still has it.
     const { entry, item } = await this.#fetch(slot);
     if ((entry && item?.cas.toString('hex')) !== version) return false;
@@ -78,7 +78,7 @@ export class Visit {
     return this.#node.clears !== this.#clears;
   }
 
-  async #fetch(slot: Slot): Promise<{ entry: ReadResult; item: Item | undefined }> {
+  async #fetch(slot: StackedTier): Promise<{ entry: ReadResult; item: Item | undefined }> {
     // The item comes first. Read after it, the generation cannot be older than its stamp.
     const [item, valid] = await Promise.all([
       this.#node.get(slot.item),
@@ -91,7 +91,7 @@ export class Visit {
     return { entry: readText(this.#codec, text, Date.now()), item };
   }
 
-  #put(slot: Slot, stamp: string, packed: Packed, expected?: Buffer | 'absent') {
+  #put(slot: StackedTier, stamp: string, packed: Packed, expected?: Buffer | 'absent') {
     return this.#node.set(slot.item, `${stamp} ${packed.text}`, keptUntil(packed.entry), expected);
   }
 
@@ -101,18 +101,18 @@ export class Visit {
     return this.#current;
   }
 
-  #stamp(slot: Slot): Promise<string> | string {
+  #stamp(slot: StackedTier): Promise<string> | string {
     if (isLasting(slot)) return LASTING;
     this.#writable ??= this.#generation().then((known) => known ?? this.#node.startGeneration());
     return this.#writable;
   }
 }
 
-function isLasting({ key }: Slot): boolean {
+function isLasting({ key }: StackedTier): boolean {
   return key.startsWith(LIMIT_PREFIX);
 }
 
-function foreign({ key }: Slot): ValueError {
+function foreign({ key }: StackedTier): ValueError {
   return new ValueError(
     'UNREADABLE_ENTRY',
     `The item of ${show(key)} was not written by memcachedStore. Set or delete the key.`,

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { type Entry, keptUntil } from '../../tiers/entry.js';
-import { type KeyPattern, matches } from '../../tiers/pattern.js';
+import { type Entry, keptUntil } from '../../tier/entry.js';
+import { type KeyPattern, matches } from '../../tier/pattern.js';
 import type { Policy } from './policy.js';
 import { Scan, SLICE } from './scan.js';
 

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { capped, createEntry, type Entry, keptUntil } from '../../tiers/entry.js';
-import type { Packed } from '../../tiers/operations.js';
-import { type KeyPattern, matches } from '../../tiers/pattern.js';
+import { capped, createEntry, type Entry, keptUntil } from '../../tier/entry.js';
+import type { Packed } from '../../tier/operations.js';
+import { type KeyPattern, matches } from '../../tier/pattern.js';
 import { clone } from './clone.js';
 import { Deletions } from './deletions.js';
 import { freeze } from './freeze.js';

@@ -1,4 +1,4 @@
-import type { Entry } from '../../tiers/entry.js';
+import type { Entry } from '../../tier/entry.js';
 import { type Bounds, evictOldest, type OnEvict, type Policy } from './policy.js';
 import { Segment } from './segment.js';
 

@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import type { Entry } from '../../tiers/entry.js';
+import type { Entry } from '../../tier/entry.js';
 import type { Segment } from './segment.js';
 
 /** What the store itself spends on an entry. This and the rest follow 64-bit V8. */

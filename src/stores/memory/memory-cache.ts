@@ -8,9 +8,9 @@ import {
   checkText,
   invalidArgument,
 } from '../../support/validate.js';
-import { createEntry, keptUntil } from '../../tiers/entry.js';
-import { type Key, prefixFor, toKey } from '../../tiers/keys.js';
-import { type KeyPattern, parsePattern, prefixPattern } from '../../tiers/pattern.js';
+import { createEntry, keptUntil } from '../../tier/entry.js';
+import { type Key, prefixFor, toKey } from '../../tier/keys.js';
+import { type KeyPattern, parsePattern, prefixPattern } from '../../tier/pattern.js';
 import { Engine } from './engine.js';
 import { type MemoryStoreOptions, OPTION_NAMES, toSettings } from './options.js';
 

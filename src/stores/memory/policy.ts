@@ -1,4 +1,4 @@
-import type { Entry } from '../../tiers/entry.js';
+import type { Entry } from '../../tier/entry.js';
 import type { Segment } from './segment.js';
 
 export interface Bounds {

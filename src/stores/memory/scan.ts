@@ -1,4 +1,4 @@
-import type { Entry } from '../../tiers/entry.js';
+import type { Entry } from '../../tier/entry.js';
 import type { Segment, Slots } from './segment.js';
 
 /** The slots that one turn of the event loop may visit. */

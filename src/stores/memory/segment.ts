@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Entry } from '../../tiers/entry.js';
+import type { Entry } from '../../tier/entry.js';
 
 const FIRST_CAPACITY = 1024;
 const GROWTH = 32;

@@ -1,8 +1,8 @@
 import { type DeserializedData, Keyv } from 'keyv';
 import { checkOptions } from '../../support/validate.js';
-import { ABILITIES, type Abilities } from '../../tiers/abilities.js';
-import type { Entry } from '../../tiers/entry.js';
-import { prefixPattern } from '../../tiers/pattern.js';
+import { ABILITIES, type Abilities } from '../../tier/abilities.js';
+import type { Entry } from '../../tier/entry.js';
+import { prefixPattern } from '../../tier/pattern.js';
 import { fromKeyvData, toKeyvData } from '../keyv-face.js';
 import { Engine } from './engine.js';
 import { type MemoryStoreOptions, OPTION_NAMES, toSettings } from './options.js';

@@ -1,7 +1,7 @@
-import type { Entry } from '../../tiers/entry.js';
-import type { Packed } from '../../tiers/operations.js';
-import type { KeyPattern } from '../../tiers/pattern.js';
-import type { SyncTier, TierContext } from '../../tiers/tier.js';
+import type { Entry } from '../../tier/entry.js';
+import type { Packed } from '../../tier/operations.js';
+import type { KeyPattern } from '../../tier/pattern.js';
+import type { SyncTier, TierContext } from '../../tier/tier.js';
 import type { Engine, Watcher } from './engine.js';
 
 /** One cache's view of a memory store. */

@@ -1,7 +1,7 @@
 import adapterModule, { type RedisClientConnectionType } from '@keyv/redis';
-import { encodeMessage } from '../../coherence/message.js';
 import { TierError } from '../../support/errors.js';
-import { prefixPattern } from '../../tiers/pattern.js';
+import { encodeMessage } from '../../tier/message.js';
+import { prefixPattern } from '../../tier/pattern.js';
 import { decodeStored } from './batch.js';
 import { publish } from './publish.js';
 import { readKeys } from './reads.js';

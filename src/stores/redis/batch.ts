@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { toError, ValueError } from '../../support/errors.js';
-import { keptUntil } from '../../tiers/entry.js';
-import type { LeaseMode, Operation, Outcome, Packed, ReadResult } from '../../tiers/operations.js';
+import { keptUntil } from '../../tier/entry.js';
+import type { LeaseMode, Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
 import type { Codec } from '../codec/index.js';
 import { commandError } from './errors.js';
 import { WRONG_TYPE } from './lua.js';

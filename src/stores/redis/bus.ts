@@ -1,5 +1,5 @@
-import type { Bus } from '../../coherence/bus.js';
 import { checkOptions, checkText } from '../../support/validate.js';
+import type { Bus } from '../../tier/bus.js';
 import { Connection } from './connection/connection.js';
 import { dialerFor, type RedisTarget } from './connection/target.js';
 import { publish } from './publish.js';

@@ -1,7 +1,7 @@
 import { ArgumentError, show } from '../../support/errors.js';
 import { invalidOption } from '../../support/validate.js';
-import { RESERVED_PREFIX } from '../../tiers/keys.js';
-import type { KeyPattern } from '../../tiers/pattern.js';
+import { RESERVED_PREFIX } from '../../tier/keys.js';
+import type { KeyPattern } from '../../tier/pattern.js';
 import { slotOf, TAG_LENGTH, tagFor } from './slots.js';
 
 /** What @keyv/redis puts between a namespace and a key. */

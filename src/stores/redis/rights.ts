@@ -1,5 +1,5 @@
-import { encodeMessage } from '../../coherence/message.js';
 import { TierError } from '../../support/errors.js';
+import { encodeMessage } from '../../tier/message.js';
 import type { Session } from './connection/session.js';
 import { commandError, isForbidden } from './errors.js';
 import type { Keyspace } from './keyspace.js';

@@ -1,5 +1,5 @@
 import { TierError } from '../../support/errors.js';
-import { PROBE_KEY } from '../../tiers/keys.js';
+import { PROBE_KEY } from '../../tier/keys.js';
 import type { Session } from './connection/session.js';
 import type { Keyspace } from './keyspace.js';
 import { slotOf } from './slots.js';

@@ -1,4 +1,4 @@
-import type { ScriptHost } from '../../tiers/abilities.js';
+import type { ScriptHost } from '../../tier/abilities.js';
 import type { Connection } from './connection/connection.js';
 import type { Keyspace } from './keyspace.js';
 import { Script } from './script.js';

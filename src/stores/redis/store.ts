@@ -1,7 +1,7 @@
 import { Keyv } from 'keyv';
 import { type Duration, parseTtl } from '../../support/duration.js';
 import { checkBoolean, checkOptions } from '../../support/validate.js';
-import { ABILITIES, type Abilities } from '../../tiers/abilities.js';
+import { ABILITIES, type Abilities } from '../../tier/abilities.js';
 import { type CodecOptions, createCodec } from '../codec/index.js';
 import { keyvSerialization } from '../keyv-face.js';
 import { RedisAdapter } from './adapter.js';

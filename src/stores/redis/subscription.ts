@@ -1,5 +1,5 @@
-import type { BusListener } from '../../coherence/bus.js';
 import { ignore, TierError } from '../../support/errors.js';
+import type { BusListener } from '../../tier/bus.js';
 import { Connection } from './connection/connection.js';
 import { connect, nodeRoute, type Route, supervised } from './connection/route.js';
 import { closedError, commandError, isForbidden } from './errors.js';

@@ -1,7 +1,7 @@
-import type { Notice } from '../../coherence/message.js';
 import { TierError } from '../../support/errors.js';
-import { LIMIT_PREFIX, RESERVED_PREFIX } from '../../tiers/keys.js';
-import { type KeyPattern, matches, prefixPattern } from '../../tiers/pattern.js';
+import { LIMIT_PREFIX, RESERVED_PREFIX } from '../../tier/keys.js';
+import type { Notice } from '../../tier/message.js';
+import { type KeyPattern, matches, prefixPattern } from '../../tier/pattern.js';
 import type { Session } from './connection/session.js';
 import { type Keyspace, SEPARATOR } from './keyspace.js';
 import { scan } from './scan.js';

@@ -1,8 +1,8 @@
-import { encodeMessage, messageHead, type Notice } from '../../coherence/message.js';
-import type { Entry } from '../../tiers/entry.js';
-import type { Operation, Outcome, Packed, ReadResult } from '../../tiers/operations.js';
-import type { KeyPattern } from '../../tiers/pattern.js';
-import type { AsyncTier, TierContext } from '../../tiers/tier.js';
+import type { Entry } from '../../tier/entry.js';
+import { encodeMessage, messageHead, type Notice } from '../../tier/message.js';
+import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
+import type { KeyPattern } from '../../tier/pattern.js';
+import type { AsyncTier, TierContext } from '../../tier/tier.js';
 import type { Codec } from '../codec/index.js';
 import { decodeOutcome, decodeStored, encodeOperation } from './batch.js';
 import type { Connection } from './connection/connection.js';
@@ -10,12 +10,12 @@ import { AS_BYTES } from './connection/route.js';
 import type { Session } from './connection/session.js';
 import { closedError, hasReplyCode, isForbidden, publishError } from './errors.js';
 import { Patience, sendFenced } from './fence.js';
-import { SubscriptionGate } from './gate.js';
 import type { Keyspace } from './keyspace.js';
 import { APPLY } from './lua.js';
 import { publish } from './publish.js';
 import { peekKeys, perSlot, readKeys } from './reads.js';
 import { checkRights } from './rights.js';
+import { SubscribeBarrier } from './subscribe-barrier.js';
 import type { Subscription } from './subscription.js';
 import { clear, deleteMatching, listKeys } from './sweep.js';
 
@@ -42,7 +42,7 @@ export class RedisTier implements AsyncTier {
   readonly keyspace: Keyspace;
   readonly ownsData: boolean;
   readonly defaultTtl: number | undefined;
-  readonly bus: SubscriptionGate;
+  readonly bus: SubscribeBarrier;
   readonly #parts: StoreParts;
   readonly #context: TierContext;
   readonly #onClose: () => void;
@@ -56,11 +56,11 @@ export class RedisTier implements AsyncTier {
     this.keyspace = parts.keyspace;
     this.ownsData = parts.ownsData;
     this.defaultTtl = parts.defaultTtl;
-    this.bus = new SubscriptionGate(parts.subscription, context.timeout);
+    this.bus = new SubscribeBarrier(parts.subscription, context.timeout);
     this.#parts = parts;
     this.#context = context;
     this.#onClose = onClose;
-    this.#head = [messageHead(context.origin), `${Buffer.byteLength(parts.keyspace.prefix)}`];
+    this.#head = [messageHead(context.processId), `${Buffer.byteLength(parts.keyspace.prefix)}`];
     parts.connection.tolerate(context.timeout);
   }
 
@@ -130,7 +130,7 @@ export class RedisTier implements AsyncTier {
   async announce(session: Session, notice: Notice): Promise<void> {
     const channel = this.#channel(session);
     if (channel !== '')
-      await publish(session, channel, encodeMessage(this.#context.origin, notice));
+      await publish(session, channel, encodeMessage(this.#context.processId, notice));
   }
 
   /** The session, if a call can have it without waiting. */

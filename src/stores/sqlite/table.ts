@@ -1,4 +1,4 @@
-import type { Records } from '../../tiers/abilities.js';
+import type { Records } from '../../tier/abilities.js';
 import { prepare, type SqliteDatabase, type Statement } from './driver.js';
 import type { TableName } from './schema.js';
 

@@ -1,10 +1,10 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { TierError } from '../../support/errors.js';
-import { type Entry, keptUntil } from '../../tiers/entry.js';
-import { LIMIT_PREFIX, PROBE_KEY } from '../../tiers/keys.js';
-import type { Operation, Outcome, Packed, ReadResult } from '../../tiers/operations.js';
-import { type KeyPattern, matches } from '../../tiers/pattern.js';
-import type { AsyncTier, TierContext } from '../../tiers/tier.js';
+import { type Entry, keptUntil } from '../../tier/entry.js';
+import { LIMIT_PREFIX, PROBE_KEY } from '../../tier/keys.js';
+import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
+import { type KeyPattern, matches } from '../../tier/pattern.js';
+import type { AsyncTier, TierContext } from '../../tier/tier.js';
 import type { Codec } from '../codec/index.js';
 import { packText, readText } from '../text-entries.js';
 import type { Storage } from './storage.js';

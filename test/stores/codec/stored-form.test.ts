@@ -5,7 +5,7 @@ import { Keyv } from 'keyv';
 import { describe, expect, it } from 'vitest';
 import { createCodec } from '../../../src/stores/codec/index.js';
 import { keyvSerialization } from '../../../src/stores/keyv-face.js';
-import { createEntry } from '../../../src/tiers/entry.js';
+import { createEntry } from '../../../src/tier/entry.js';
 import { Keyv as UsersKeyv } from '../../support/keyv.js';
 import { anyValue, classes, exactly, Point, samples } from './samples.js';
 

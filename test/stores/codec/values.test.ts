@@ -2,7 +2,7 @@ import { runInNewContext } from 'node:vm';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { createCodec } from '../../../src/stores/codec/index.js';
-import { createEntry } from '../../../src/tiers/entry.js';
+import { createEntry } from '../../../src/tier/entry.js';
 import { anyValue, classes, exactly, Money, Point, samples } from './samples.js';
 
 const codec = createCodec({ classes });

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { afterAll, afterEach, beforeAll, expect, it, vi } from 'vitest';
 import { memcachedStore } from '../../../src/stores/memcached/index.js';
-import { LIMIT_PREFIX, TAG_PREFIX } from '../../../src/tiers/keys.js';
+import { LIMIT_PREFIX, TAG_PREFIX } from '../../../src/tier/keys.js';
 import fixture from '../../fixtures/formats/memcached-1.json' with { type: 'json' };
 import { startMemcached } from '../../support/servers.js';
 import { openTier } from '../../support/store-contract-tier.js';

@@ -1,14 +1,14 @@
 import { type MemoryStoreOptions, memoryStore } from '../../../src/stores/memory/index.js';
-import { abilitiesOf } from '../../../src/tiers/abilities.js';
-import { createEntry } from '../../../src/tiers/entry.js';
-import { parsePattern } from '../../../src/tiers/pattern.js';
-import type { SyncTier } from '../../../src/tiers/tier.js';
+import { abilitiesOf } from '../../../src/tier/abilities.js';
+import { createEntry } from '../../../src/tier/entry.js';
+import { parsePattern } from '../../../src/tier/pattern.js';
+import type { SyncTier } from '../../../src/tier/tier.js';
 
 /** A tier on a memory store, with short ways to use it and a record of what it dropped. */
 export function openTier(options: MemoryStoreOptions = {}, store = memoryStore(options)) {
   const drops: string[] = [];
   const tier = abilitiesOf(store)?.createTier({
-    origin: 'test',
+    processId: 'test',
     broadcast: false,
     timeout: Infinity,
     onError() {},

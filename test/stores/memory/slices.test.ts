@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
-import { TAG_PREFIX } from '../../../src/tiers/keys.js';
-import { parsePattern } from '../../../src/tiers/pattern.js';
+import { TAG_PREFIX } from '../../../src/tier/keys.js';
+import { parsePattern } from '../../../src/tier/pattern.js';
 import { settle } from '../../support/async.js';
 import { openTier } from './setup.js';
 

@@ -1,8 +1,8 @@
 import { Keyv } from 'keyv';
 import { afterEach, beforeEach, describe, expect, it, vi } from 'vitest';
 import { memoryStore } from '../../../src/stores/memory/index.js';
-import { createEntry } from '../../../src/tiers/entry.js';
-import { TAG_PREFIX } from '../../../src/tiers/keys.js';
+import { createEntry } from '../../../src/tier/entry.js';
+import { TAG_PREFIX } from '../../../src/tier/keys.js';
 import { openTier } from './setup.js';
 
 beforeEach(() => vi.useFakeTimers({ now: 0 }));

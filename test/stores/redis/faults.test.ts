@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
-import { abilitiesOf } from '../../../src/tiers/abilities.js';
+import { abilitiesOf } from '../../../src/tier/abilities.js';
 import { pause, until } from '../../support/async.js';
 import { freePort, startRedis } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';

@@ -1,10 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { onTestFinished } from 'vitest';
-import { decodeMessage } from '../../../src/coherence/message.js';
 import { createCache, memoryStore } from '../../../src/index.js';
 import { redisStore } from '../../../src/stores/redis/index.js';
-import { abilitiesOf } from '../../../src/tiers/abilities.js';
-import { createEntry } from '../../../src/tiers/entry.js';
+import { abilitiesOf } from '../../../src/tier/abilities.js';
+import { createEntry } from '../../../src/tier/entry.js';
+import { decodeMessage } from '../../../src/tier/message.js';
 import { until } from '../../support/async.js';
 import { startLink } from '../../support/link.js';
 

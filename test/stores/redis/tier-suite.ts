@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
-import { abilitiesOf } from '../../../src/tiers/abilities.js';
-import { LIMIT_PREFIX, TAG_PREFIX } from '../../../src/tiers/keys.js';
-import { parsePattern } from '../../../src/tiers/pattern.js';
+import { abilitiesOf } from '../../../src/tier/abilities.js';
+import { LIMIT_PREFIX, TAG_PREFIX } from '../../../src/tier/keys.js';
+import { parsePattern } from '../../../src/tier/pattern.js';
 import { until } from '../../support/async.js';
 import { collect, listen, openTier, uniqueName } from './harness.js';
 

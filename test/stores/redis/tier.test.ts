@@ -1,8 +1,8 @@
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
-import { messageHead } from '../../../src/coherence/message.js';
-import { createEntry } from '../../../src/tiers/entry.js';
-import { LIMIT_PREFIX } from '../../../src/tiers/keys.js';
-import { parsePattern } from '../../../src/tiers/pattern.js';
+import { createEntry } from '../../../src/tier/entry.js';
+import { LIMIT_PREFIX } from '../../../src/tier/keys.js';
+import { messageHead } from '../../../src/tier/message.js';
+import { parsePattern } from '../../../src/tier/pattern.js';
 import { until } from '../../support/async.js';
 import { startRedis } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { sqliteStore } from '../../../src/stores/sqlite/index.js';
-import { abilitiesOf } from '../../../src/tiers/abilities.js';
+import { abilitiesOf } from '../../../src/tier/abilities.js';
 import { openTier } from '../../support/store-contract-tier.js';
 import { drivers } from './drivers.js';
 import { freshPath } from './files.js';

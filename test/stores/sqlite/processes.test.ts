@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { sqliteStore } from '../../../src/stores/sqlite/index.js';
-import { abilitiesOf } from '../../../src/tiers/abilities.js';
+import { abilitiesOf } from '../../../src/tier/abilities.js';
 import { forkScript, pause } from '../../support/async.js';
 import { drivers } from './drivers.js';
 import { freshPath } from './files.js';

@@ -1,9 +1,9 @@
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { sqliteStore } from '../../../src/stores/sqlite/index.js';
-import { abilitiesOf } from '../../../src/tiers/abilities.js';
-import { createEntry } from '../../../src/tiers/entry.js';
-import { LIMIT_PREFIX, TAG_PREFIX } from '../../../src/tiers/keys.js';
-import { parsePattern, prefixPattern } from '../../../src/tiers/pattern.js';
+import { abilitiesOf } from '../../../src/tier/abilities.js';
+import { createEntry } from '../../../src/tier/entry.js';
+import { LIMIT_PREFIX, TAG_PREFIX } from '../../../src/tier/keys.js';
+import { parsePattern, prefixPattern } from '../../../src/tier/pattern.js';
 import { settle, until } from '../../support/async.js';
 import { collect, openTier } from '../../support/store-contract-tier.js';
 import { drivers } from './drivers.js';

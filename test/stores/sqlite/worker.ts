@@ -1,6 +1,6 @@
 // A process for processes.test.ts: worker.ts <job> <driver> <path>
 import { sqliteStore } from '../../../src/stores/sqlite/index.js';
-import { abilitiesOf } from '../../../src/tiers/abilities.js';
+import { abilitiesOf } from '../../../src/tier/abilities.js';
 import { drivers } from './drivers.js';
 
 const [job, driver, path] = process.argv.slice(2);

@@ -1,0 +1,167 @@
+import type { ResilientTier } from '../resilience/resilient-tier.js';
+import { covers, type KeySelector } from '../tier/pattern.js';
+
+/** A set or a delete of `key`. `asked` is the key that its caller gave, if a hook made this one. */
+export interface Write {
+  readonly key: string;
+  readonly asked?: string | undefined;
+}
+
+/** The place of a write that has work to do first, such as hooks or reading tags' tokens. */
+export interface Turn {
+  /** Higher for a later call. */
+  readonly ticket: number;
+  readonly lines: Line[];
+  /** The sweeps that have been called since. */
+  readonly sweeps: KeySelector[];
+}
+
+/** What the calls on one key know of each other. It goes when the last of them ends. */
+interface Line {
+  readonly key: string;
+  calls: number;
+  /** The latest ticket that was sent, for the key itself and each that hooks turned it into. */
+  sent: Map<string, number> | undefined;
+  /** Resolves once the calls so far have been handed to the tiers. */
+  unsent: Promise<unknown> | undefined;
+  /** Resolves once the updates so far have ended. */
+  updates: Promise<unknown> | undefined;
+}
+
+/**
+ * Keeps the writes of a key in call order, by two rules.
+ *
+ * A set or a delete never waits for another: if a later one gets there first it is dropped, which
+ * leaves the tiers as if it had come first. An atomic update depends on what came before it, so it
+ * waits for earlier calls and later ones wait for it. Nothing waits for a call that is still in its
+ * `before` hooks, so that a hook can use the key without deadlock.
+ */
+export class CallOrder {
+  readonly #lines = new Map<string, Line>();
+  readonly #turns = new Set<Turn>();
+  readonly #shared: ResilientTier | undefined;
+  #tickets = 0;
+
+  constructor(shared: ResilientTier | undefined) {
+    this.#shared = shared;
+  }
+
+  /** Whether a write of `key` needs a turn because it has to wait. */
+  isUpdating(key: string): boolean {
+    return this.#lines.size > 0 && this.#lines.get(key)?.updates !== undefined;
+  }
+
+  /** Resolves once no earlier call on `key` is left that could supersede a load begun then. */
+  cleared(key: string): Promise<unknown> | undefined {
+    const { unsent, updates } = this.#lines.get(key) ?? {};
+    return unsent || updates ? Promise.all([unsent, updates]) : undefined;
+  }
+
+  /** These are being sent now, by a call that needed no turn. */
+  overtake(writes: readonly Write[]): void {
+    if (this.#lines.size === 0) return;
+    const ticket = ++this.#tickets;
+    for (const write of writes) this.#take(ticket, write);
+  }
+
+  overtakeWithin(selector: KeySelector): void {
+    for (const turn of this.#turns) turn.sweeps.push(selector);
+  }
+
+  /** Holds a place in line for `asked` until `work` has ended. */
+  async inTurn<T>(asked: readonly Write[], work: (turn: Turn) => Promise<T>): Promise<T> {
+    const lines = asked.map(({ key }) => this.#join(key));
+    const turn = { ticket: ++this.#tickets, lines, sweeps: [] };
+    this.#turns.add(turn);
+    try {
+      return await work(turn);
+    } finally {
+      this.#turns.delete(turn);
+      for (const line of lines) this.#leave(line);
+    }
+  }
+
+  /**
+   * Calls `send` once `ready` has resolved and the earlier updates have ended. It is told how to ask
+   * whether a write may still go, and whether the call has waited through a timeout already (G4).
+   */
+  write<T>(
+    turn: Turn,
+    writes: readonly Write[],
+    ready: T | Promise<T>,
+    send: (ready: T, mayGo: (write: Write) => boolean, timedOut: boolean) => unknown,
+  ): Promise<unknown> {
+    const lines = writes.map(({ key }) => this.#join(key));
+    for (const line of lines) turn.lines.push(line);
+    const earlier = Promise.all(lines.map((line) => line.updates));
+    const mayGo = (write: Write): boolean =>
+      !turn.sweeps.some((selector) => covers(selector, write.key)) &&
+      this.#take(turn.ticket, write);
+    return this.#sendLater(lines, earlier, ready, (value, late) => send(value, mayGo, late));
+  }
+
+  /** Calls `send` once `ready` has resolved and the earlier calls on `key` have been sent. */
+  update(
+    key: string,
+    ready: Promise<unknown> | undefined,
+    send: () => Promise<void>,
+  ): Promise<unknown> {
+    const line = this.#join(key);
+    const sendUnlessLate = (_ready: unknown, timedOut: boolean): Promise<void> => {
+      // A call that has waited behind one timeout does not wait for another (G4).
+      const failure = timedOut && this.#shared?.breaker.error;
+      return failure ? Promise.reject(failure) : send();
+    };
+    const ended =
+      line.unsent || ready ? this.#sendLater([line], line.unsent, ready, sendUnlessLate) : send();
+    this.#extend(line, 'updates', ended);
+    this.#leave(line);
+    return ended;
+  }
+
+  #sendLater<T>(
+    lines: Line[],
+    earlier: Promise<unknown> | undefined,
+    ready: T | Promise<T>,
+    send: (ready: T, timedOut: boolean) => unknown,
+  ): Promise<unknown> {
+    const timeouts = this.#shared?.timeouts;
+    // Boxed, so that `sent` does not wait for the tiers to answer.
+    const sent = Promise.all([ready, earlier]).then(([value]) => ({
+      answer: send(value, timeouts !== this.#shared?.timeouts),
+    }));
+    for (const line of lines) this.#extend(line, 'unsent', sent);
+    return sent.then(({ answer }) => answer);
+  }
+
+  /** Notes that the write is being sent, unless a later one of its key has been. */
+  #take(ticket: number, { key, asked = key }: Write): boolean {
+    const lines = [this.#lines.get(key), this.#lines.get(asked)].filter((line) => !!line);
+    if (lines.some((line) => ticket < (line.sent?.get(key) ?? 0))) return false;
+    for (const line of lines) line.sent = (line.sent ?? new Map()).set(key, ticket);
+    return true;
+  }
+
+  #extend(line: Line, backlog: 'unsent' | 'updates', work: Promise<unknown>): void {
+    line.calls++;
+    const tail = Promise.allSettled([line[backlog], work]).then(() => {
+      if (line[backlog] === tail) line[backlog] = undefined;
+      this.#leave(line);
+    });
+    line[backlog] = tail;
+  }
+
+  #join(key: string): Line {
+    let line = this.#lines.get(key);
+    if (line === undefined) {
+      line = { key, calls: 0, sent: undefined, unsent: undefined, updates: undefined };
+      this.#lines.set(key, line);
+    }
+    line.calls++;
+    return line;
+  }
+
+  #leave(line: Line): void {
+    if (--line.calls === 0) this.#lines.delete(line.key);
+  }
+}

@@ -1,0 +1,147 @@
+import type { InFlightTable } from '../stack/in-flight.js';
+import type { Stack } from '../stack/stack.js';
+import type { WritePlan, Writer } from '../stack/writer.js';
+import { ignore, reasonOf, TierError } from '../support/errors.js';
+import { startTimer } from '../support/timers.js';
+import type { Bus } from '../tier/bus.js';
+import { TAG_PREFIX } from '../tier/keys.js';
+import { decodeMessage, messageHead, type Notice } from '../tier/message.js';
+import type { KeySelector } from '../tier/pattern.js';
+import type { Leases } from './leases.js';
+import type { Tags } from './tags.js';
+
+export interface SubscriptionObserver {
+  busDown(error: Error): void;
+  busUp(): void;
+  /** Another process's write has been applied to the local tiers. */
+  invalidated(notice: Notice): void;
+  busError(error: Error): void;
+}
+
+export interface SubscriptionParts {
+  readonly processId: string;
+  readonly maxDisconnected: number;
+  readonly stack: Stack;
+  readonly inFlight: InFlightTable;
+  readonly writer: Writer;
+  readonly tags: Tags;
+  readonly leases: Leases | undefined;
+  readonly observer: SubscriptionObserver;
+}
+
+/** Applies other processes' writes to the local tiers, and drops those tiers after a gap (G7). */
+export class Subscription {
+  state: 'connecting' | 'up' | 'down' | 'closed' = 'connecting';
+  error: Error | undefined;
+  /** Resolves when the first attempt to subscribe has ended, either way. */
+  readonly attempted: Promise<void>;
+  readonly #parts: SubscriptionParts;
+  readonly #ownHead: string;
+  readonly #localPlan: WritePlan;
+  readonly #unsubscribe: () => void | Promise<void>;
+  #endAttempt = ignore;
+  #mayHaveMissed: boolean;
+  #gapTimer: NodeJS.Timeout | undefined;
+
+  /** `ordered`: the shared tier is not used before this bus has subscribed, so none is missed. */
+  constructor(bus: Pick<Bus, 'subscribe'>, ordered: boolean, parts: SubscriptionParts) {
+    this.#parts = parts;
+    this.#ownHead = messageHead(parts.processId);
+    this.#localPlan = { tiers: parts.stack.local, nonBlocking: true, strict: false, quiet: true };
+    this.#mayHaveMissed = !ordered;
+    this.attempted = new Promise((resolve) => {
+      this.#endAttempt = resolve;
+    });
+    this.#unsubscribe = bus.subscribe({
+      message: (text) => this.#receive(text),
+      up: () => this.#up(),
+      down: (error) => this.#down(error),
+    });
+  }
+
+  async close(): Promise<void> {
+    this.state = 'closed';
+    this.#endAttempt();
+    clearTimeout(this.#gapTimer);
+    try {
+      await this.#unsubscribe();
+    } catch (error) {
+      this.#parts.observer.busError(describe(error));
+    }
+  }
+
+  #receive(text: string): void {
+    if (this.state === 'closed' || String(text).startsWith(this.#ownHead)) return;
+    const { leases, observer } = this.#parts;
+    const notice = decodeMessage(text) ?? this.#unreadable();
+    const { keys, released, pattern, clear } = notice;
+    if (clear) this.#drop('all');
+    if (pattern !== undefined) this.#drop(pattern);
+    if (keys !== undefined) this.#dropKeys(keys);
+    for (const key of released ?? []) leases?.wake(key);
+    if (clear || pattern !== undefined || keys?.length) observer.invalidated(notice);
+  }
+
+  /** It may have named any key, so it counts as naming all. */
+  #unreadable(): Notice {
+    const message =
+      'The bus carried a message that this version cannot read, so the local tiers were dropped. Give each cache a channel of its own.';
+    this.#parts.observer.busError(new TierError('TIER_FAILED', message));
+    return { clear: true };
+  }
+
+  #dropKeys(keys: readonly string[]): void {
+    const { inFlight, leases, stack, tags, writer } = this.#parts;
+    const tagNames: string[] = [];
+    const changes = [];
+    for (const key of keys) {
+      if (key.startsWith(TAG_PREFIX)) tagNames.push(key.slice(TAG_PREFIX.length));
+      changes.push({ key, packed: [] });
+      inFlight.supersede(key, 'suspect');
+      leases?.wake(key);
+      for (const tier of stack.asyncTiers) tier.late.wrote(key);
+    }
+    if (tagNames.length > 0) tags.forget(tagNames, 'suspect');
+    writer.store(changes, this.#localPlan)?.catch(ignore);
+  }
+
+  #drop(selector: KeySelector): void {
+    const { inFlight, leases, stack, tags, writer } = this.#parts;
+    inFlight.supersedeWithin(selector, 'suspect');
+    for (const tier of stack.asyncTiers) tier.late.swept(selector);
+    if (selector === 'all') tags.forgetAll();
+    writer.sweep(selector, this.#localPlan).catch(ignore);
+    leases?.wakeAll();
+  }
+
+  #up(): void {
+    if (this.state === 'up' || this.state === 'closed') return;
+    const wasDown = this.state === 'down';
+    this.state = 'up';
+    this.error = undefined;
+    clearTimeout(this.#gapTimer);
+    if (this.#mayHaveMissed) this.#drop('all');
+    this.#parts.stack.useLocalTiers(true);
+    this.#endAttempt();
+    if (wasDown) this.#parts.observer.busUp();
+  }
+
+  #down(cause: unknown): void {
+    if (this.state === 'closed') return;
+    this.error = describe(cause);
+    if (this.state === 'down') return;
+    const { maxDisconnected, observer, stack } = this.#parts;
+    this.state = 'down';
+    this.#mayHaveMissed = true;
+    if (maxDisconnected !== Infinity) {
+      this.#gapTimer = startTimer(() => stack.useLocalTiers(false), maxDisconnected).unref();
+    }
+    this.#endAttempt();
+    observer.busDown(this.error);
+  }
+}
+
+function describe(cause: unknown): Error {
+  if (cause instanceof TierError) return cause;
+  return new TierError('TIER_FAILED', `The bus failed: ${reasonOf(cause)}`, { cause });
+}

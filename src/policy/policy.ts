@@ -1,0 +1,190 @@
+import type { TierTtls } from '../stack/stack.js';
+import { parseDuration, parseTtl } from '../support/duration.js';
+import {
+  checkBoolean,
+  checkFunction,
+  checkOptions,
+  checkSyncFunction,
+  checkText,
+  invalidOption,
+} from '../support/validate.js';
+import {
+  type Guards,
+  parseCircuit,
+  parseConcurrency,
+  parseRateLimit,
+  parseRetry,
+} from './guard-settings.js';
+
+const MAX_TAGS = 100;
+const MAX_TAG_LENGTH = 1024;
+
+type OfValue = (value: unknown) => unknown;
+
+/** A call's options, checked, in ms, and laid over the defaults of its namespace and cache. */
+export interface Policy extends Guards {
+  readonly nonBlocking: boolean;
+  readonly strict: boolean;
+  readonly ttl: number | OfValue | undefined;
+  readonly tierTtls: TierTtls | undefined;
+  /** A share of the TTL if it is 1 or less, and otherwise ms. */
+  readonly jitter: number;
+  readonly negativeTtl: number | undefined;
+  readonly shouldCache: OfValue | undefined;
+  readonly tags: readonly string[] | undefined;
+  readonly metadata: unknown;
+  readonly sliding: number | undefined;
+  readonly staleWhileRevalidate: number;
+  readonly staleIfError: number;
+  readonly refreshThreshold: number | OfValue;
+  readonly refreshAllStores: boolean;
+  readonly softTimeout: number;
+  readonly timeout: number;
+  readonly forceRefresh: boolean;
+  readonly signal: AbortSignal | undefined;
+  readonly raw: boolean;
+}
+
+export const BASE_POLICY: Policy = {
+  nonBlocking: false,
+  strict: false,
+  ttl: undefined,
+  tierTtls: undefined,
+  jitter: 0,
+  negativeTtl: undefined,
+  shouldCache: undefined,
+  tags: undefined,
+  metadata: undefined,
+  sliding: undefined,
+  staleWhileRevalidate: 0,
+  staleIfError: 0,
+  refreshThreshold: 0,
+  refreshAllStores: false,
+  softTimeout: Infinity,
+  timeout: Infinity,
+  maxLoadAge: 60_000,
+  retry: undefined,
+  circuitBreaker: undefined,
+  concurrency: undefined,
+  rateLimit: undefined,
+  forceRefresh: false,
+  signal: undefined,
+  raw: false,
+};
+
+export const WRITE_OPTIONS = ['nonBlocking', 'strict'];
+export const SET_OPTIONS = [
+  ...WRITE_OPTIONS,
+  ...['ttl', 'tierTtls', 'jitter', 'negativeTtl', 'shouldCache', 'tags', 'metadata', 'sliding'],
+  ...['staleWhileRevalidate', 'staleIfError'],
+];
+export const DEFAULT_OPTIONS = [
+  ...SET_OPTIONS,
+  ...['refreshThreshold', 'refreshAllStores', 'softTimeout', 'timeout', 'maxLoadAge'],
+  ...['retry', 'circuitBreaker', 'concurrency', 'rateLimit'],
+];
+export const WRAP_OPTIONS = [...DEFAULT_OPTIONS, 'forceRefresh', 'signal', 'raw'];
+
+/** Where options were given. */
+export interface OptionSite {
+  /** The call to name in an error. */
+  readonly owner: string;
+  readonly known: readonly string[];
+  /** The key prefix of the namespace. Circuits and concurrency limits are shared within it. */
+  readonly scope: string;
+  readonly tierCount: number;
+}
+
+type Parser<T> = (value: unknown, name: string, site: OptionSite, base: Policy) => T;
+
+const PARSERS: { [Name in keyof Policy]: Parser<Policy[Name]> } = {
+  nonBlocking: checkBoolean,
+  strict: checkBoolean,
+  ttl: (value, name, _site, base) =>
+    typeof value === 'function'
+      ? orElse(checkSyncFunction(value as OfValue, name), base.ttl)
+      : parseTtl(value, name),
+  tierTtls: parseTierTtls,
+  jitter: parseJitter,
+  negativeTtl: (value, name) => (value === false ? undefined : parseTtl(value, name)),
+  shouldCache: (value, name) => checkFunction(value as OfValue, name),
+  tags: (value, name, _site, base) => parseTags(value, name, base.tags),
+  metadata: (value) => value,
+  sliding: (value, name) => (value === false ? undefined : parseTtl(value, name)),
+  staleWhileRevalidate: parseDuration,
+  staleIfError: parseDuration,
+  refreshThreshold: (value, name, _site, base) =>
+    typeof value === 'function'
+      ? orElse(checkSyncFunction(value as OfValue, name), base.refreshThreshold)
+      : parseDuration(value, name),
+  refreshAllStores: checkBoolean,
+  softTimeout: parseDuration,
+  timeout: parseTtl,
+  maxLoadAge: parseTtl,
+  retry: parseRetry,
+  circuitBreaker: (value, _name, site) => parseCircuit(value, site.scope),
+  concurrency: (value, _name, site) => parseConcurrency(value, site.scope),
+  rateLimit: parseRateLimit,
+  forceRefresh: checkBoolean,
+  signal: parseSignal,
+  raw: checkBoolean,
+};
+
+/** Lays `options` over `base`. An option that is `undefined` or `null` keeps the default. */
+export function resolvePolicy(base: Policy, options: unknown, site: OptionSite): Policy {
+  checkOptions(options, site.known, site.owner);
+  const given = options as Record<string, unknown>;
+  const policy: Record<string, unknown> = { ...base };
+  for (const name in given) {
+    const value = given[name];
+    if (value === undefined || value === null || !Object.hasOwn(PARSERS, name)) continue;
+    policy[name] = PARSERS[name as keyof Policy](value, name, site, base);
+  }
+  return policy as unknown as Policy;
+}
+
+/** Checks tags, and adds them to `inherited` without repeats. Undefined if there are none. */
+export function parseTags(
+  value: unknown,
+  name: string,
+  inherited: readonly string[] = [],
+): string[] | undefined {
+  if (!Array.isArray(value)) throw invalidOption(name, value, 'an array of strings');
+  const tags = [...new Set([...inherited, ...Array.from(value, checkTag)])];
+  if (tags.length > MAX_TAGS) throw invalidOption(name, tags.length, `${MAX_TAGS} tags at most`);
+  return tags.length === 0 ? undefined : tags;
+}
+
+export function checkTag(tag: unknown): string {
+  const text = checkText(tag, 'A tag');
+  if (text.length <= MAX_TAG_LENGTH) return text;
+  throw invalidOption('A tag', tag, `${MAX_TAG_LENGTH} characters at most`);
+}
+
+/** A function that has no answer for a value leaves it to the default. */
+function orElse(own: OfValue, inherited: number | OfValue | undefined): OfValue {
+  return (value) => own(value) ?? (typeof inherited === 'function' ? inherited(value) : inherited);
+}
+
+function parseTierTtls(value: unknown, name: string, { tierCount }: OptionSite): TierTtls {
+  if (!Array.isArray(value) || value.length > tierCount) {
+    throw invalidOption(name, value, `an array of durations, one per tier (${tierCount})`);
+  }
+  return Array.from(value, (ttl, at) =>
+    ttl === undefined || ttl === null ? undefined : parseTtl(ttl, `${name}[${at}]`),
+  );
+}
+
+function parseJitter(value: unknown, name: string): number {
+  if (typeof value === 'number' && value >= 0 && value <= 1) return value;
+  if (typeof value !== 'string') {
+    throw invalidOption(name, value, "a share from 0 to 1, or a duration such as '5s'");
+  }
+  const ms = parseDuration(value, name);
+  return ms > 1 ? ms : 0;
+}
+
+function parseSignal(value: unknown, name: string): AbortSignal {
+  if (value instanceof AbortSignal) return value;
+  throw invalidOption(name, value, 'an AbortSignal');
+}

@@ -1,0 +1,102 @@
+import { PassingMap } from '../support/passing-map.js';
+import { covers, type KeySelector } from '../tier/pattern.js';
+
+/**
+ * Why a claim was lost. `outdated`: something newer has been written. `suspect`: another process
+ * wrote, but its message may have been late, so a lease can still tell who came first.
+ */
+export type Loss = 'outdated' | 'suspect';
+
+/** The right to store what is being read or loaded for a key. Any write of the key takes it away. */
+export interface Claim {
+  readonly key: string;
+  lost: Loss | undefined;
+}
+
+/** The claim of a plain read. Reads that overlap share one. */
+export interface ReadGuard extends Claim {
+  readers: number;
+}
+
+/** The claim of the one load, refresh or lookup that later callers of `wrap` may join. */
+export interface Owner extends Claim {
+  /** True once it has read its tags' tokens and goes to the origin. */
+  readonly loading: boolean;
+  dependsOn(tags: ReadonlySet<string>): boolean;
+  supersede(loss: Loss): void;
+}
+
+/**
+ * Who may store what (G1, G3). It guards against this interleaving: a read or load fetches the old
+ * value, a delete runs from start to end, and then the old value is stored.
+ *
+ * It holds one record per key that has a call in flight, and nothing else.
+ */
+export class InFlightTable<Flight extends Owner = Owner> {
+  readonly #reads = new PassingMap<string, ReadGuard>();
+  readonly #flights = new PassingMap<string, Flight>();
+
+  /** Pair every call with `endRead`. */
+  guardRead(key: string): ReadGuard {
+    let guard = this.#reads.get(key);
+    if (guard === undefined) {
+      guard = { key, lost: undefined, readers: 0 };
+      this.#reads.set(key, guard);
+    }
+    guard.readers++;
+    return guard;
+  }
+
+  endRead(guard: ReadGuard): void {
+    if (--guard.readers === 0 && guard.lost === undefined) this.#reads.delete(guard.key);
+  }
+
+  flightOf(key: string): Flight | undefined {
+    return this.#flights.get(key);
+  }
+
+  flights(): Flight[] {
+    return this.#flights.values();
+  }
+
+  /** The key must have no flight. */
+  register(flight: Flight): void {
+    flight.lost = undefined;
+    this.#flights.set(flight.key, flight);
+  }
+
+  unregister(flight: Flight): void {
+    if (this.#flights.get(flight.key) === flight) this.#flights.delete(flight.key);
+  }
+
+  supersede(key: string, loss: Loss): void {
+    this.supersedeReads(key, loss);
+    const flight = this.#flights.get(key);
+    if (flight !== undefined) this.#supersedeFlight(flight, loss);
+  }
+
+  supersedeReads(key: string, loss: Loss): void {
+    const guard = this.#reads.get(key);
+    if (guard === undefined) return;
+    guard.lost = loss;
+    this.#reads.delete(key);
+  }
+
+  supersedeWithin(selector: KeySelector, loss: Loss): void {
+    for (const key of [...this.#reads.keys(), ...this.#flights.keys()]) {
+      if (covers(selector, key)) this.supersede(key, loss);
+    }
+  }
+
+  supersedeTagged(tags: ReadonlySet<string>, loss: Loss): void {
+    for (const flight of this.#flights.values()) {
+      // A tag's invalidation leaves leases in place, so a running load must give up its own.
+      if (flight.dependsOn(tags)) this.#supersedeFlight(flight, flight.loading ? 'outdated' : loss);
+    }
+  }
+
+  #supersedeFlight(flight: Flight, loss: Loss): void {
+    this.#flights.delete(flight.key);
+    flight.supersede(loss);
+  }
+}

@@ -1,0 +1,173 @@
+import { ResilientTier } from '../resilience/resilient-tier.js';
+import { createKeyvTier } from '../stores/keyv/index.js';
+import { reasonOf, show, TierError, ValueError } from '../support/errors.js';
+import { abilitiesOf } from '../tier/abilities.js';
+import { capped, createEntry, type Entry, type Extras } from '../tier/entry.js';
+import type { ResilienceSettings, TierPosition } from '../tier/observer.js';
+import type { Packed } from '../tier/operations.js';
+import type { SyncTier, Tier, TierContext } from '../tier/tier.js';
+
+export interface StackedSyncTier extends TierPosition {
+  readonly sync: true;
+  readonly driver: SyncTier;
+}
+
+/** A tier in its place. */
+export type StackedTier = StackedSyncTier | ResilientTier;
+
+/** A TTL per tier, fastest first. */
+export type TierTtls = readonly (number | undefined)[];
+
+/** What a call says of how long copies last. Without a fixed `ttl`, each store's own applies. */
+export interface Lifetimes {
+  readonly ttl: unknown;
+  readonly tierTtls: TierTtls | undefined;
+}
+
+/** A value on its way to the tiers, which may each keep it for a different time. */
+export interface Draft {
+  readonly value: unknown;
+  /** Undefined leaves it to each store's own default. */
+  readonly ttl: number | undefined;
+  readonly tierTtls: TierTtls | undefined;
+  /** How long the value is kept after it has turned stale. */
+  readonly grace: number;
+  readonly extras: Extras | undefined;
+}
+
+/** What each tier is to hold for a key. A tier without a `Packed` deletes it. */
+export interface Change {
+  readonly key: string;
+  readonly packed: readonly (Packed | undefined)[];
+}
+
+export interface StackSettings extends ResilienceSettings {
+  readonly processId: string;
+  readonly broadcast: boolean;
+  readonly maxValueBytes: number;
+}
+
+/** The ordered tiers of one cache, and the form that an entry takes in each. */
+export class Stack {
+  readonly tiers: readonly StackedTier[];
+  readonly asyncTiers: readonly ResilientTier[];
+  /** The tier that other processes share: the first with leases, or else the slowest that is async. */
+  readonly shared: ResilientTier | undefined;
+  /** The tiers that hold this process's own copies, which other processes' writes outdate. */
+  readonly local: readonly StackedTier[];
+  /** The first tier, while it can be read synchronously. */
+  front: StackedSyncTier | undefined;
+  /** The tiers that may be read now. */
+  readable: readonly StackedTier[] = [];
+  readonly #maxValueBytes: number;
+
+  constructor(stores: readonly object[], settings: StackSettings) {
+    this.#maxValueBytes = settings.maxValueBytes;
+    this.tiers = stores.map((store, index) => stackTier(store, index, settings));
+    this.asyncTiers = this.tiers.filter((tier) => !tier.sync);
+    this.shared = this.asyncTiers.find((tier) => tier.driver.leases) ?? this.asyncTiers.at(-1);
+    this.local = this.tiers.filter(
+      (tier) => tier.sync || tier.driver.inProcess || tier.index < (this.shared?.index ?? 0),
+    );
+    this.useLocalTiers(true);
+  }
+
+  get slowest(): StackedTier {
+    return this.tiers.at(-1) as StackedTier;
+  }
+
+  useLocalTiers(use: boolean): void {
+    this.readable = use ? this.tiers : this.tiers.filter((tier) => !this.local.includes(tier));
+    const [first] = this.tiers;
+    this.front = use && first?.sync ? first : undefined;
+  }
+
+  /** The entry that `tier` is to hold for a new value. */
+  entryFor(tier: StackedTier, draft: Draft, now: number): Entry {
+    const own = lifetimeIn(tier, draft);
+    const cap = draft.tierTtls?.[tier.index];
+    // A shorter TTL in a faster tier caps that copy. It does not make the value turn stale sooner.
+    const lifetime =
+      cap === undefined
+        ? own
+        : Math.max(...this.tiers.slice(tier.index).map((each) => lifetimeIn(each, draft)));
+    const expires = now + lifetime;
+    const until = own < lifetime ? now + own : expires + draft.grace;
+    return createEntry(draft.value, expires, until, draft.extras);
+  }
+
+  /** The copy that `tier` is to hold of another tier's entry. It never outlives that entry (G2). */
+  copyFor(tier: StackedTier, entry: Entry, { ttl, tierTtls }: Lifetimes): Entry {
+    const leftToStore = typeof ttl !== 'number' || entry.expires === Infinity;
+    const cap = tierTtls?.[tier.index] ?? (leftToStore && tier.driver.defaultTtl);
+    return cap ? capped(entry, Date.now() + cap) : entry;
+  }
+
+  /** The longest that any tier keeps the draft, in ms. */
+  longestLife(draft: Pick<Draft, 'ttl' | 'tierTtls' | 'grace'>): number {
+    return Math.max(...this.tiers.map((tier) => lifetimeIn(tier, draft))) + draft.grace;
+  }
+
+  /** Readies a value for every tier before any is written, so that a refusal leaves them agreeing. */
+  prepare(key: string, draft: Draft): Change {
+    const now = Date.now();
+    return this.prepareEach(key, (tier) => this.entryFor(tier, draft, now));
+  }
+
+  prepareEach(key: string, entryFor: (tier: StackedTier) => Entry): Change {
+    const packed = this.tiers.map((tier) => this.#pack(tier, key, entryFor(tier)));
+    if (packed.every((each) => each === undefined))
+      throw tooLarge(key, 'maxEntryBytes or maxBytes');
+    return { key, packed };
+  }
+
+  #pack(tier: StackedTier, key: string, entry: Entry): Packed | undefined {
+    const packed = tier.driver.pack(key, entry);
+    const bytes = (!tier.sync && packed?.bytes) || plainSize(entry.value, this.#maxValueBytes);
+    if (bytes > this.#maxValueBytes) throw tooLarge(key, `maxValueBytes (${this.#maxValueBytes})`);
+    return packed;
+  }
+}
+
+function stackTier(store: object, index: number, settings: StackSettings): StackedTier {
+  const { observer } = settings;
+  const position = { index, label: index === 0 ? 'primary' : `secondary:${index - 1}` };
+  const context: TierContext = {
+    processId: settings.processId,
+    broadcast: settings.broadcast,
+    timeout: settings.timeout,
+    onError(cause) {
+      const message = `The tier ${position.label} reported an error: ${reasonOf(cause)}`;
+      const error =
+        cause instanceof TierError ? cause : new TierError('TIER_FAILED', message, { cause });
+      observer.tierError(position, error);
+    },
+    onDisconnect: (offline) => !tier.sync && tier.rest(offline),
+    onDrop: (key, entry, reason) => observer.dropped(position, key, entry, reason),
+  };
+  const driver: Tier =
+    abilitiesOf(store)?.createTier(context) ??
+    createKeyvTier(store as Parameters<typeof createKeyvTier>[0], context);
+  const tier: StackedTier = driver.sync
+    ? { sync: true, driver, ...position }
+    : new ResilientTier(driver, position, settings);
+  return tier;
+}
+
+function lifetimeIn(tier: StackedTier, draft: Pick<Draft, 'ttl' | 'tierTtls'>): number {
+  return draft.tierTtls?.[tier.index] ?? draft.ttl ?? (tier.driver.defaultTtl || Infinity);
+}
+
+/** The size of a value that has one without being serialized, if it may be past `limit`. */
+function plainSize(value: unknown, limit: number): number {
+  // A character takes three bytes at most, so nearly all strings need no counting.
+  if (typeof value === 'string') return value.length * 3 > limit ? Buffer.byteLength(value) : 0;
+  return ArrayBuffer.isView(value) || value instanceof ArrayBuffer ? value.byteLength : 0;
+}
+
+function tooLarge(key: string, limit: string): ValueError {
+  return new ValueError(
+    'VALUE_TOO_LARGE',
+    `The value of ${show(key)} is larger than ${limit}. Store less, or raise the limit.`,
+  );
+}

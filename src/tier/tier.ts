@@ -1,0 +1,132 @@
+import type { Bus } from './bus.js';
+import type { Entry } from './entry.js';
+import type { Operation, Outcome, Packed, ReadResult } from './operations.js';
+import type { KeyPattern } from './pattern.js';
+
+/** What a cache gives each of its tiers. */
+export interface TierContext {
+  /** Names this cache in the messages that the tier publishes for it. */
+  readonly processId: string;
+  /** False if the cache neither sends nor wants invalidation messages. */
+  readonly broadcast: boolean;
+  /** How long the cache waits for one round trip, in ms. May be `Infinity`. */
+  readonly timeout: number;
+  /** Reports a fault that belongs to no call, such as a dropped connection. */
+  onError(error: unknown): void;
+  /**
+   * Reports that the user is disconnecting the store, and whether it is known to be `offline`.
+   * Returns true if the tier is failing, and so must not wait for its replies.
+   */
+  onDisconnect?(offline: boolean): boolean;
+  /** Reports an entry that the tier dropped by itself. */
+  onDrop(key: string, entry: Entry, reason: 'evict' | 'expire'): void;
+}
+
+/**
+ * Whether a key has been written since a sweep was asked for, and so must stay. Ask within the step
+ * that deletes the key, and not in the earlier one that lists it: writes go on between steps.
+ */
+export type Spared = (key: string) => boolean;
+
+interface TierBase {
+  /** `memory`, `redis`, `sqlite`, `memcached` or `keyv`. */
+  readonly kind: string;
+  /** The store's own TTL in ms, for writes that give none. */
+  readonly defaultTtl: number | undefined;
+  /** Lists the users' keys that match, a bounded batch per step. A batch may be empty. */
+  keys?(pattern: KeyPattern): AsyncIterable<string[]>;
+}
+
+/** A tier that answers at once and cannot fail. */
+export interface SyncTier extends TierBase {
+  readonly sync: true;
+  /** The entry, stale or not, unless `now` has reached `keptUntil`. Counts as a use. */
+  get(key: string, now: number): Entry | undefined;
+  /** Caps, copies and measures the entry. Undefined if it is too large here. Throws a ValueError. */
+  pack(key: string, entry: Entry): Packed | undefined;
+  put(key: string, packed: Packed): void;
+  delete(key: string): void;
+  clear(): void;
+  /**
+   * Hides the matching entries at once, then frees them in slices and passes each slice's live keys
+   * to `removed`. Entries put after the call stay.
+   */
+  deleteMatching(pattern: KeyPattern, removed: (keys: string[]) => void): Promise<void>;
+  keys(pattern: KeyPattern): AsyncIterable<string[]>;
+  usage(): { entries: number; bytes: number };
+  /** Stops reporting to this cache, and stops the sweeper if no other cache uses the store. */
+  close(): void;
+}
+
+/**
+ * A tier that answers later and may fail. It only talks to its store: batching, deadlines, the
+ * breaker, the order of writes and repairs are the work of the `ResilientTier` in front of it.
+ *
+ * Each call, and each step of an iteration, is one round trip, and rejects if that failed.
+ */
+export interface AsyncTier extends TierBase {
+  readonly sync: false;
+  /** True if the data lives in this process, as in a Keyv on a Map. */
+  readonly inProcess: boolean;
+  /** True if `clear` removes nothing but this cache's data, so that a repair may use it. */
+  readonly ownsData: boolean;
+  /**
+   * The most keys in one call of `apply`. With 1, each key gets a call of its own, and the calls
+   * run side by side. A call may still hold several operations on one key.
+   */
+  readonly maxBatch: number;
+  /** The same for `read`. Default: `maxBatch`. */
+  readonly maxReadBatch?: number | undefined;
+  /** Takes `AtomicOperation`s, which hold across processes. */
+  readonly atomic: boolean;
+  /** Takes `LeaseOperation`s. */
+  readonly leases: boolean;
+  /** True if a write can never land once `timeout` has passed since `apply` was called. */
+  readonly fenced: boolean;
+  /** Where other processes' writes to this tier are announced. The tier publishes its own. */
+  readonly bus?: Pick<Bus, 'subscribe'> | undefined;
+
+  /**
+   * For a store with several servers that fail apart: names the one that holds `key`. No call of
+   * `read` or `apply` mixes nodes. It must be cheap, and may be '' until the layout is known.
+   */
+  nodeOf?(key: string): string;
+  /** The names of all those servers, as far as they are known. */
+  nodes?(): readonly string[];
+  /** A number that changes whenever bytes arrive from the node, which shows a long reply moving. */
+  progress?(node: string): number;
+  /** Advice on how the server is set up, for `health()`. It asks no server. */
+  warnings?(): readonly string[];
+
+  /** Serializes the entry. Throws a ValueError, or an ArgumentError for a key it cannot hold. */
+  pack(key: string, entry: Entry): Packed;
+  /** One result per key. Never an entry past `keptUntil`. Keys may repeat. */
+  read(keys: readonly string[]): Promise<ReadResult[]>;
+  /** One outcome per operation. Those on the same key take effect in order. */
+  apply(operations: readonly Operation[]): Promise<Outcome[]>;
+  /**
+   * Removes every entry, tag token and lease, but no rate limiter state, then announces it. Nothing
+   * happens until the first step. A tier that takes several steps leaves the keys that are `spared`.
+   */
+  clear(spared?: Spared): AsyncIterable<unknown>;
+  /** Throws `TIER_UNSUPPORTED` if the tier would refuse to `clear`. */
+  checkClear?(): void;
+  /** Like `clear`, for the users' keys that match, which it yields. Present whenever `keys` is. */
+  deleteMatching?(pattern: KeyPattern, spared?: Spared): AsyncIterable<string[]>;
+  /** Resolves if `node`, or else the whole store, can be used now. Rejects with the cause at once. */
+  ping(node?: string): Promise<void>;
+  /** Lets go of connections without waiting for replies, unless the user or another cache owns them. */
+  close(): Promise<void>;
+}
+
+export type Tier = SyncTier | AsyncTier;
+
+/**
+ * A tier's way to say that the user's store threw `cause`, where cache-manager would have rejected.
+ * A blocking write rejects with that cause; after any other failure it resolves.
+ */
+export class StoreThrew extends Error {
+  constructor(cause: unknown) {
+    super('The store threw.', { cause });
+  }
+}

@@ -1,0 +1,56 @@
+// `npm run test:model` plays 100,000 histories. MODEL_RUNS (per layout) and MODEL_SEED choose others.
+import fc from 'fast-check';
+import { afterEach, beforeEach, expect, it, vi } from 'vitest';
+import { InFlightTable } from '../../../src/stack/in-flight.js';
+import { historiesOn, LAYOUTS } from './steps.js';
+import { play } from './world.js';
+
+const numRuns = Number(process.env.MODEL_RUNS ?? 500);
+const seed = Number(process.env.MODEL_SEED ?? 1);
+
+beforeEach(() => {
+  vi.useFakeTimers();
+});
+
+afterEach(() => {
+  vi.useRealTimers();
+  vi.restoreAllMocks();
+});
+
+async function isCaught(violation, options) {
+  const clean = async (history) =>
+    !(await play(history, options)).some((each) => violation.test(each));
+  const result = await fc.check(fc.asyncProperty(historiesOn('leases'), clean), {
+    seed,
+    numRuns: 2000,
+    endOnFailure: true,
+  });
+  // A failure that is an exception would prove nothing.
+  return result.failed && /returning false/.test(String(result.errorInstance));
+}
+
+it.each(LAYOUTS)(
+  `keeps the guarantees through ${numRuns} random histories with %s`,
+  {
+    timeout: 60_000 + 50 * numRuns,
+  },
+  async (layout) => {
+    const property = fc.asyncProperty(historiesOn(layout), async (history) => {
+      expect(await play(history)).toEqual([]);
+    });
+    await fc.assert(property, { seed, numRuns });
+  },
+);
+
+it('finds a stale read with the flight check switched off', async () => {
+  vi.spyOn(InFlightTable.prototype, 'supersede').mockImplementation(() => {});
+  expect(await isCaught(/stale read/)).toBe(true);
+});
+
+it.each([/stale read/, /second load/])('finds a %s with leases switched off', async (violation) => {
+  expect(await isCaught(violation, { leases: false })).toBe(true);
+});
+
+it('finds a stale read with the bus switched off', async () => {
+  expect(await isCaught(/stale read/, { bus: false })).toBe(true);
+});

@@ -1,0 +1,120 @@
+import { afterAll, beforeAll, beforeEach, expect, it, onTestFinished } from 'vitest';
+import { createCache } from '../../../src/index.js';
+import { LIMIT_PREFIX } from '../../../src/tier/keys.js';
+import { prefixPattern } from '../../../src/tier/pattern.js';
+import { runScript, until } from '../../support/async.js';
+import { createKeyv, Keyv, KeyvRedis } from '../../support/keyv.js';
+import { startRedis, startRedisCluster } from '../../support/servers.js';
+import { collect, openTier } from '../../support/store-contract-tier.js';
+import { describeWith } from '../../support/suites.js';
+
+const EVERYTHING = prefixPattern('');
+
+describeWith('redis-server', 'a tier on @keyv/redis', () => {
+  let server;
+  beforeAll(async () => {
+    server = await startRedis();
+  });
+  beforeEach(() => server.command('FLUSHALL'));
+  afterAll(() => server.stop());
+
+  const open = (namespace) => openTier(createKeyv(server.url, { namespace }));
+
+  it.each(['a*', 'a?', '[ab]', 'a\\'])('lists and clears the namespace %s alone', async (name) => {
+    const [mine, ...others] = [name, 'a', 'ab'].map(open);
+    await mine.fill(['mine', `${LIMIT_PREFIX}l`]);
+    await Promise.all(others.map(({ fill }) => fill(['k'])));
+    expect(await collect(mine.tier.keys(EVERYTHING))).toEqual(['mine']);
+    await mine.clear();
+    expect(await mine.values('mine', `${LIMIT_PREFIX}l`)).toEqual([undefined, `${LIMIT_PREFIX}l`]);
+    for (const { values } of others) expect(await values('k')).toEqual(['k']);
+  });
+
+  it('without a namespace, clears its keys that hold the separator and owns nothing', async () => {
+    const [bare, named] = [undefined, 'ns'].map(open);
+    await named.tier.apply([named.set('k', 'theirs')]);
+    await bare.fill(['ns::k']);
+    expect(await collect(bare.tier.keys(EVERYTHING))).toEqual(['ns::k']);
+    await bare.clear();
+    expect([await bare.values('ns::k'), await named.values('k')]).toEqual([
+      [undefined],
+      ['theirs'],
+    ]);
+    expect([bare.tier.ownsData, named.tier.ownsData]).toEqual([false, true]);
+  });
+
+  it('lists keys under the prefixes of both the Keyv and the adapter', async () => {
+    const { tier, fill } = openTier(new Keyv({ store: new KeyvRedis(server.url), namespace: 'n' }));
+    const keys = Array.from({ length: 2500 }, (_, at) => `n:${at}`);
+    await fill(keys);
+    expect(new Set(await collect(tier.keys(EVERYTHING)))).toEqual(new Set(keys));
+  });
+
+  it.each([[['a']], [['a', 'b']]])('sees that a full server refused %j', async (keys) => {
+    const { fill, values } = open('ns');
+    await server.command('CONFIG', 'SET', 'maxmemory', '1');
+    onTestFinished(() => server.command('CONFIG', 'SET', 'maxmemory', '0'));
+    expect(await fill(keys)).toMatchObject(keys.map(() => ({ code: 'TIER_FAILED' })));
+    expect(await values(...keys)).toEqual(keys.map(() => undefined));
+  });
+
+  it('fails alone a key that holds another type', async () => {
+    await server.command('LPUSH', 'ns::list', 'x');
+    expect(await open('ns').values('list')).toEqual(['UNREADABLE_ENTRY']);
+  });
+
+  it('fails a ping with the cause while Redis is down, and passes once it is back', async () => {
+    await server.kill();
+    const { tier } = open('ns');
+    await expect(tier.ping()).rejects.toThrow(/ECONNREFUSED/);
+    await expect(tier.ping()).rejects.toThrow(/ECONNREFUSED/);
+    await server.restart();
+    await until(() => tier.ping().then(() => true));
+  });
+
+  it('lets the process end although Redis is frozen', async () => {
+    onTestFinished(() => server.thaw());
+    const args = ['redis', server.url, String(server.pid)];
+    const result = await runScript(new URL('exit.ts', import.meta.url), args);
+    expect(result).toMatchObject({ code: 0, stdout: 'closed\n', stderr: '' });
+  }, 30_000);
+
+  it.each(['frozen', 'down'])(
+    'lets it end if only the store is closed, %s',
+    async (state) => {
+      onTestFinished(() => (state === 'down' ? server.restart() : server.thaw()));
+      await (state === 'down' ? server.kill() : server.freeze());
+      const result = await runScript(new URL('exit-by-store.ts', import.meta.url), [server.url]);
+      expect(result).toMatchObject({ code: 0, stdout: 'closed\n', stderr: '' });
+    },
+    30_000,
+  );
+
+  it('uses a store that was disconnected while it failed once the cache is called', async () => {
+    const keyv = createKeyv(server.url);
+    const cache = createCache({ stores: [keyv], storeTimeout: 200 });
+    onTestFinished(() => cache.disconnect());
+    await cache.ready();
+    await keyv.set('k', 'old');
+    await server.freeze();
+    await cache.del('k');
+    await keyv.disconnect();
+    await server.thaw();
+    expect(await cache.get('k')).toBeUndefined();
+    await until(() => cache.health().status === 'up');
+    expect(await keyv.get('k')).toBeUndefined();
+  });
+
+  it("loses none of a cluster's first writes, and clears every node", async () => {
+    const cluster = await startRedisCluster();
+    onTestFinished(() => cluster.stop());
+    const { fill, values, clear } = openTier(
+      createKeyv({ rootNodes: cluster.rootNodes }, { namespace: 'ns' }),
+    );
+    const keys = [...'abcdefgh'];
+    expect(await Promise.all(keys.map((key) => fill([key])))).toEqual(keys.map(() => [true]));
+    expect(await values(...keys)).toEqual(keys);
+    await clear();
+    expect(await values(...keys)).toEqual(keys.map(() => undefined));
+  }, 60_000);
+});
