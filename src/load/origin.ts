@@ -20,7 +20,7 @@ import type {
   RetrySettings,
 } from '../policy/guard-settings.js';
 import { ignore, LoadError, show } from '../support/errors.js';
-import { startTimer } from '../support/timers.js';
+import { startTimer, unref } from '../support/timers.js';
 import { awaitPermit, type OriginCall } from './permit.js';
 
 /** Past this, the circuit that was used longest ago starts afresh. */
@@ -173,7 +173,7 @@ function untilAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
 /** So that a loader that never settles gives up its place in the end. */
 function settledWithin(work: Promise<unknown>, limit: number): Promise<void> {
   return new Promise((resolve) => {
-    const timer = startTimer(resolve, limit).unref();
+    const timer = unref(startTimer(resolve, limit));
     const done = (): void => {
       clearTimeout(timer);
       resolve();

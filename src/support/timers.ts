@@ -1,3 +1,5 @@
+import { setImmediate as immediate } from 'node:timers';
+
 /** Node fires a longer timer at once. */
 const LONGEST_TIMER = 2 ** 31 - 1;
 const DEADLINE_SLICES = 4;
@@ -6,6 +8,17 @@ const settled = Promise.resolve();
 /** `setTimeout` that is safe for any delay: one past 24.8 days is cut to that. */
 export function startTimer(callback: () => void, delay: number): NodeJS.Timeout {
   return setTimeout(callback, Math.min(delay, LONGEST_TIMER));
+}
+
+/** Lets the process exit while `timer` is pending. Under jsdom a timer is a number, with no methods. */
+export function unref<Timer extends { unref(): unknown }>(timer: Timer): Timer {
+  timer.unref?.();
+  return timer;
+}
+
+/** `setImmediate`, which is not a global under jsdom. */
+export function onNextTurn(callback: () => void): void {
+  (globalThis.setImmediate ?? immediate)(callback);
 }
 
 /** Runs `callback` once the code that is running now has ended. */
