@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { afterEach, beforeEach, expect, it } from 'vitest';
-import { until } from './async.js';
-import { startLink } from './link.js';
+import { deferred, until } from './async.js';
+import { startLink, startLinkProcess } from './link.js';
 import { HOST, listenOnFreePort } from './ports.js';
 
 const SUBSCRIBE = '*2\r\n$9\r\nSUBSCRIBE\r\n$1\r\nc\r\n';
@@ -95,4 +95,71 @@ it('can cut only the subscribers, present and future', async () => {
   await until(() => early.socket.closed && late.socket.closed);
   await plain.say('GET');
   expect([late.heard, link.connections]).toEqual(['', 1]);
+});
+
+async function timed(work) {
+  const start = performance.now();
+  await work();
+  return performance.now() - start;
+}
+
+it('takes at least the round trip, also after a fault', async () => {
+  const client = await open();
+  link.shape({ roundTrip: 60 });
+  link.freeze();
+  await link.restore();
+  expect(await timed(() => client.say('a'))).toBeGreaterThanOrEqual(60);
+});
+
+it('shares its bandwidth between connections, and delivers in pieces', async () => {
+  link.shape({ bytesPerSecond: 1_000_000 });
+  const clients = [await open(), await open()];
+  let pieces = 0;
+  clients[0].socket.on('data', () => pieces++);
+  const text = '0123456789'.repeat(15_000);
+  const elapsed = await timed(() => Promise.all(clients.map((client) => client.say(text))));
+  expect(elapsed).toBeGreaterThan(290);
+  expect(pieces).toBeGreaterThan(8);
+  expect(clients.map(({ heard }) => heard === text)).toEqual([true, true]);
+});
+
+it('pushes back on a sender without starving the others, until it is widened', async () => {
+  link.shape({ bytesPerSecond: 100_000 });
+  const bulk = connect(link.port, HOST).on('error', () => {});
+  bulk.resume().write(Buffer.alloc(40_000_000));
+  await until(() => bulk.bytesRead > 20_000);
+  await (await open()).say('small');
+  expect(bulk.writableNeedDrain).toBe(true);
+  link.shape({ bytesPerSecond: Infinity });
+  await until(() => bulk.bytesRead === 40_000_000);
+});
+
+it('keeps moving bytes from a process of its own while this one is blocked', async () => {
+  const arrived = deferred<number>();
+  const sink = createServer((socket) =>
+    socket.once('data', ({ length }) => arrived.resolve(length)),
+  );
+  const remote = await startLinkProcess(await listenOnFreePort(sink), { bytesPerSecond: 100_000 });
+  try {
+    const { socket } = await open(remote.port);
+    socket.write('x'.repeat(10_000));
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1500);
+    // A link in this process would only now send its first piece.
+    expect(await arrived.promise).toBe(10_000);
+    await remote.cut();
+    await until(() => socket.closed);
+  } finally {
+    await remote.stop();
+    sink.close();
+  }
+});
+
+it('holds a wide link to its bandwidth too', async () => {
+  link.shape({ bytesPerSecond: 125_000_000 });
+  const bulk = connect(link.port, HOST).on('error', () => {});
+  const elapsed = await timed(async () => {
+    bulk.resume().write(Buffer.alloc(50_000_000));
+    await until(() => bulk.bytesRead === 50_000_000);
+  });
+  expect(elapsed).toBeGreaterThan(395);
 });

@@ -1,7 +1,18 @@
 import { once } from 'node:events';
 import { connect, createServer, type Socket } from 'node:net';
-import { pause } from './async.js';
+import { type Deferred, deferred, forkScript } from './async.js';
+import { Direction, type Fault } from './link/direction.js';
+import type { LinkRequest } from './link/process.js';
+import { Wire } from './link/wire.js';
 import { HOST, listenOnFreePort } from './ports.js';
+
+/** What a link is like when it works. Faults come on top, and `restore()` leaves it as it is. */
+export interface LinkShape {
+  /** The round trip in milliseconds, half of it in each direction. The default is 0. */
+  roundTrip?: number;
+  /** For each direction, shared by all connections. The default is `Infinity`. */
+  bytesPerSecond?: number;
+}
 
 /** Each fault replaces the one before it, and lasts until `restore()`. */
 export interface Faults {
@@ -21,66 +32,29 @@ export interface Link extends Faults {
   readonly subscribers: Faults;
   /** How many client connections are open. */
   readonly connections: number;
+  /** Changes the given fields, for open connections too. */
+  shape(shape: LinkShape): void;
   restore(): Promise<void>;
   stop(): Promise<void>;
 }
 
-type Fault = { kind: 'cut' | 'freeze' | 'blackhole' } | { kind: 'slow'; ms: number };
-
 const SUBSCRIBE = /\r\n[ps]?subscribe\r\n/i;
-
-/** One direction of a connection. Bytes and the final close keep their order under any fault. */
-class Lane {
-  readonly #queue: { chunk: Buffer | 'close'; wait: Promise<void> | undefined }[] = [];
-  readonly #to: Socket;
-  #fault: Fault | undefined;
-  #isDraining = false;
-
-  constructor(to: Socket) {
-    this.#to = to;
-  }
-
-  apply(fault: Fault | undefined): void {
-    if (this.#fault?.kind === 'blackhole') return;
-    this.#fault = fault;
-    void this.#drain();
-  }
-
-  send(chunk: Buffer | 'close'): void {
-    if (this.#fault?.kind === 'blackhole') return;
-    const wait = this.#fault?.kind === 'slow' ? pause(this.#fault.ms) : undefined;
-    this.#queue.push({ chunk, wait });
-    void this.#drain();
-  }
-
-  get #isOpen(): boolean {
-    return this.#fault === undefined || this.#fault.kind === 'slow';
-  }
-
-  async #drain(): Promise<void> {
-    if (this.#isDraining) return;
-    this.#isDraining = true;
-    for (let next = this.#queue[0]; next; next = this.#queue[0]) {
-      if (next.wait) await next.wait;
-      if (!this.#isOpen) break;
-      this.#queue.shift();
-      if (next.chunk === 'close') this.#to.end();
-      else if (this.#to.writable) this.#to.write(next.chunk);
-    }
-    this.#isDraining = false;
-  }
-}
 
 class Connection {
   isSubscriber = false;
   readonly #sockets: Socket[];
-  readonly #lanes: Lane[];
+  readonly #directions: Direction[];
 
-  constructor(client: Socket, target: Socket, onSubscribe: () => void) {
-    const up = new Lane(target);
-    const down = new Lane(client);
+  constructor(
+    client: Socket,
+    target: Socket,
+    wires: { up: Wire; down: Wire },
+    onSubscribe: () => void,
+  ) {
+    const up = new Direction(client, target, wires.up);
+    const down = new Direction(target, client, wires.down);
     this.#sockets = [client, target];
-    this.#lanes = [up, down];
+    this.#directions = [up, down];
 
     let tail = '';
     client.on('data', (chunk) => {
@@ -100,15 +74,17 @@ class Connection {
     for (const socket of this.#sockets) socket.on('error', () => {});
   }
 
-  apply(fault: Fault | undefined): void {
-    for (const lane of this.#lanes) lane.apply(fault);
+  apply(fault: Fault | undefined, roundTrip: number): void {
+    for (const direction of this.#directions) direction.apply(fault, roundTrip / 2);
     if (fault?.kind === 'cut') for (const socket of this.#sockets) socket.destroy();
   }
 }
 
-/** A loopback TCP relay to `targetPort` that fails on demand. */
-export async function startLink(targetPort: number): Promise<Link> {
+/** A loopback TCP relay to `targetPort` that is as slow as `initial` says, and fails on demand. */
+export async function startLink(targetPort: number, initial: LinkShape = {}): Promise<Link> {
   const connections = new Set<Connection>();
+  const wires = { up: new Wire(), down: new Wire() };
+  let roundTrip = 0;
   let clients = 0;
   let fault: Fault | undefined;
   let subscribersOnly = false;
@@ -116,11 +92,21 @@ export async function startLink(targetPort: number): Promise<Link> {
   let isStopped = false;
 
   const update = (connection: Connection) =>
-    connection.apply(subscribersOnly && !connection.isSubscriber ? undefined : fault);
+    connection.apply(subscribersOnly && !connection.isSubscriber ? undefined : fault, roundTrip);
+
+  function shape(next: LinkShape): void {
+    const { bytesPerSecond = wires.up.bytesPerSecond } = next;
+    if (!(bytesPerSecond > 0))
+      throw new RangeError('bytesPerSecond must be above 0. Use freeze().');
+    wires.up.bytesPerSecond = wires.down.bytesPerSecond = bytesPerSecond;
+    roundTrip = next.roundTrip ?? roundTrip;
+    for (const connection of connections) update(connection);
+  }
+  shape(initial);
 
   const server = createServer({ noDelay: true }, (client) => {
     const target = connect({ host: HOST, port: targetPort, noDelay: true });
-    const connection: Connection = new Connection(client, target, () => update(connection));
+    const connection: Connection = new Connection(client, target, wires, () => update(connection));
     connections.add(connection);
     clients++;
     const forget = () => client.closed && target.closed && connections.delete(connection);
@@ -152,6 +138,7 @@ export async function startLink(targetPort: number): Promise<Link> {
 
   return {
     port,
+    shape,
     ...faults(false),
     subscribers: faults(true),
     get connections() {
@@ -166,5 +153,69 @@ export async function startLink(targetPort: number): Promise<Link> {
       change({ kind: 'cut' });
       isStopped = true;
     },
+  };
+}
+
+export interface LinkProcess {
+  readonly port: number;
+  shape(shape: LinkShape): Promise<void>;
+  cut(): Promise<void>;
+  freeze(): Promise<void>;
+  slow(ms: number): Promise<void>;
+  blackhole(): Promise<void>;
+  restore(): Promise<void>;
+  stop(): Promise<void>;
+}
+
+/** A link in a child process, so that bytes keep moving while this event loop is blocked. */
+export async function startLinkProcess(
+  targetPort: number,
+  initial: LinkShape = {},
+): Promise<LinkProcess> {
+  // JSON would turn `Infinity` into null.
+  const child = forkScript(new URL('./link/process.ts', import.meta.url), [], {
+    serialization: 'advanced',
+  });
+  const pending = new Map<number, Deferred<number>>();
+  let nextId = 0;
+  child.on('message', ({ id, port, error }: { id: number; port: number; error?: Error }) => {
+    if (error) pending.get(id)?.reject(error);
+    else pending.get(id)?.resolve(port);
+    pending.delete(id);
+  });
+  const exited = once(child, 'exit').then(() => {
+    for (const reply of pending.values()) reply.reject(new Error('The link process has ended.'));
+  });
+
+  async function call(method: LinkRequest['method'], ...args: unknown[]): Promise<number> {
+    if (!child.connected) throw new Error('The link process has ended.');
+    const reply = deferred<number>();
+    pending.set(nextId, reply);
+    child.send({ id: nextId++, method, args } satisfies LinkRequest);
+    return reply.promise;
+  }
+  const remote =
+    (method: LinkRequest['method']) =>
+    async (...args: unknown[]) =>
+      void (await call(method, ...args));
+
+  async function stop(): Promise<void> {
+    child.kill('SIGKILL');
+    await exited;
+  }
+
+  const port = await call('start', targetPort, initial).catch(async (error) => {
+    await stop();
+    throw error;
+  });
+  return {
+    port,
+    shape: remote('shape'),
+    cut: remote('cut'),
+    freeze: remote('freeze'),
+    slow: remote('slow'),
+    blackhole: remote('blackhole'),
+    restore: remote('restore'),
+    stop,
   };
 }
