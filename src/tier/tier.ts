@@ -9,8 +9,10 @@ export interface TierContext {
   readonly processId: string;
   /** False if the cache neither sends nor wants invalidation messages. */
   readonly broadcast: boolean;
-  /** How long the cache waits for one round trip, in ms. May be `Infinity`. */
+  /** How long the cache waits for a silent store, in ms. May be `Infinity`. */
   readonly timeout: number;
+  /** The largest value that the cache stores or inflates, in bytes. */
+  readonly maxValueBytes?: number | undefined;
   /** Reports a fault that belongs to no call, such as a dropped connection. */
   onError(error: unknown): void;
   /**
@@ -27,6 +29,14 @@ export interface TierContext {
  * that deletes the key, and not in the earlier one that lists it: writes go on between steps.
  */
 export type Spared = (key: string) => boolean;
+
+/** How long the cache waits for one round trip. */
+export interface Deadline {
+  /** How many more ms it is sure to wait. 0 or less once it has given up. */
+  left(): number;
+  /** Makes that `ms` at least, unless it has given up. */
+  extend(ms: number): void;
+}
 
 interface TierBase {
   /** `memory`, `redis`, `sqlite`, `memcached` or `keyv`. */
@@ -81,7 +91,7 @@ export interface AsyncTier extends TierBase {
   readonly atomic: boolean;
   /** Takes `LeaseOperation`s. */
   readonly leases: boolean;
-  /** True if a write can never land once `timeout` has passed since `apply` was called. */
+  /** True if a write can never land once the deadline that `apply` was given has passed. */
   readonly fenced: boolean;
   /** Where other processes' writes to this tier are announced. The tier publishes its own. */
   readonly bus?: Pick<Bus, 'subscribe'> | undefined;
@@ -93,6 +103,8 @@ export interface AsyncTier extends TierBase {
   nodeOf?(key: string): string;
   /** The names of all those servers, as far as they are known. */
   nodes?(): readonly string[];
+  /** The part of the key space that holds `key`. Unlike its node, it is the same after a failover. */
+  shardOf?(key: string): number;
   /** A number that changes whenever bytes arrive from the node, which shows a long reply moving. */
   progress?(node: string): number;
   /** Advice on how the server is set up, for `health()`. It asks no server. */
@@ -103,7 +115,7 @@ export interface AsyncTier extends TierBase {
   /** One result per key. Never an entry past `keptUntil`. Keys may repeat. */
   read(keys: readonly string[]): Promise<ReadResult[]>;
   /** One outcome per operation. Those on the same key take effect in order. */
-  apply(operations: readonly Operation[]): Promise<Outcome[]>;
+  apply(operations: readonly Operation[], deadline?: Deadline): Promise<Outcome[]>;
   /**
    * Removes every entry, tag token and lease, but no rate limiter state, then announces it. Nothing
    * happens until the first step. A tier that takes several steps leaves the keys that are `spared`.
@@ -115,8 +127,8 @@ export interface AsyncTier extends TierBase {
   deleteMatching?(pattern: KeyPattern, spared?: Spared): AsyncIterable<string[]>;
   /** Resolves if `node`, or else the whole store, can be used now. Rejects with the cause at once. */
   ping(node?: string): Promise<void>;
-  /** Lets go of connections without waiting for replies, unless the user or another cache owns them. */
-  close(): Promise<void>;
+  /** Lets go of connections that nobody else owns. It waits for no reply of a `failing` store. */
+  close(failing?: boolean): Promise<void>;
 }
 
 export type Tier = SyncTier | AsyncTier;
