@@ -16,6 +16,7 @@ export type {
   Memoized,
   MemoizeOptions,
 } from './functions/options.js';
+export type { MissReason, NotStoredReason } from './load/reasons.js';
 export type {
   DefaultOptions,
   LoadContext,
@@ -35,4 +36,5 @@ export {
   TierkeepError,
   ValueError,
 } from './support/errors.js';
+export type { Logger } from './support/logger.js';
 export type { Bus, BusListener } from './tier/bus.js';

@@ -46,7 +46,7 @@ export class Engine {
     const { inFlight } = this;
     // Not the cacheId, which the processes of one service may well share.
     const id = randomBytes(9).toString('base64url');
-    const observer = new Monitor(settings.cacheId, stores.length, settings.hotKeys);
+    const observer = new Monitor(settings);
     const stackSettings: StackSettings = {
       ...settings,
       processId: id,
@@ -62,7 +62,7 @@ export class Engine {
       : undefined;
     const announcer = new Announcer(shared, this.busTier, settings.maxRepairs);
     const writer: Writer = new Writer(stack, inFlight, announcer);
-    const tags = new Tags(stack, inFlight, stores.at(-1) ?? stores, settings.maxTags);
+    const tags = new Tags(stack, inFlight, stores.at(-1) ?? stores, settings.maxTags ?? 100_000);
     const leases =
       settings.leases && shared?.driver.leases
         ? new Leases(shared, id, settings.leaseTtl)

@@ -1,4 +1,5 @@
 import type { BatchEvent } from '../functions/host.js';
+import type { MissReason, NotStoredReason } from '../load/reasons.js';
 import type { LoadOutcome } from '../load/request.js';
 
 /**
@@ -29,7 +30,7 @@ export interface CacheEvents {
   refresh: { key: string; value: unknown; error?: unknown };
 
   hit: { key: string; store: string; tier: number; timeLeft: number; stale: boolean };
-  miss: { key: string };
+  miss: { key: string; reason: MissReason };
   load: {
     key: string;
     duration: number;
@@ -37,6 +38,8 @@ export interface CacheEvents {
     background: boolean;
     error?: unknown;
   };
+  /** A load ended with a value that was not stored. */
+  notStored: { key: string; reason: NotStoredReason; error?: unknown };
   /** A call shared another's lookup or load. */
   coalesced: { key: string };
   /** A memory tier dropped an entry to make room. */
@@ -46,8 +49,9 @@ export interface CacheEvents {
   /** A failure of a tier, or one that no caller was told of. It never throws when unheard. */
   error: { error: Error; source: ErrorSource; key?: string | undefined; store?: string };
 
-  tierDown: { store: string; tier: number; error: Error };
-  tierUp: { store: string; tier: number };
+  /** With `node`, only that node of a cluster is down, and the rest of the tier is in use. */
+  tierDown: { store: string; tier: number; error: Error; node?: string };
+  tierUp: { store: string; tier: number; node?: string };
   /** A queue of the tier passed its bound. */
   overflow: { store: string; tier: number; queue: 'writes' | 'repairs' };
   /** Other processes' writes may go unheard from now on. */
@@ -75,7 +79,7 @@ export type Events = { [Name in DeclaredEvent]: (payload: CacheEvents[Name]) => 
 
 export const EVENT_NAMES = Object.keys({
   ...{ get: 0, mget: 0, ttl: 0, set: 0, mset: 0, del: 0, mdel: 0, clear: 0, refresh: 0 },
-  ...{ hit: 0, miss: 0, load: 0, coalesced: 0, evict: 0, expire: 0, error: 0 },
+  ...{ hit: 0, miss: 0, load: 0, notStored: 0, coalesced: 0, evict: 0, expire: 0, error: 0 },
   ...{ tierDown: 0, tierUp: 0, overflow: 0, busDown: 0, busUp: 0, invalidated: 0 },
   ...{ retry: 0, circuit: 0, queued: 0, batch: 0 },
 } satisfies Record<keyof CacheEvents, 0>) as (keyof CacheEvents)[];

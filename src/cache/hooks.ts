@@ -1,7 +1,6 @@
 import { Hookified } from 'hookified';
 import type { Duration } from '../support/duration.js';
-import { show } from '../support/errors.js';
-import { checkFunction, invalidArgument, nearest } from '../support/validate.js';
+import { checkFunction, checkName } from '../support/validate.js';
 
 export interface HookItem {
   key: string;
@@ -66,13 +65,7 @@ export class Hooks {
   }
 
   add<Name extends HookName>(name: Name, hook: Hook<Name>): void {
-    if (!NAMES.includes(name)) {
-      throw invalidArgument(
-        'The hook',
-        name,
-        `a known name such as "${nearest(show(name), NAMES)}"`,
-      );
-    }
+    checkName(name, NAMES, 'hook');
     this.#lists.onHook(name, checkFunction(hook as () => void, 'The hook'));
     this.#recount();
   }

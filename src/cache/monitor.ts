@@ -1,6 +1,7 @@
 import { type Channel, channel } from 'node:diagnostics_channel';
 import type { SubscriptionObserver } from '../consistency/subscription.js';
 import type { OriginObserver } from '../load/origin.js';
+import type { MissReason, NotStoredReason } from '../load/reasons.js';
 import type { LoadObserver, LoadOutcome } from '../load/request.js';
 import { Emitter } from '../support/emitter.js';
 import { toError } from '../support/errors.js';
@@ -9,22 +10,29 @@ import { RESERVED_PREFIX, TAG_PREFIX } from '../tier/keys.js';
 import type { Notice } from '../tier/message.js';
 import type { TierObserver, TierPosition } from '../tier/observer.js';
 import { type CacheEvents, type ErrorSource, EVENT_NAMES } from './events.js';
+import type { Settings } from './options.js';
+import { Reporter } from './reporter.js';
 import { Counters } from './statistics.js';
+import { startTrace, type Trace } from './trace.js';
 
 const CHANNELS = Object.fromEntries(
   EVENT_NAMES.map((name) => [name, channel(`tierkeep:${name}`)]),
 ) as Record<keyof CacheEvents, Channel>;
 const HIT_CHANNEL = CHANNELS.hit;
 
-/** Turns what happens in a cache into counts, events and `diagnostics_channel` messages. */
+/** Turns what happens in a cache into counts, events, `diagnostics_channel` messages and logs. */
 export class Monitor implements TierObserver, LoadObserver, OriginObserver, SubscriptionObserver {
   readonly events = new Emitter<CacheEvents>(EVENT_NAMES, (error) => this.error('listener', error));
   counters: Counters;
   readonly #beforeReset: Counters;
   readonly #cacheId: string;
   readonly #newCounters: () => Counters;
+  readonly #reporter: Reporter;
+  readonly #trace: Trace | undefined;
 
-  constructor(cacheId: string, tierCount: number, hotKeys: number) {
+  constructor({ cacheId, name, hotKeys, logger, stores: { length: tierCount } }: Settings) {
+    this.#reporter = new Reporter(this.events, logger, name);
+    this.#trace = startTrace(this.events, name);
     this.#cacheId = cacheId;
     this.#newCounters = () => new Counters(tierCount, hotKeys);
     this.counters = this.#newCounters();
@@ -57,7 +65,10 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
     details?: { key?: string | undefined; store?: string },
   ): void {
     this.counters.errors++;
-    if (this.wants('error')) this.emit('error', { error: toError(error), source, ...details });
+    const heard = this.wants('error');
+    this.#trace?.('error', { source, ...details, error });
+    if (heard) this.emit('error', { error: toError(error), source, ...details });
+    if (source === 'tier' || source === 'bus') this.#reporter.failed(source, error, heard);
   }
 
   hit(key: string, entry: Entry, position: TierPosition, now: number): void {
@@ -74,10 +85,18 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
     if (this.wants('hit')) this.#emitHit(key, entry, position, Date.now());
   }
 
-  miss(key: string): void {
+  miss(key: string, reason: MissReason = 'absent'): void {
     this.counters.misses++;
     this.counters.hotKeys?.count(key);
-    if (this.wants('miss')) this.emit('miss', { key });
+    if (this.wants('miss')) this.emit('miss', { key, reason });
+  }
+
+  notStored(key: string, reason: NotStoredReason, error?: unknown): void {
+    this.counters.notStored[reason]++;
+    if (this.wants('notStored')) this.emit('notStored', withError({ key, reason }, error));
+    if (reason === 'unstorable' && error !== undefined) {
+      this.#reporter.failed('value', error, this.wants('error'));
+    }
   }
 
   coalesced(key: string): void {
@@ -137,12 +156,13 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
     this.error(index < 0 ? 'bus' : 'tier', error, { key, store: label });
   }
 
-  tierDown({ index, label }: TierPosition, error: Error): void {
-    if (index >= 0) this.emit('tierDown', { store: label, tier: index, error });
+  tierDown({ index, label }: TierPosition, error: Error, node?: string): void {
+    if (index >= 0) this.emit('tierDown', { store: label, tier: index, error, ...at(node) });
+    this.#reporter.failed(index < 0 ? 'bus' : 'tier', error, this.wants('error'));
   }
 
-  tierUp({ index, label }: TierPosition): void {
-    if (index >= 0) this.emit('tierUp', { store: label, tier: index });
+  tierUp({ index, label }: TierPosition, node?: string): void {
+    if (index >= 0) this.emit('tierUp', { store: label, tier: index, ...at(node) });
   }
 
   overflow({ index, label }: TierPosition, queue: 'writes' | 'repairs'): void {
@@ -191,6 +211,10 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
     const timeLeft = Math.max(0, expires - now);
     this.emit('hit', { key, store: label, tier: index, timeLeft, stale: timeLeft === 0 });
   }
+}
+
+function at(node: string | undefined): { node: string } | undefined {
+  return node === undefined ? undefined : { node };
 }
 
 /** As in cache-manager, a payload has no `error` property unless there was one. */

@@ -5,8 +5,16 @@ import { BASE_POLICY, DEFAULT_OPTIONS, type Policy, resolvePolicy } from '../pol
 import { type Store, toKeyv } from '../stores/keyv/index.js';
 import { memoryStore } from '../stores/memory/index.js';
 import { type Duration, parseDuration, parseTtl } from '../support/duration.js';
-import { checkBoolean, checkCount, checkText, invalidOption } from '../support/validate.js';
+import { checkLogger, type Logger } from '../support/logger.js';
+import {
+  checkBoolean,
+  checkCount,
+  checkFunction,
+  checkText,
+  invalidOption,
+} from '../support/validate.js';
 import type { Bus } from '../tier/bus.js';
+import { warnOfIgnoredOptions } from './reporter.js';
 
 /** The options of a cache. Those that `wrap` also takes are the defaults of every call. */
 export interface CreateCacheOptions extends DefaultOptions {
@@ -38,12 +46,20 @@ export interface CreateCacheOptions extends DefaultOptions {
   maxTags?: number | undefined;
   /** How many of the most read keys `stats()` lists. Default: 0. */
   hotKeys?: number | undefined;
+  /** Gets changes of state, and the first failure of each cause: pino, winston, Nest's logger or `console`. Default: none, and a failure that nobody listens for is a process warning. */
+  logger?: Logger | undefined;
+  /** With `false` every read misses, nothing is stored and no connection is made. Default: true. */
+  enabled?: boolean | undefined;
+  /** Given the promise of each background refresh and non-blocking write, so that a serverless host waits for it. Default: none. */
+  waitUntil?: ((work: Promise<unknown>) => unknown) | undefined;
 }
 
 export interface Settings {
   readonly stores: Keyv[];
   readonly policy: Policy;
   readonly cacheId: string;
+  /** The `cacheId`, if the user gave one. */
+  readonly name: string | undefined;
   readonly storeTimeout: number;
   readonly disconnectTimeout: number;
   readonly bus: Bus | false | undefined;
@@ -54,15 +70,18 @@ export interface Settings {
   readonly maxValueBytes: number;
   readonly maxPendingWrites: number;
   readonly maxRepairs: number;
-  readonly maxTags: number;
+  readonly maxTags: number | undefined;
   readonly hotKeys: number;
+  readonly logger: Logger | undefined;
+  readonly enabled: boolean;
+  readonly waitUntil: ((work: Promise<unknown>) => unknown) | undefined;
 }
 
 const CACHE_OPTIONS = [
   ...DEFAULT_OPTIONS,
   ...['stores', 'cacheId', 'storeTimeout', 'disconnectTimeout', 'bus', 'leases', 'leaseTtl'],
   ...['maxDisconnected', 'maxKeyLength', 'maxValueBytes', 'maxPendingWrites', 'maxRepairs'],
-  ...['maxTags', 'hotKeys'],
+  ...['maxTags', 'hotKeys', 'logger', 'enabled', 'waitUntil'],
 ];
 /** @nestjs/cache-manager hands its module's options on as they are, and cache-manager ignores these. */
 const TOLERATED = ['isGlobal', 'namespace', 'max'];
@@ -78,9 +97,10 @@ export function readSettings(options: CreateCacheOptions): Settings {
     scope: '',
     tierCount: given.length || 1,
   };
-  return {
+  const settings: Settings = {
     policy: resolvePolicy(BASE_POLICY, options, site),
     cacheId: checkText(options.cacheId ?? randomUUID(), 'cacheId'),
+    name: options.cacheId ?? undefined,
     storeTimeout: parseTtl(options.storeTimeout ?? 500, 'storeTimeout'),
     disconnectTimeout: parseDuration(options.disconnectTimeout ?? 5000, 'disconnectTimeout'),
     bus: checkBus(options.bus ?? undefined),
@@ -91,10 +111,19 @@ export function readSettings(options: CreateCacheOptions): Settings {
     maxValueBytes: checkCount(options.maxValueBytes ?? 32 * 1024 * 1024, 'maxValueBytes'),
     maxPendingWrites: checkCount(options.maxPendingWrites ?? 100_000, 'maxPendingWrites'),
     maxRepairs: checkCount(options.maxRepairs ?? 100_000, 'maxRepairs'),
-    maxTags: checkCount(options.maxTags ?? 100_000, 'maxTags'),
+    maxTags: ifGiven(options.maxTags, (count) => checkCount(count, 'maxTags')),
     hotKeys: checkCount(options.hotKeys ?? 0, 'hotKeys', 0),
+    logger: ifGiven(options.logger, checkLogger),
+    enabled: checkBoolean(options.enabled ?? true, 'enabled'),
+    waitUntil: ifGiven(options.waitUntil, (waitUntil) => checkFunction(waitUntil, 'waitUntil')),
     stores: given.length === 0 ? [memoryStore()] : Array.from(given, toKeyv),
   };
+  warnOfIgnoredOptions(options, settings.logger);
+  return settings;
+}
+
+function ifGiven<T>(value: T | undefined, check: (value: T) => T): T | undefined {
+  return value === undefined || value === null ? undefined : check(value);
 }
 
 function checkBus(bus: Bus | false | undefined): Bus | false | undefined {

@@ -1,4 +1,5 @@
 import type { Origin } from '../load/origin.js';
+import { type NotStoredReason, noneNotStored } from '../load/reasons.js';
 import type { StackedTier } from '../stack/stack.js';
 import { type HotKey, HotKeys } from './hot-keys.js';
 
@@ -17,6 +18,8 @@ export interface LoadStats {
   failures: number;
   timeouts: number;
   retries: number;
+  /** Loads whose value was not stored, by reason. */
+  notStored: Record<NotStoredReason, number>;
   /** In ms. */
   totalTime: number;
   meanTime: number;
@@ -71,6 +74,7 @@ export class Counters {
   expirations = 0;
   errors = 0;
   readonly loads = { count: 0, failures: 0, timeouts: 0, retries: 0, totalTime: 0, maxTime: 0 };
+  readonly notStored = noneNotStored();
 
   constructor(tierCount: number, hotKeys: number) {
     this.hits = new Float64Array(tierCount);
@@ -84,12 +88,15 @@ export class Counters {
     });
     for (const name of COUNTS) this[name] += other[name];
     for (const name of LOAD_COUNTS) this.loads[name] += other.loads[name];
+    for (const reason of Object.keys(other.notStored) as NotStoredReason[]) {
+      this.notStored[reason] += other.notStored[reason];
+    }
     this.loads.maxTime = Math.max(this.loads.maxTime, other.loads.maxTime);
     return this;
   }
 
   snapshot(tiers: readonly StackedTier[], { running, queued }: Origin): CacheStats {
-    const { hits: byTier, hotKeys, loads, ...counts } = this;
+    const { hits: byTier, hotKeys, loads, notStored, ...counts } = this;
     const hits = byTier.reduce((sum, count) => sum + count, 0);
     return {
       hits,
@@ -101,7 +108,13 @@ export class Counters {
         hits: byTier[tier.index] ?? 0,
         ...(tier.sync ? tier.driver.usage() : undefined),
       })),
-      loads: { ...loads, meanTime: loads.totalTime / (loads.count || 1), running, queued },
+      loads: {
+        ...loads,
+        notStored: { ...notStored },
+        meanTime: loads.totalTime / (loads.count || 1),
+        running,
+        queued,
+      },
       ...(hotKeys && { hotKeys: hotKeys.hottest() }),
     };
   }

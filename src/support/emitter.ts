@@ -1,6 +1,5 @@
 import { Eventified } from 'hookified';
-import { show } from './errors.js';
-import { checkFunction, invalidArgument, nearest } from './validate.js';
+import { checkFunction, checkName } from './validate.js';
 
 /** A listener's result is ignored, but a promise that rejects is reported like a throw. */
 export type Listener<Payload> = (payload: Payload) => unknown;
@@ -31,10 +30,7 @@ export class Emitter<Events extends object> {
   }
 
   on<Name extends keyof Events & string>(name: Name, listener: Listener<Events[Name]>): void {
-    if (!this.#names.includes(name)) {
-      const hint = nearest(show(name), this.#names);
-      throw invalidArgument('The event', name, `a known name such as "${hint}"`);
-    }
+    checkName(name, this.#names, 'event');
     this.#lists.on(name, checkFunction(listener, 'The listener'));
     this.heard[name] = true;
   }

@@ -9,6 +9,11 @@ export class TierkeepError<Code extends string = string> extends Error {
     super(redact(message), options);
     this.code = code;
   }
+
+  /** Adds the message, which JSON would lose. The cause stays out, because it may hold a password. */
+  toJSON(): { name: string; code: Code; message: string } {
+    return { ...this, message: this.message };
+  }
 }
 
 /** A call or a configuration that can never work. Nothing was written. */

@@ -1,7 +1,10 @@
 import { types } from 'node:util';
 import { ArgumentError, show } from './errors.js';
 
-/** Refuses anything but an object whose properties are all in `known`, and suggests the nearest. */
+/** A longer list of names is more noise than help in a message. */
+const MOST_LISTED = 12;
+
+/** Refuses anything but an object whose properties are all in `known`, and suggests a near one. */
 export function checkOptions(options: unknown, known: readonly string[], owner: string): void {
   // A Date meant as an expiry, or a promise that was not awaited, would pass for no options at all.
   const mistaken = Array.isArray(options) || options instanceof Date || options instanceof Promise;
@@ -12,9 +15,24 @@ export function checkOptions(options: unknown, known: readonly string[], owner: 
     if (known.includes(name)) continue;
     throw new ArgumentError(
       'INVALID_OPTION',
-      `${owner} has no option ${show(name)}. Did you mean "${nearest(name, known)}"?`,
+      `${owner} has no option ${show(name)}. ${hint(name, known)}`,
     );
   }
+}
+
+/** Refuses the name of an event or a hook that is not in `known`, and suggests a near one. */
+export function checkName(name: unknown, known: readonly string[], kind: 'event' | 'hook'): void {
+  if (known.includes(name as string)) return;
+  const advice = hint(typeof name === 'string' ? name : '', known);
+  throw new ArgumentError('INVALID_ARGUMENT', `There is no ${kind} ${show(name)}. ${advice}`);
+}
+
+/** What to tell someone who gave a name that is not in `known`. */
+export function hint(name: string, known: readonly string[]): string {
+  const meant = nearest(name, known);
+  if (meant !== undefined) return `Did you mean "${meant}"?`;
+  if (known.length === 0 || known.length > MOST_LISTED) return 'Remove it, or check its name.';
+  return `Choose from: ${known.join(', ')}.`;
 }
 
 /** The error for an option whose value is not `expected`. */
@@ -64,11 +82,18 @@ export function checkChoice<T extends string>(
   throw invalidOption(name, value, `one of ${choices.map((each) => `'${each}'`).join(', ')}`);
 }
 
-/** The name in `known` that is the fewest edits away from `name`. */
+/** The name in `known` that `name` is a slip for, or that it starts like. Undefined if none is near. */
 export function nearest(name: string, known: readonly string[]): string | undefined {
   const typed = name.slice(0, 64).toLowerCase();
-  const distances = known.map((candidate) => editDistance(typed, candidate.toLowerCase()));
-  return known[distances.indexOf(Math.min(...distances))];
+  const slips = Math.max(Math.min(2, Math.floor(typed.length / 2)), Math.floor(typed.length / 4));
+  const distances = known.map((each) => {
+    const candidate = each.toLowerCase();
+    const distance = editDistance(typed, candidate);
+    const [short, long] = typed.length < candidate.length ? [typed, candidate] : [candidate, typed];
+    return distance <= slips || (short.length >= 4 && long.startsWith(short)) ? distance : Infinity;
+  });
+  const least = Math.min(...distances);
+  return least === Infinity ? undefined : known[distances.indexOf(least)];
 }
 
 function editDistance(from: string, to: string): number {

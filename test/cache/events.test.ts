@@ -26,7 +26,7 @@ test.each([
   expect(events).toEqual([
     ['hit', { ...hit, store: 'secondary:0', tier: 1 }],
     ['hit', { ...hit, store: 'primary', tier: 0 }],
-    ['miss', { key: 'x:b' }],
+    ['miss', { key: 'x:b', reason: 'absent' }],
   ]);
 });
 
@@ -155,7 +155,7 @@ test('no payload and no hook context is built once nobody listens', async () => 
 
   cache.on('miss', listener);
   await cache.get('a');
-  expect(spies[0].mock.calls).toEqual([['miss', { key: 'a' }]]);
+  expect(spies[0].mock.calls).toEqual([['miss', { key: 'a', reason: 'absent' }]]);
 });
 
 test('events are published on diagnostics channels, with the id of the cache', async () => {

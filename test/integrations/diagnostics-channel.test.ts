@@ -42,7 +42,7 @@ it('publishes what listeners would hear, with no listener on the cache', async (
   expect(heard).toContainEqual({
     channel: 'tierkeep:miss',
     cacheId: 'shop',
-    payload: { key: 'a' },
+    payload: { key: 'a', reason: 'absent' },
   });
 });
 

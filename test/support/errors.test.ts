@@ -72,3 +72,13 @@ test('whatever was thrown becomes an Error with a reason', () => {
   const reasons = ['text', undefined, refused, foreign].map(reasonOf);
   expect(reasons).toEqual(['text', 'undefined', 'ECONNREFUSED', 'from another realm']);
 });
+
+test('JSON keeps the code and the message of an error, and leaves out its cause', () => {
+  const cause = Object.assign(new Error('refused'), { args: ['AUTH', 'secret'] });
+  const error = new TierError('TIER_FAILED', 'redis://app:secret@db failed', { cause });
+  expect(JSON.parse(JSON.stringify(error))).toEqual({
+    name: 'TierError',
+    code: 'TIER_FAILED',
+    message: 'redis://***@db failed',
+  });
+});

@@ -63,3 +63,12 @@ test.each([
   const error = refusal(expect.stringMatching(/^max must be .+, not .+\.$/));
   for (const value of wrong) expect(() => check(value, 'max')).toThrow(error);
 });
+
+test.each(['logger', 'url', 'x', '', 'compress'])('no name is near %j', (typed) => {
+  expect(nearest(typed, [...KNOWN, 'jitter', 'max'])).toBeUndefined();
+});
+
+test('a name that is near none is answered with the list, if that is short', () => {
+  const error = refusal('ready has no option "logger". Choose from: timeout, jitter.');
+  expect(() => checkOptions({ logger: 1 }, ['timeout', 'jitter'], 'ready')).toThrow(error);
+});

@@ -68,6 +68,14 @@ export const CACHE_MEASURES: readonly Measure<CacheState>[] = [
   count('errors', 'Failures reported as error events.', ({ stats }) => stats.errors),
   count('load.retries', 'Repeated calls of a failed loader.', ({ stats }) => stats.loads.retries),
   count('load.circuit_opens', "Times a loader's circuit opened.", (state) => state.circuitsOpened),
+  {
+    name: 'loads.not_stored',
+    kind: 'count',
+    help: 'Loads whose value was not stored.',
+    labels: ['reason'],
+    read: ({ stats }) =>
+      Object.entries(stats.loads.notStored).map(([reason, count]) => [count, { reason }]),
+  },
   level('loads.running', 'Loaders that are running.', ({ stats }) => stats.loads.running),
   level('loads.queued', 'Loads held by a concurrency limit.', ({ stats }) => stats.loads.queued),
   perTier('tier.entries', 'level', 'Entries in a memory tier.', (tier) => tier.entries),
