@@ -1,4 +1,6 @@
 import { BASE_POLICY, DEFAULT_OPTIONS, resolvePolicy } from '../../policy/policy.js';
+import { TierkeepError } from '../../support/errors.js';
+import { unref } from '../../support/timers.js';
 
 /** The code of a load whose handler gave a 5xx, or no answer. */
 export const HANDLER_FAILED = 'HANDLER_FAILED';
@@ -8,6 +10,22 @@ const REFUSALS: readonly unknown[] = [
   ...['RATE_LIMITED', 'RATE_LIMIT_QUEUE_FULL'],
 ];
 const CLIENT_CHECK_INTERVAL = 60_000;
+
+/** What a load gives in place of a response that other requests may not have. It is never stored. */
+export interface Unshared {
+  readonly unshared: string;
+}
+
+/** The `unshared` of a load that could not run the handler to its end. Another request may. */
+export const ABORTED = 'aborted';
+
+export function isUnshared(value: unknown): value is Unshared {
+  return typeof (value as Partial<Unshared> | null | undefined)?.unshared === 'string';
+}
+
+export function handlerFailed(status: number): TierkeepError {
+  return new TierkeepError(HANDLER_FAILED, `The route's handler answered with status ${status}.`);
+}
 
 /** The options of `wrap` that a route can hold, without `excluded`. */
 export function wrapOptionsBut(excluded: readonly string[]): string[] {
@@ -42,6 +60,7 @@ export function watchRun(
     if (hasClient()) return;
     stop();
     giveUp();
-  }, CLIENT_CHECK_INTERVAL).unref();
+  }, CLIENT_CHECK_INTERVAL);
+  unref(timer);
   run.then(stop, stop);
 }

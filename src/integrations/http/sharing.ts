@@ -1,4 +1,6 @@
-import { directivesOf, type Fields, membersOf, textOf } from './fields.js';
+import { directivesOf, type Fields, type FieldValue, membersOf, textOf } from './fields.js';
+import { digest } from './keys.js';
+import { DEFAULT_RULES, type SharingRules } from './sharing-options.js';
 
 /** Why a request neither reads nor fills a shared cache. */
 type RequestBar = 'method' | 'credentials' | 'upgrade' | 'body';
@@ -22,21 +24,56 @@ export function requestBar(
   method: string | undefined,
   headers: Fields,
   { ownKey, isPublic }: Audience,
+  rules: SharingRules = DEFAULT_RULES,
 ): RequestBar | undefined {
   if (method !== 'GET' && method !== 'HEAD') return 'method';
   if (headers.upgrade !== undefined && /websocket/i.test(textOf(headers.upgrade))) return 'upgrade';
   if (ownKey) return undefined;
-  if (!isPublic && (headers.authorization ?? headers.cookie) !== undefined) return 'credentials';
+  if (!isPublic && hasCredentials(headers, rules)) return 'credentials';
   // A URL does not cover a body, and the handler may answer by it.
-  const hasBody =
-    headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
-  return hasBody ? 'body' : undefined;
+  return hasBody(headers) ? 'body' : undefined;
+}
+
+export function hasBody(headers: Fields): boolean {
+  return headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
+}
+
+function hasCredentials(headers: Fields, rules: SharingRules): boolean {
+  // A request has fewer headers than the list has names.
+  for (const name in headers) {
+    if (rules.credentialHeaders.has(name) && headers[name] !== undefined) return true;
+  }
+  if (headers.cookie === undefined) return false;
+  const { ignoresCookie } = rules;
+  if (ignoresCookie === undefined) return true;
+  const cookies = [headers.cookie].flat().join(';').split(';');
+  return cookies.some((cookie) => {
+    return cookie.trim() !== '' && !ignoresCookie(cookie.split('=', 1)[0]?.trim() ?? '');
+  });
+}
+
+/**
+ * What selects a response besides its URL and is known before the handler runs: the headers of the
+ * `vary` option, and a language that earlier middleware has chosen. A hash, or `''` if there is none.
+ */
+export function selectorOf(
+  { vary }: SharingRules,
+  requestHeaders: Fields,
+  contentLanguage: FieldValue,
+): string {
+  if (vary.length === 0 && contentLanguage === undefined) return '';
+  return digest(variantOf(vary, requestHeaders) + textOf(contentLanguage));
+}
+
+/** Whether a `Content-Type` is that of a response that goes on for as long as its client stays. */
+export function isEndless(contentType: FieldValue): boolean {
+  return ENDLESS_TYPE.test(textOf(contentType));
 }
 
 /** What keeps a response from being stored or handed to another request (RFC 9111, section 3). */
 export function responseBar(headers: Fields): ResponseBar | undefined {
   if (headers['set-cookie'] !== undefined) return 'set-cookie';
-  if (ENDLESS_TYPE.test(textOf(headers['content-type']))) return 'stream';
+  if (isEndless(headers['content-type'])) return 'stream';
   if (varyOf(headers).includes('*')) return 'vary';
   const directives = directivesOf(headers['cache-control']);
   return BARRING_DIRECTIVES.find((name) => directives.has(name));

@@ -1,0 +1,33 @@
+import type { LoadContext } from '../../policy/options.js';
+
+/** Runs a route's handler for one request, and gives what the cache is to store. */
+export type RouteLoad = (context: LoadContext) => unknown;
+
+/** What a refresh request carries: the load that waits for it. */
+export interface Refresh {
+  /** The key of the route that it is meant for. */
+  readonly routeKey: string;
+  /** Runs `load` and gives its result to the waiting load. Undefined if that is no longer possible. */
+  fulfil(load: RouteLoad): Promise<unknown> | undefined;
+}
+
+/** Node's request, or a framework's that has its `socket`. */
+interface HasSocket {
+  readonly socket?: object | null | undefined;
+}
+
+/** On the socket, where no client can put it. Registered, so that every build of this file agrees. */
+const REFRESH = Symbol.for('tierkeep.refresh');
+
+export function markAsRefresh(socket: object, refresh: Refresh): void {
+  Object.defineProperty(socket, REFRESH, { value: refresh });
+}
+
+export function refreshOf({ socket }: HasSocket): Refresh | undefined {
+  return socket ? Reflect.get(socket, REFRESH) : undefined;
+}
+
+/** Whether the cache sent this request itself, to refresh a response. A client cannot pose as one. */
+export function isRefreshRequest(request: HasSocket): boolean {
+  return refreshOf(request) !== undefined;
+}

@@ -1,0 +1,152 @@
+import { LRUCache } from 'lru-cache';
+import type { CacheView } from '../../cache/view.js';
+import type { LoadContext, RawEntry, WrapOptions } from '../../policy/options.js';
+import { ignore } from '../../support/errors.js';
+import { ABORTED, handlerFailed, isUnshared, type Unshared } from './loads.js';
+import { type RouteLoad, refreshOf } from './refresh-mark.js';
+import { type RawRequest, RefreshRequest } from './refresh-request.js';
+
+export interface RouteCall {
+  readonly cache: Pick<CacheView, 'wrap' | 'getEntry'>;
+  /** The key to look up: `routeKey`, or that of one of its variants. */
+  readonly key: string;
+  /** The key that the request looks up first. A refresh must arrive at the same one. */
+  readonly routeKey: string;
+  /** Their `shouldCache` must refuse an `Unshared`. */
+  readonly options: WrapOptions;
+  readonly request: RawRequest;
+  /** Called only while `request` is unanswered. Its client gets the handler's answer, unless that fails. */
+  readonly load: RouteLoad;
+}
+
+/** The refreshes of one cache that clients' own requests have to do. */
+interface ForegroundRefreshes {
+  /** Keys whose refresh could not be done in the background, and falls to their next request. */
+  readonly due: LRUCache<string, true>;
+  /** Keys that a request is refreshing now. Other requests get the stale copy. */
+  readonly running: Set<string>;
+}
+
+const MAX_DUE_KEYS = 1000;
+const NOT_LOADED: Unshared = { unshared: ABORTED };
+/** As a stale window, this leaves the entry's own as the only limit. */
+const WHILE_KEPT = 365 * 86_400_000;
+
+const foreground = new WeakMap<object, ForegroundRefreshes>();
+
+/**
+ * `wrap` for a route. A handler never runs for a request that has been answered, because earlier
+ * middleware has cleaned up by then. A background load sends a new request through the application
+ * instead. Where it cannot, the request that found the stale entry runs the handler before it answers.
+ */
+export async function wrapRoute(call: RouteCall): Promise<RawEntry<unknown>> {
+  const { cache, key, request, load } = call;
+  const refresh = refreshOf(request);
+  if (refresh !== undefined) {
+    const loading = refresh.routeKey === call.routeKey ? refresh.fulfil(load) : undefined;
+    return { value: await (loading ?? { unshared: 'refresh' }), expires: undefined };
+  }
+
+  const due = foreground.get(cache)?.due.has(key) === true;
+  const copy = due ? undefined : RefreshRequest.of(request);
+  let answered = false;
+  let loaded = false;
+  const loader = (context: LoadContext): unknown => {
+    if (answered || (context.background && copy)) return loadInBackground(call, copy, context);
+    loaded = true;
+    foreground.get(cache)?.due.delete(key);
+    return load(context);
+  };
+  try {
+    const options = call.options.raw ? call.options : { ...call.options, raw: true };
+    const found = await cache.wrap<unknown>(key, loader, options as WrapOptions & { raw: true });
+    if (copy !== undefined || found.value === undefined || isUnshared(found.value)) return found;
+    const stale = found.expires !== undefined && found.expires <= Date.now();
+    if (!stale && (!due || loaded)) return found;
+
+    const { running } = foregroundOf(cache);
+    if (running.has(key)) return found;
+    running.add(key);
+    const renewal = stale ? awaitLoad(call) : replaceFresh(call, found, loader);
+    const renewed = await renewal.finally(() => running.delete(key));
+    return isUnshared(renewed.value) && !loaded ? found : renewed;
+  } finally {
+    answered = true;
+  }
+}
+
+/**
+ * The stale hit has started a load with the route's options. This joins it as a caller who takes a
+ * stale value only after a failure. If the load has not started, as in a pause after failures,
+ * nothing is loaded in its place.
+ */
+function awaitLoad({ cache, key, options }: RouteCall): Promise<RawEntry<unknown>> {
+  return cache.wrap<unknown>(key, () => NOT_LOADED, {
+    ...options,
+    staleWhileRevalidate: 0,
+    staleIfError: WHILE_KEPT,
+    refreshThreshold: 0,
+    rateLimit: false,
+    circuitBreaker: false,
+    concurrency: false,
+    raw: true,
+  });
+}
+
+/** A refresh ahead of expiry. If it fails, the entry is read again, in case it was invalidated. */
+async function replaceFresh(
+  { cache, key, options }: RouteCall,
+  found: RawEntry<unknown>,
+  loader: RouteLoad,
+): Promise<RawEntry<unknown>> {
+  const load = (context: LoadContext) =>
+    loader(Object.create(context, { previous: { value: found.value } }));
+  try {
+    return await cache.wrap<unknown>(key, load, { ...options, forceRefresh: true, raw: true });
+  } catch (error) {
+    const entry = await cache.getEntry(key);
+    if (entry === undefined) throw error;
+    return { value: entry.value, expires: entry.expires };
+  }
+}
+
+function loadInBackground(
+  { cache, key, routeKey }: RouteCall,
+  copy: RefreshRequest | undefined,
+  context: LoadContext,
+): unknown {
+  const leaveToNextRequest = (): Unshared => {
+    foregroundOf(cache).due.set(key, true);
+    return NOT_LOADED;
+  };
+  if (copy === undefined) return leaveToNextRequest();
+
+  return new Promise((resolve, reject) => {
+    let waiting = true;
+    const fulfil = (load: RouteLoad): Promise<unknown> | undefined => {
+      if (!waiting) return undefined;
+      waiting = false;
+      const loading = (async () => load(context))();
+      loading.then(resolve, reject).then(() => copy.closeIfEndless(), ignore);
+      return loading;
+    };
+    void copy.send({ routeKey, fulfil }).then((status) => {
+      // A handler that has not answered by now never will, or has lost its connection.
+      if (!waiting) return resolve(NOT_LOADED);
+      waiting = false;
+      // Earlier middleware turned the copy away, perhaps for a token that works only once.
+      const outcome = leaveToNextRequest();
+      if (status !== undefined && status >= 500) reject(handlerFailed(status));
+      else resolve(outcome);
+    });
+  });
+}
+
+function foregroundOf(cache: object): ForegroundRefreshes {
+  let refreshes = foreground.get(cache);
+  if (refreshes === undefined) {
+    refreshes = { due: new LRUCache({ max: MAX_DUE_KEYS }), running: new Set() };
+    foreground.set(cache, refreshes);
+  }
+  return refreshes;
+}
