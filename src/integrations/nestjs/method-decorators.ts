@@ -8,6 +8,7 @@ import { parseTags } from '../../policy/policy.js';
 import { argumentKey } from '../../support/argument-key.js';
 import { ArgumentError, show } from '../../support/errors.js';
 import { checkBoolean, checkOptions, checkText, invalidArgument } from '../../support/validate.js';
+import { sourceOf } from './hidden-state.js';
 import { getCacheToken, InjectCache } from './tokens.js';
 
 /** Fits an instance method that returns a promise. */
@@ -64,15 +65,16 @@ export function Cacheable(
       const cache = cacheOf(self);
       let memoized = byCache.get(cache);
       if (memoized === undefined) {
-        claim(cache, name, body);
+        reserveName(cache, name, body);
         memoized = cache.memoize(body, { ...rest, name });
         byCache.set(cache, memoized);
       }
       return memoized;
     };
     registerMethod(prototype, property, (self) => controlsOf(memoizedFor(self), self));
+    const ignoresArguments = !rest.key && hasNoParameters(prototype, property, body);
     replace(descriptor, body, async function (...args) {
-      return memoizedFor(this).apply(this, args);
+      return memoizedFor(this).apply(this, ignoresArguments ? [] : args);
     });
   };
 }
@@ -91,17 +93,18 @@ export function CacheEvict(options: CacheEvictOptions<unknown, unknown[]>): Asyn
   return (prototype, property, descriptor) => {
     const body = bodyOf('@CacheEvict', prototype, property, descriptor);
     const cacheOf = injectInto(prototype, cacheName);
+    const ignoresArguments = !key && hasNoParameters(prototype, property, body);
     replace(descriptor, body, async function (...args) {
       // First, so that a bad key stops the write, and because an ORM's `remove` erases the id.
       const cache = cacheOf(this);
       const results = name === undefined ? undefined : cache.namespace(name);
-      const doomed = results && !all ? keyOf(this, args) : undefined;
+      const evicted = results && !all ? keyOf(this, ignoresArguments ? [] : args) : undefined;
       const named = typeof tags === 'function' ? tags.apply(this, args) : tags;
       const stale = tags && parseTags(named, 'tags');
 
       const result = await body.apply(this, args);
       await Promise.all([
-        doomed === undefined ? results?.clear() : results?.del(doomed),
+        evicted === undefined ? results?.clear() : results?.del(evicted),
         stale && cache.invalidateTags(stale),
       ]);
       return result;
@@ -134,6 +137,18 @@ function bodyOf(
   throw invalidArgument(`What ${decorator} decorates`, property, 'an instance method');
 }
 
+/**
+ * Nest calls a GraphQL resolver that asks for nothing with the parent, the arguments, the context
+ * and the query's syntax tree. The method cannot read them, so they do not belong in its key.
+ */
+function hasNoParameters(prototype: object, property: string | symbol, body: AnyFunction): boolean {
+  const source = sourceOf(body);
+  if (/\barguments\b/.test(source)) return false;
+  // The compiler's list, where there is one, also sees through another decorator's wrapper.
+  const declared = Reflect.getOwnMetadata('design:paramtypes', prototype, property);
+  return declared === undefined ? /^[^(]*\(\s*\)/.test(source) : declared.length === 0;
+}
+
 /** Has Nest put the cache in a hidden property of each instance, and returns its reader. */
 function injectInto(prototype: object, name: string | undefined): (self: unknown) => CacheManager {
   const property = Symbol.for(`tierkeep:${getCacheToken(name)}`);
@@ -146,7 +161,7 @@ function injectInto(prototype: object, name: string | undefined): (self: unknown
   };
 }
 
-function claim(cache: CacheManager, name: string, body: AnyFunction): void {
+function reserveName(cache: CacheManager, name: string, body: AnyFunction): void {
   const names = owners.get(cache) ?? new Map<string, AnyFunction>();
   if ((names.get(name) ?? body) !== body) {
     const message = `Two methods are cached under the name ${show(name)}, and would get each other's results. Give one another name.`;
