@@ -1,3 +1,5 @@
+import { AsyncResource } from 'node:async_hooks';
+import { noteCaller, noteWait } from '../load/nesting.js';
 import type { OriginCall } from '../load/permit.js';
 import type { FunctionScope } from './host.js';
 import type { BatchContext, LoaderId } from './options.js';
@@ -37,6 +39,11 @@ export class Batch implements OriginCall {
   /** An id that is invalidated and asked for again has two seats, and is still fetched once. */
   readonly #seats: Seat[] = [];
   readonly #ids = new Map<string, LoaderId>();
+  /**
+   * The async context of the first id's caller. Whatever sends the batch, such as the end of a tick
+   * or the last lookup, may belong to a caller of another batch, and so to another tenant.
+   */
+  readonly #context = new AsyncResource('tierkeep.batch');
   #abort: AbortController | undefined;
 
   constructor(source: BatchSource, group: Group) {
@@ -67,11 +74,17 @@ export class Batch implements OriginCall {
 
   add({ id, call }: Member): Promise<unknown> {
     this.#ids.set(`${id}`, id);
+    if (!call.background) noteCaller(call);
+    noteWait(call, this);
     return new Promise((resolve, reject) => this.#seats.push({ id, call, resolve, reject }));
   }
 
+  send(): void {
+    void this.#context.runInAsyncScope(this.#run, this);
+  }
+
   /** Never rejects. */
-  async send(): Promise<void> {
+  async #run(): Promise<void> {
     const { scope, idOf } = this.#source;
     try {
       this.#group.check();

@@ -36,7 +36,7 @@ export class Round implements BatchCollector {
       this.#schedule();
     } else {
       this.#filling.delete(group.id);
-      void batch.send();
+      batch.send();
     }
     return value;
   }
@@ -49,7 +49,7 @@ export class Round implements BatchCollector {
       if (this.#lookups > 0) return;
       const batches = [...this.#filling.values()];
       this.#filling.clear();
-      for (const batch of batches) void batch.send();
+      for (const batch of batches) batch.send();
     });
   }
 }

@@ -1,17 +1,3 @@
-import { AsyncResource } from 'node:async_hooks';
-import {
-  type BulkheadPolicy,
-  bulkhead,
-  type CircuitBreakerPolicy,
-  ConsecutiveBreaker,
-  circuitBreaker,
-  ExponentialBackoff,
-  handleAll,
-  handleWhen,
-  isBrokenCircuitError,
-  isBulkheadRejectedError,
-  retry,
-} from 'cockatiel';
 import { LRUCache } from 'lru-cache';
 import type {
   CircuitSettings,
@@ -19,8 +5,11 @@ import type {
   Guards,
   RetrySettings,
 } from '../policy/guard-settings.js';
-import { ignore, LoadError, show } from '../support/errors.js';
+import { LoadError, show } from '../support/errors.js';
 import { startTimer, unref } from '../support/timers.js';
+import { Circuit, type CircuitState } from './circuit.js';
+import { ConcurrencyLimit } from './concurrency.js';
+import { type LoadNode, nodeOf, noteCaller } from './nesting.js';
 import { awaitPermit, type OriginCall } from './permit.js';
 
 /** Past this, the circuit that was used longest ago starts afresh. */
@@ -28,7 +17,7 @@ const MAX_CIRCUITS = 10_000;
 
 export interface OriginObserver {
   retried(key: string, attempt: number, delay: number, error: unknown): void;
-  circuitChanged(name: string, state: 'open' | 'half-open' | 'closed'): void;
+  circuitChanged(name: string, state: CircuitState): void;
   queued(key: string): void;
 }
 
@@ -39,125 +28,149 @@ export class Origin {
   /** Loads that wait for a place under a concurrency limit. */
   queued = 0;
   readonly #observer: OriginObserver;
-  readonly #circuits = new LRUCache<string, CircuitBreakerPolicy>({
-    maxSize: MAX_CIRCUITS,
-    sizeCalculation: () => 1,
-  });
+  #circuits: LRUCache<string, Circuit> | undefined;
   /** Only those in use: an idle limit has no state to keep. */
-  readonly #limits = new Map<string, { policy: BulkheadPolicy; users: number }>();
+  readonly #limits = new Map<string, ConcurrencyLimit>();
+  /** True from the first circuit or limit on. A load with neither may stand between two with one. */
+  #tracksNesting = false;
+  readonly #loaderEnded = (): void => {
+    this.running--;
+  };
 
   constructor(observer: OriginObserver) {
     this.#observer = observer;
   }
 
   run<T>(guards: Guards, call: OriginCall, load: () => T | Promise<T>): Promise<T> {
-    const { retry, rateLimit, concurrency, circuitBreaker } = guards;
-    if (!(retry || rateLimit || concurrency || circuitBreaker)) return this.#count(load);
-
-    // Only the loader's own failures are retried or passed on as they are, not a guard's refusal.
-    let reached = false;
-    const direct = () => {
-      reached = true;
-      return untilAborted(this.#count(load), call.signal);
-    };
-    const guarded = async () => {
-      call.signal.throwIfAborted();
-      if (circuitBreaker === undefined) return direct();
-      return this.#circuitOf(circuitBreaker).execute(direct);
-    };
-    const attempt = async () => {
-      reached = false;
-      call.signal.throwIfAborted();
-      if (rateLimit !== undefined) await awaitPermit(rateLimit, call);
-      try {
-        return await (concurrency
-          ? this.#limit(concurrency, guards.maxLoadAge, call.key, guarded)
-          : guarded());
-      } catch (error) {
-        throw reached ? error : explainRefusal(error, call.key);
-      }
-    };
-    return retry ? this.#retry(retry, call, attempt, () => reached) : attempt();
+    if (guards.concurrency || guards.circuitBreaker) this.#tracksNesting = true;
+    if (this.#tracksNesting) return this.#runTracked(guards, call, load);
+    if (guards.retry || guards.rateLimit) return this.#runGuarded(guards, call, undefined, load);
+    return this.#count(load);
   }
 
-  async #count<T>(load: () => T | Promise<T>): Promise<T> {
+  #count<T>(load: () => T | Promise<T>): Promise<T> {
+    let result: Promise<T>;
     this.running++;
     try {
+      result = Promise.resolve(load());
+    } catch (error) {
+      result = Promise.reject(error);
+    }
+    result.then(this.#loaderEnded, this.#loaderEnded);
+    return result;
+  }
+
+  async #runTracked<T>(guards: Guards, call: OriginCall, load: () => T | Promise<T>): Promise<T> {
+    const { retry, rateLimit, concurrency, circuitBreaker } = guards;
+    const node = nodeOf(call);
+    if (!call.background) noteCaller(call);
+    const tracked = () => node.enter(() => Promise.resolve(load()));
+    try {
+      return await (retry || rateLimit || concurrency || circuitBreaker
+        ? this.#runGuarded(guards, call, node, tracked)
+        : this.#count(tracked));
+    } finally {
+      node.end();
+    }
+  }
+
+  async #runGuarded<T>(
+    { retry, rateLimit, concurrency, circuitBreaker, maxLoadAge }: Guards,
+    call: OriginCall,
+    node: LoadNode | undefined,
+    load: () => T | Promise<T>,
+  ): Promise<T> {
+    const { key, signal } = call;
+    // Only the loader's own failures are retried, not a guard's refusal.
+    let reachedLoader = false;
+    const callLoader = (): Promise<T> => {
+      signal.throwIfAborted();
+      reachedLoader = true;
+      return untilAborted(this.#count(load), signal);
+    };
+    const throughCircuit = (): Promise<T> => {
+      if (!(circuitBreaker && node)) return callLoader();
+      signal.throwIfAborted();
+      return this.#circuitOf(circuitBreaker).run(node, callLoader, () => circuitOpen(key));
+    };
+    for (let attempt = 1; ; attempt++) {
+      reachedLoader = false;
+      signal.throwIfAborted();
+      try {
+        if (rateLimit) await awaitPermit(rateLimit, call);
+        return await (concurrency && node
+          ? this.#withinLimit(concurrency, maxLoadAge, call, node, throughCircuit)
+          : throughCircuit());
+      } catch (error) {
+        if (!(retry && reachedLoader) || signal.aborted || attempt > retry.retries) throw error;
+        if (!(retry.when?.(error) ?? true)) throw error;
+        const delay = retryDelay(retry, attempt);
+        const pause = sleep(delay, signal);
+        this.#observer.retried(key, attempt, delay, error);
+        await pause;
+      }
+    }
+  }
+
+  async #withinLimit<T>(
+    settings: ConcurrencySettings,
+    maxLoadAge: number,
+    { key, signal }: OriginCall,
+    node: LoadNode,
+    load: () => Promise<T>,
+  ): Promise<T> {
+    const limit = this.#limits.get(settings.id) ?? new ConcurrencyLimit(settings);
+    this.#limits.set(settings.id, limit);
+    const ticket = limit.request(node);
+    if (ticket === undefined) throw queueFull(key);
+    const release = (): void => {
+      limit.release(ticket);
+      if (limit.idle && this.#limits.get(settings.id) === limit) this.#limits.delete(settings.id);
+    };
+    let timer: NodeJS.Timeout | undefined;
+    try {
+      if (ticket.place === undefined) {
+        const admitted = new Promise<void>((resolve) => {
+          ticket.onAdmitted = resolve;
+        });
+        this.queued++;
+        this.#observer.queued(key);
+        await untilAborted(admitted, signal).finally(() => this.queued--);
+      }
+      // So that a loader that never settles gives up its place in the end.
+      timer = unref(startTimer(release, maxLoadAge));
       return await load();
     } finally {
-      this.running--;
+      clearTimeout(timer);
+      release();
     }
   }
 
-  async #retry<T>(
-    { retries, delay, maxDelay, when }: RetrySettings,
-    { key, signal }: OriginCall,
-    attempt: () => Promise<T>,
-    loaderFailed: () => boolean,
-  ): Promise<T> {
-    const policy = retry(
-      handleWhen((error) => loaderFailed() && (when?.(error) ?? true)),
-      { maxAttempts: retries, backoff: new ExponentialBackoff({ initialDelay: delay, maxDelay }) },
-    ).dangerouslyUnref();
-    policy.onRetry((event) => {
-      const error = 'error' in event ? event.error : undefined;
-      this.#observer.retried(key, event.attempt, event.delay, error);
-    });
-    // cockatiel's delay cannot be cancelled, so this timer keeps the process alive in its place.
-    const keepAlive = startTimer(ignore, Infinity);
-    try {
-      return await untilAborted(policy.execute(attempt, signal), signal);
-    } finally {
-      clearTimeout(keepAlive);
-    }
-  }
-
-  async #limit<T>(
-    { id, limit, queue }: ConcurrencySettings,
-    maxLoadAge: number,
-    key: string,
-    work: () => Promise<T>,
-  ): Promise<T> {
-    const state = this.#limits.get(id) ?? { policy: bulkhead(limit, queue), users: 0 };
-    this.#limits.set(id, state);
-    state.users++;
-    let waiting = state.policy.executionSlots === 0 && state.policy.queueSlots > 0;
-    if (waiting) {
-      this.queued++;
-      this.#observer.queued(key);
-    }
-    const leaveQueue = (): void => {
-      if (waiting) this.queued--;
-      waiting = false;
-    };
-    // Bound, because cockatiel starts a queued task in the async context of the one before it.
-    const occupy = AsyncResource.bind(async () => {
-      leaveQueue();
-      const result = work();
-      await settledWithin(result, maxLoadAge);
-      return { result };
-    });
-    try {
-      // No signal for cockatiel: an aborted task in its queue would stall those behind it.
-      return (await state.policy.execute(occupy)).result;
-    } finally {
-      leaveQueue();
-      if (--state.users === 0) this.#limits.delete(id);
-    }
-  }
-
-  #circuitOf({ id, name, threshold, halfOpenAfter }: CircuitSettings): CircuitBreakerPolicy {
-    let circuit = this.#circuits.get(id);
+  #circuitOf(settings: CircuitSettings): Circuit {
+    // Bounded by size, because with `max` lru-cache allocates every slot at the start.
+    this.#circuits ??= new LRUCache({ maxSize: MAX_CIRCUITS, sizeCalculation: () => 1 });
+    let circuit = this.#circuits.get(settings.id);
     if (circuit === undefined) {
-      const breaker = new ConsecutiveBreaker(threshold);
-      circuit = circuitBreaker(handleAll, { halfOpenAfter, breaker });
-      circuit.onBreak(() => this.#observer.circuitChanged(name, 'open'));
-      circuit.onHalfOpen(() => this.#observer.circuitChanged(name, 'half-open'));
-      circuit.onReset(() => this.#observer.circuitChanged(name, 'closed'));
-      this.#circuits.set(id, circuit);
+      const { name } = settings;
+      circuit = new Circuit(settings, (state) => this.#observer.circuitChanged(name, state));
+      this.#circuits.set(settings.id, circuit);
     }
     return circuit;
   }
+}
+
+/** Doubles with each attempt. Half of it is random, so that processes do not retry in step. */
+function retryDelay({ delay, maxDelay }: RetrySettings, attempt: number): number {
+  const longest = Math.min(delay * 2 ** Math.min(attempt - 1, 64), maxDelay);
+  return (longest * (1 + Math.random())) / 2;
+}
+
+function sleep(delay: number, signal: AbortSignal): Promise<void> {
+  let timer: NodeJS.Timeout;
+  const passed = new Promise<void>((resolve) => {
+    timer = startTimer(resolve, delay);
+  });
+  return untilAborted(passed, signal).finally(() => clearTimeout(timer));
 }
 
 /** A loader that ignores its signal must not keep its place, nor hide its timeout from the circuit. */
@@ -170,26 +183,16 @@ function untilAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
   });
 }
 
-/** So that a loader that never settles gives up its place in the end. */
-function settledWithin(work: Promise<unknown>, limit: number): Promise<void> {
-  return new Promise((resolve) => {
-    const timer = unref(startTimer(resolve, limit));
-    const done = (): void => {
-      clearTimeout(timer);
-      resolve();
-    };
-    work.then(done, done);
-  });
+function queueFull(key: string): LoadError {
+  return new LoadError(
+    'LOAD_QUEUE_FULL',
+    `${show(key)} was not loaded: the queue of loads is full. Try later, or raise concurrency.queue.`,
+  );
 }
 
-function explainRefusal(cause: unknown, key: string): unknown {
-  if (isBulkheadRejectedError(cause)) {
-    const message = `${show(key)} was not loaded: the queue of loads is full. Try later, or raise concurrency.queue.`;
-    return new LoadError('LOAD_QUEUE_FULL', message, { cause });
-  }
-  if (isBrokenCircuitError(cause)) {
-    const message = `${show(key)} was not loaded: its origin keeps failing, so the circuit is open. Try later.`;
-    return new LoadError('CIRCUIT_OPEN', message, { cause });
-  }
-  return cause;
+function circuitOpen(key: string): LoadError {
+  return new LoadError(
+    'CIRCUIT_OPEN',
+    `${show(key)} was not loaded: its origin keeps failing, so the circuit is open. Try later.`,
+  );
 }

@@ -76,7 +76,7 @@ it('keeps remote stores, their clients and frameworks out of the root entry poin
   const optional = /^(integrations|stores\/(redis|sqlite|memcached))\//;
   expect([...reached].filter((file) => optional.test(file))).toEqual([]);
   const packages = new Set([...reached].flatMap((file) => graph.get(file).packages));
-  expect([...packages].sort()).toEqual(['cockatiel', 'hookified', 'keyv', 'lru-cache']);
+  expect([...packages].sort()).toEqual(['hookified', 'keyv', 'lru-cache']);
 });
 
 it('declares exactly the packages that it imports', () => {

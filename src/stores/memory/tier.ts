@@ -2,6 +2,7 @@ import type { Entry } from '../../tier/entry.js';
 import type { Packed } from '../../tier/operations.js';
 import type { KeyPattern } from '../../tier/pattern.js';
 import type { SyncTier, TierContext } from '../../tier/tier.js';
+import { clone } from './clone.js';
 import type { Engine, Watcher } from './engine.js';
 
 /** One cache's view of a memory store. */
@@ -9,11 +10,14 @@ export class MemoryTier implements SyncTier {
   readonly kind = 'memory';
   readonly sync = true;
   readonly defaultTtl: number | undefined;
+  /** With `clone`, makes a copy for each caller who shares a load. Throws a ValueError. */
+  readonly copy: ((value: unknown) => unknown) | undefined;
   readonly #engine: Engine;
   readonly #watcher: Watcher;
 
   constructor(engine: Engine, defaultTtl: number | undefined, context: TierContext) {
     this.defaultTtl = defaultTtl;
+    this.copy = engine.settings.clone ? clone : undefined;
     this.#engine = engine;
     this.#watcher = { onDrop: (key, entry, reason) => context.onDrop(key, entry, reason) };
     engine.watch(this.#watcher);
