@@ -1,8 +1,16 @@
-import { reasonOf, ValueError } from '../../support/errors.js';
 import { checkOptions } from '../../support/validate.js';
 import type { Entry } from '../../tier/entry.js';
 import { ClassRegistry, type StoredClass } from './classes.js';
+import {
+  CompressedEntry,
+  type CompressOptions,
+  compress,
+  inflate,
+  isCompressed,
+  parseCompress,
+} from './compression.js';
 import { readEnvelope, writeEnvelope } from './envelope.js';
+import { parseJson, unreadable } from './parse.js';
 
 export type { ClassCodec, StoredClass } from './classes.js';
 
@@ -12,40 +20,52 @@ export interface CodecOptions {
    * its `toJSON`, or else as its own fields, and comes back as plain data. Default: none.
    */
   readonly classes?: readonly StoredClass[] | undefined;
+  /**
+   * Compresses entries of `minBytes` (1,024) or more. A store reads compressed entries whatever this
+   * says, but cache-manager and tierkeep 0.1 take them for misses. Default: false.
+   */
+  readonly compress?: boolean | CompressOptions | undefined;
 }
 
 /** Turns entries into Keyv's JSON and back, keeping the types that JSON loses. */
 export interface Codec {
+  /** The size in bytes from which encoded text is to be compressed, or `Infinity`. */
+  readonly compressFrom: number;
   /** Throws `UNSTORABLE_VALUE`, with the path of the part that is to blame. */
   encode(entry: Entry): string;
-  /** Throws `UNREADABLE_ENTRY`, whatever is wrong with the text. */
+  /** Throws `UNREADABLE_ENTRY`, whatever is wrong with the text, and also if it is compressed. */
   decode(text: string): Entry;
+  /** `encode`, then compression if the options ask for it. */
+  encodeCompressed(entry: Entry): Promise<string>;
+  /** `decode` for text that may be compressed. */
+  decodeCompressed(text: string, maxValueBytes?: number): Promise<Entry>;
 }
 
 export function createCodec(options: CodecOptions = {}): Codec {
-  checkOptions(options, ['classes'], 'The codec');
+  checkOptions(options, ['classes', 'compress'], 'The codec');
   const classes = new ClassRegistry(options.classes ?? []);
+  const compressFrom = parseCompress(options.compress);
+  const encode = (entry: Entry): string => writeEnvelope(entry, classes);
+  const decodePlain = (text: string): Entry => {
+    try {
+      return readEnvelope(parseJson(text), classes);
+    } catch (cause) {
+      throw unreadable(cause);
+    }
+  };
   return {
-    encode: (entry) => writeEnvelope(entry, classes),
+    compressFrom,
+    encode,
     decode(text) {
-      try {
-        return readEnvelope(parse(text), classes);
-      } catch (cause) {
-        throw new ValueError(
-          'UNREADABLE_ENTRY',
-          `A stored entry cannot be read: ${reasonOf(cause)}. Set or delete its key.`,
-          { cause },
-        );
-      }
+      if (isCompressed(text)) throw new CompressedEntry(text);
+      return decodePlain(text);
+    },
+    async encodeCompressed(entry) {
+      const text = encode(entry);
+      return Buffer.byteLength(text) < compressFrom ? text : compress(text, entry);
+    },
+    async decodeCompressed(text, maxValueBytes) {
+      return decodePlain(isCompressed(text) ? await inflate(text, maxValueBytes) : text);
     },
   };
-}
-
-function parse(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    // The parser's own message quotes the stored text, which may be private.
-    throw new Error('it is not JSON');
-  }
 }
