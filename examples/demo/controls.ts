@@ -1,5 +1,6 @@
 import { Router } from 'express';
 import { AggregatorRegistry, register } from 'prom-client';
+import { countAnswers } from './answers.js';
 import { SEEDED_USERS } from './database.js';
 import { offerTasks } from './fleet.js';
 import type { Service } from './service.js';
@@ -10,8 +11,14 @@ const TRAFFIC_CALLS = 40;
 
 /** The routes that watch and exercise the cache. Each speaks for all the workers. */
 export function controlRoutes({ cache, db, users }: Service): Router {
+  const answers = countAnswers(cache);
   const everyWorker = offerTasks({
-    status: async () => ({ stats: cache.stats(), health: cache.health(), queries: db.queries }),
+    status: async () => ({
+      stats: cache.stats(),
+      health: cache.health(),
+      queries: db.queries,
+      answers,
+    }),
     metrics: () => register.getMetricsAsJSON(),
     async stampede() {
       const before = loadsOfStampedeUser;
@@ -44,6 +51,11 @@ export function controlRoutes({ cache, db, users }: Service): Router {
           queued: total(({ stats }) => stats.loads.queued),
         },
         queries: total(({ queries }) => queries),
+        answers: {
+          tiers: answers.tiers.map((_, at) => total((worker) => worker.answers.tiers[at])),
+          shared: total((worker) => worker.answers.shared),
+          loaded: total((worker) => worker.answers.loaded),
+        },
         tiers: cache.health().tiers.map(({ kind }, at) => ({
           kind,
           hits: total(({ stats }) => stats.tiers[at]?.hits),

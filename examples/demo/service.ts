@@ -18,7 +18,7 @@ export function createService(folder: string, workers: number, redisUrl: string 
   const memory = redis || workers === 1 ? memoryStore({ max: 60 }) : undefined;
 
   const stores = [memory, redis, sqlite].filter((store) => store !== undefined);
-  const cache = createCache({ cacheId: 'demo', stores, ttl: '1m' });
+  const cache = createCache({ cacheId: 'demo', stores, ttl: '1m', logger: console });
   const users = cache.loader((ids: number[]) => db.byIds(ids), {
     name: 'user',
     negativeTtl: '10s',
@@ -36,6 +36,5 @@ export function createService(folder: string, workers: number, redisUrl: string 
 
   registerMetrics(cache);
   registerMetrics(limiter);
-  cache.on('tierDown', ({ error }) => console.warn(`A tier is down: ${error.message}`));
   return { db, cache, users, limiter };
 }

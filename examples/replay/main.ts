@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { resolve } from 'node:path';
 import { type Cache, createCache, memoryStore, TierkeepError } from 'tierkeep';
 import { type Flags, parseFlags, USAGE, UsageError } from './flags.js';
+import { Repeats } from './repeats.js';
 import { replay, type Traffic } from './replay.js';
 import { count, report } from './report.js';
 import { Shop } from './shop.js';
@@ -22,14 +23,19 @@ try {
   process.exitCode = explain(error);
 }
 
-async function run({ trace, max }: Flags): Promise<void> {
+async function run(flags: Flags): Promise<void> {
+  const { trace, max } = flags;
   const cache = await openCache(max, process.env.REDIS_URL);
   const shop = new Shop();
   try {
     const source = trace ?? `Zipf traffic over ${count(GENERATED.keys)} keys`;
     console.log(`Replaying ${source}, with up to ${count(max)} entries in memory.\n`);
-    const totals = await replay(trafficOf(trace), shop, cache, interrupt.signal);
-    console.log(report(totals, cache.stats()));
+    const notes: string[] = [];
+    const repeats = new Repeats();
+    const traffic = repeats.watch(trafficOf(flags, (note) => notes.push(note)));
+    const totals = await replay(traffic, shop, cache, interrupt.signal);
+    const parts = [report(totals, cache.stats()), ...notes, repeats.hint(flags)];
+    console.log(parts.filter((part) => part !== undefined).join('\n\n'));
   } finally {
     shop.close();
     await cache.clear();
@@ -44,7 +50,8 @@ async function openCache(max: number, redisUrl: string | undefined): Promise<Cac
     // The TTL cleans up after a run that is killed.
     stores.push(redisStore(redisUrl, { namespace: `replay-${randomUUID()}`, ttl: '1d' }));
   }
-  const cache = createCache({ stores });
+  // `ready()` and the report tell of failures, so there is no need for a warning too.
+  const cache = createCache({ stores }).on('error', () => {});
   try {
     await cache.ready({ timeout: '3s' });
     return cache;
@@ -54,9 +61,11 @@ async function openCache(max: number, redisUrl: string | undefined): Promise<Cac
   }
 }
 
-function trafficOf(trace: string | undefined): Traffic {
-  // npm runs scripts in the project's root, and says here where the user typed the command.
-  if (trace !== undefined) return readTrace(resolve(process.env.INIT_CWD ?? '', trace));
+function trafficOf({ trace, ...choice }: Flags, onNote: (note: string) => void): Traffic {
+  if (trace !== undefined) {
+    // npm runs scripts in the project's root, and says here where the user typed the command.
+    return readTrace(resolve(process.env.INIT_CWD ?? '', trace), { ...choice, onNote });
+  }
   const next = zipf({ keys: GENERATED.keys });
   const chunk = () => Array.from({ length: GENERATED.chunkSize }, () => `${next()}`);
   return Array.from({ length: GENERATED.chunks }, chunk);

@@ -1,9 +1,14 @@
 import { createReadStream } from 'node:fs';
 import { pipeline } from 'node:stream';
 import { createGunzip } from 'node:zlib';
+import { columnOf } from './columns.js';
+import { fieldOf } from './fields.js';
+import { type KeyChoice, LONGEST_KEY, TraceError } from './key-choice.js';
 
-/** In characters. It also bounds the memory that a file without line ends can take. */
-export const LONGEST_LINE = 4096;
+export { TraceError };
+
+/** For a line that holds more than its key. It bounds the memory that a file without line ends can take. */
+const LONGEST_RECORD = 1024 * 1024;
 const MOST_LOADED = 10_000_000;
 
 const LINE_END = /\r\n?|\n/;
@@ -19,17 +24,12 @@ const FILE_PROBLEMS: Record<string, string> = {
 
 type Bytes = AsyncIterable<Uint8Array>;
 
-/** A trace that cannot be used. The message names the file and the fix. */
-export class TraceError extends Error {
-  override name = 'TraceError';
-}
-
 /**
- * The keys of a trace, a few thousand at a time. A trace has one key a line, in UTF-8 or in UTF-16
+ * The keys of a trace, a few thousand at a time. A trace has one request a line, in UTF-8 or in UTF-16
  * with a byte-order mark, and may be gzipped. Blank lines and the space round a key are ignored.
  */
-export async function* readTrace(file: string): AsyncGenerator<string[]> {
-  yield* parseTrace(createReadStream(file), file);
+export async function* readTrace(file: string, choice?: KeyChoice): AsyncGenerator<string[]> {
+  yield* parseTrace(createReadStream(file), file, choice);
 }
 
 /** All keys of a trace, for a benchmark that must not read while it measures. */
@@ -45,20 +45,50 @@ export async function loadTrace(file: string, limit = MOST_LOADED): Promise<stri
 }
 
 /** `readTrace` for any stream. `name` is how errors refer to it. */
-export async function* parseTrace(bytes: Bytes, name: string): AsyncGenerator<string[]> {
-  let number = 0;
+export async function* parseTrace(
+  bytes: Bytes,
+  name: string,
+  choice: KeyChoice = {},
+): AsyncGenerator<string[]> {
   let found = false;
-  const keyOf = (line: string): string => {
-    number++;
-    const problem = problemOf(line);
-    if (problem === undefined) return line.trim();
-    throw new TraceError(`Line ${number} of ${name} ${problem}.`);
-  };
+  let skipped = 0;
+  for await (const cells of cellsOf(bytes, name, choice)) {
+    const keys = cells.filter((key) => key !== '');
+    skipped += cells.length - keys.length;
+    found ||= keys.length > 0;
+    if (keys.length > 0) yield keys;
+  }
+  if (found) {
+    if (skipped > 0) choice.onNote?.(`Lines that have no key, and were left out: ${skipped}.`);
+    return;
+  }
+  const chosen = choice.field ?? choice.column;
+  const problem =
+    chosen === undefined || skipped === 0
+      ? 'has no keys. A trace has one request a line'
+      : `has no keys in ${JSON.stringify(chosen)}. Choose another --${choice.field ? 'field' : 'column'}`;
+  throw new TraceError(`${name} ${problem}.`);
+}
+
+/** The key of each line that is not blank, or '' if it has none. */
+async function* cellsOf(bytes: Bytes, name: string, choice: KeyChoice): AsyncGenerator<string[]> {
+  const { column, field } = choice;
+  const lines = textLines(bytes, name, (field ?? column) ? LONGEST_RECORD : LONGEST_KEY);
+  if (field !== undefined) return yield* fieldOf(lines, name, field);
+  if (column !== undefined) return yield* columnOf(lines, name, { ...choice, column });
+  for await (const some of lines) yield some.map((line) => line.trim()).filter(Boolean);
+}
+
+async function* textLines(bytes: Bytes, name: string, longest: number): AsyncGenerator<string[]> {
+  let number = 0;
   try {
-    for await (const lines of linesOf(decoded(unzipped(bytes)))) {
-      const keys = lines.map(keyOf).filter((key) => key !== '');
-      found ||= keys.length > 0;
-      if (keys.length > 0) yield keys;
+    for await (const lines of linesOf(decoded(unzipped(bytes)), longest)) {
+      for (const line of lines) {
+        number++;
+        const problem = problemOf(line, longest);
+        if (problem !== undefined) throw new TraceError(`Line ${number} of ${name} ${problem}.`);
+      }
+      yield lines;
     }
   } catch (cause) {
     if (cause instanceof TraceError) throw cause;
@@ -66,15 +96,15 @@ export async function* parseTrace(bytes: Bytes, name: string): AsyncGenerator<st
     const problem = FILE_PROBLEMS[code] ?? `cannot be read: ${message}`;
     throw new TraceError(`${name} ${problem}.`, { cause });
   }
-  if (!found) throw new TraceError(`${name} has no keys. A trace has one key a line.`);
 }
 
-function problemOf(line: string): string | undefined {
-  if (NOT_TEXT.test(line.slice(0, LONGEST_LINE))) {
+function problemOf(line: string, longest: number): string | undefined {
+  if (NOT_TEXT.test(line.slice(0, longest))) {
     return `is not text: ${JSON.stringify(line.slice(0, 24))}. Save the trace as UTF-8, plain or gzipped`;
   }
-  if (line.length <= LONGEST_LINE) return undefined;
-  return `is longer than ${LONGEST_LINE} characters. A trace has one key a line`;
+  if (line.length <= longest) return undefined;
+  const fix = longest === LONGEST_KEY ? '. Choose the key in it with --column or --field' : '';
+  return `is longer than ${longest} characters. A trace has one request a line${fix}`;
 }
 
 async function* unzipped(source: Bytes): Bytes {
@@ -92,7 +122,7 @@ async function* decoded(source: Bytes): AsyncGenerator<string> {
 }
 
 /** Stops at a line that is too long, and gives what it has of it. */
-async function* linesOf(texts: AsyncIterable<string>): AsyncGenerator<string[]> {
+async function* linesOf(texts: AsyncIterable<string>, longest: number): AsyncGenerator<string[]> {
   let rest = '';
   let afterReturn = false;
   for await (const text of texts) {
@@ -102,7 +132,7 @@ async function* linesOf(texts: AsyncIterable<string>): AsyncGenerator<string[]> 
     afterReturn = text.endsWith('\r');
     rest = lines.pop() ?? '';
     yield lines;
-    if (rest.length > LONGEST_LINE) break;
+    if (rest.length > longest) break;
   }
   yield [rest];
 }

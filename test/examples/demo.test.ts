@@ -68,8 +68,13 @@ async function tour({ call, send, status, stop }, workers, kinds) {
   expect((await call('DELETE', '/cache')).status).toBe(204);
   await until(async () => (await status()).size === 0);
 
+  const before = (await status()).answers;
   const { calls, loads } = (await call('POST', '/stampede')).body;
   expect(calls).toBe(500 * workers);
+  const { answers } = await status();
+  expect(answers.loaded - before.loaded).toBe(loads);
+  expect(answers.shared - before.shared).toBe(499 * workers);
+  expect(answers.tiers.reduce((sum, hits) => sum + hits)).toBe(workers - loads);
   expect(await stop()).toEqual({ code: 0, left: [] });
   return loads;
 }
@@ -125,7 +130,8 @@ describeWith('chromium', "the demo's page", () => {
       until(async () => pattern.test(await page.textOf(selector)), 20_000);
 
     await shows('#connection', /^Live, from 1 worker$/);
-    await shows('#tiers', /Memory\s*up.*SQLite\s*up/s);
+    await shows('#legend', /Loaded from the database.*Shared a load.*SQLite\s*up.*Memory\s*up/s);
+    await shows('.figures', /^\s*Queries saved\s*[\d,]+ [\d.]+% of reads/);
     const drawn = `[...document.querySelectorAll('#chart .memory')].some((bar) => bar.getBBox().height > 0)`;
     await until(() => page.evaluate(drawn), 20_000);
 

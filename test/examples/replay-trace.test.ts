@@ -4,7 +4,8 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { LONGEST_LINE, loadTrace, parseTrace, TraceError } from '../../examples/replay/trace.js';
+import { LONGEST_KEY } from '../../examples/replay/key-choice.js';
+import { loadTrace, parseTrace, TraceError } from '../../examples/replay/trace.js';
 import { zipf } from '../../examples/replay/zipf.js';
 
 async function* chunksOf(bytes: Uint8Array, size: number) {
@@ -58,7 +59,7 @@ it('stops at an endless line, and closes its source', async () => {
       closed = true;
     }
   }
-  await expect(parseTrace(endless(), 'trace').next()).rejects.toThrow(`than ${LONGEST_LINE}`);
+  await expect(parseTrace(endless(), 'trace').next()).rejects.toThrow(`than ${LONGEST_KEY}`);
   expect(closed).toBe(true);
 });
 

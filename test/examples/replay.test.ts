@@ -55,6 +55,29 @@ it('counts the hits of an exact LRU on a trace', async () => {
 });
 
 it.each([
+  ['times.csv', (key, at) => `${1_700_000_000 + at},${key}`, '--column', '2'],
+  ['app.jsonl', (key, at) => JSON.stringify({ at, req: { url: key } }), '--field', 'req.url'],
+])('says that the lines of %s are unique, and names the flag', async (file, line, flag, value) => {
+  writeFileSync(join(folder, file), KEYS.map(line).join('\n'));
+  const flags = ['--trace', file, '--max', '50'];
+  const whole = await runScript(MAIN, flags, envWith());
+  expect(whole.stdout).toMatch(new RegExp(`Nearly every line is unique.*with ${flag}`, 's'));
+  const { stdout } = await runScript(MAIN, [...flags, flag, value], envWith());
+  expect(figures(stdout)).toMatchObject({ Requests: 2000, 'Hits in memory': lruHits(KEYS, 50) });
+  expect(stdout).not.toContain('unique');
+});
+
+it.each([
+  ['--trace=a --column=0', 'a number from 1'],
+  ['--trace=a --column=1 --field=a', 'not both'],
+  ['--column=1', 'need a --trace'],
+  ['--trace=a --delimiter=,', 'needs a --column'],
+  ['--trace=a --column=1 --delimiter=ab', 'one character'],
+])('refuses %s', (args, text) => {
+  expect(() => parseFlags(args.split(' '))).toThrow(text);
+});
+
+it.each([
   [['--help'], 0, 'stdout', 'Usage: npm start'],
   [['--maxx', '5'], 2, 'stderr', '--maxx'],
   [['--trace', 'none.txt'], 1, 'stderr', 'none.txt does not exist'],

@@ -1,7 +1,13 @@
 const INTERVAL = 500;
 const BARS = 60;
 const LOG_LINES = 4;
-const NAMES = { memory: 'Memory', redis: 'Redis', sqlite: 'SQLite', miss: 'Missed them all' };
+const NAMES = {
+  memory: 'Memory',
+  redis: 'Redis',
+  sqlite: 'SQLite',
+  shared: 'Shared a load',
+  loaded: 'Loaded from the database',
+};
 
 const byId = (id) => document.getElementById(id);
 const number = (value) => value?.toLocaleString('en') ?? '–';
@@ -25,11 +31,14 @@ async function call(method, path) {
 }
 
 function showFigures({ workers, hits, misses, queries, size, loads }) {
+  const reads = hits + misses;
+  // Without the cache, each read would be one query.
+  const saved = Math.max(0, reads - queries);
   const figures = {
     connection: `Live, from ${counted(workers, 'worker')}`,
-    ratio: hits + misses === 0 ? '–' : `${((100 * hits) / (hits + misses)).toFixed(1)}%`,
-    hits: number(hits),
-    misses: number(misses),
+    saved: number(saved),
+    share: reads === 0 ? '' : `${((100 * saved) / reads).toFixed(1)}% of reads`,
+    reads: number(reads),
     queries: number(queries),
     size: number(size),
     loads: `${number(loads.running)} / ${number(loads.queued)}`,
@@ -37,21 +46,22 @@ function showFigures({ workers, hits, misses, queries, size, loads }) {
   for (const [id, text] of Object.entries(figures)) byId(id).textContent = text;
 }
 
-function showTiers(series) {
-  const rows = series.map(({ kind, state, hits }) =>
+function showLegend(series) {
+  const rows = series.map(({ kind, state, reads }) =>
     element(
       'li',
       kind,
       NAMES[kind] ?? kind,
       state === undefined ? '' : element('span', state, state),
-      element('span', 'count', counted(hits, state === undefined ? 'read' : 'hit')),
+      element('span', 'count', number(reads)),
     ),
   );
-  byId('tiers').replaceChildren(...rows);
+  // In the order of a bar, from its top.
+  byId('legend').replaceChildren(...rows.reverse());
 }
 
 function showChart(series) {
-  if (last) bars.push(series.map(({ hits }, at) => Math.max(0, hits - (last[at]?.hits ?? 0))));
+  if (last) bars.push(series.map(({ reads }, at) => Math.max(0, reads - (last[at]?.reads ?? 0))));
   if (bars.length > BARS) bars.shift();
   last = series;
 
@@ -78,9 +88,14 @@ function showChart(series) {
 async function poll() {
   try {
     const status = await call('GET', 'cache-status');
-    const series = [...status.tiers, { kind: 'miss', hits: status.misses }];
+    const { tiers, shared, loaded } = status.answers;
+    const series = [
+      ...status.tiers.map((tier, at) => ({ ...tier, reads: tiers[at] })),
+      { kind: 'shared', reads: shared },
+      { kind: 'loaded', reads: loaded },
+    ];
     showFigures(status);
-    showTiers(series);
+    showLegend(series);
     showChart(series);
   } catch {
     byId('connection').textContent = 'The service does not answer';
