@@ -8,35 +8,50 @@ import {
   checkOptions,
   invalidOption,
 } from '../../support/validate.js';
+import type { StaleDefaults } from '../http/freshness.js';
 import { checkWrapOptions, wrapOptionsBut } from '../http/loads.js';
 import type { Audience } from '../http/sharing.js';
-import { isStored } from './stored.js';
+import {
+  readSharingRules,
+  SHARING_OPTIONS,
+  type SharingOptions,
+  type SharingRules,
+} from '../http/sharing-options.js';
+import { readStaleDefaults, wrapOptionsFor } from './header-rules.js';
+import { chosenTtls, isStored } from './stored.js';
 
 /** A handler runs once for a request, and `statuses` says whether a 404 is stored. */
 const UNAVAILABLE = ['retry', 'negativeTtl'] as const;
 
 /** The options of `wrap` that are not described here are passed on to it. */
 export interface CacheResponseOptions
-  extends Omit<
-    DefaultOptions,
-    'ttl' | 'tags' | 'shouldCache' | 'refreshThreshold' | (typeof UNAVAILABLE)[number]
-  > {
-  /** How long a response is fresh. A function sees its status and headers. Default: the cache's. */
-  ttl?: Duration | ((req: Request, res: Response) => Duration | undefined) | undefined;
-  /** A hit with less than this left runs the handler after it is answered. Default: the cache's. */
+  extends SharingOptions,
+    Omit<
+      DefaultOptions,
+      'ttl' | 'tags' | 'shouldCache' | 'refreshThreshold' | (typeof UNAVAILABLE)[number]
+    > {
+  /**
+   * How long a response is fresh. A function sees its status and headers. With `'headers'`, the
+   * response's `Cache-Control` and `Expires` decide, as in a shared cache (RFC 9111). Default: the cache's.
+   */
+  ttl?: Duration | 'headers' | ((req: Request, res: Response) => Duration | undefined) | undefined;
+  /** A hit with less than this left starts a refresh. Default: the cache's. */
   refreshThreshold?: Duration | undefined;
   /** Names by which `invalidateOn` and `invalidateTags` drop the response. Default: none. */
   tags?: readonly string[] | ((req: Request) => readonly string[]) | undefined;
   /**
-   * Requests with the same key share a response, even if they carry credentials. `undefined` leaves
-   * a request uncached. Default: `url`, which is the scheme, host, path and query.
+   * Requests with the same key share a response. `undefined` leaves a request uncached.
+   * Default: `url`, which is the scheme, host, path and query.
+   *
+   * **A key turns off the check for credentials**, so it must name the user if the response depends
+   * on one. To merge URLs or skip a cookie, use `ignoreQuery`, `sortQuery` or `ignoreCookies` instead.
    */
   key?: ((req: Request, url: string) => string | undefined) | undefined;
-  /** The response is the same for everyone, so `Authorization` and `Cookie` do not bypass the cache. Default: false. */
+  /** The response is the same for everyone, so credentials do not bypass the cache. Default: false. */
   public?: boolean | undefined;
   /** Sees the status and headers of a response that could be stored, and can refuse it. Default: all are stored. */
   shouldCache?: ((req: Request, res: Response) => boolean) | undefined;
-  /** The statuses to store, from 200 to 499 but for 206 and 304. Default: `[200]`. */
+  /** The statuses to store, from 200 to 499 but for 206 and 304. Default: `[200]`, or all of those with `ttl: 'headers'`. */
   statuses?: readonly number[] | undefined;
   /** A longer body is sent and not stored. Default: 1 MiB. */
   maxBodyBytes?: number | undefined;
@@ -52,6 +67,9 @@ export interface Settings {
   /** What every call of `wrap` is given. */
   readonly wrap: WrapOptions & { raw: true };
   readonly ttl: ((req: Request, res: Response) => Duration | undefined) | undefined;
+  /** Set only with `ttl: 'headers'`. */
+  readonly staleDefaults: StaleDefaults | undefined;
+  readonly rules: SharingRules;
   readonly tags: ((req: Request) => readonly string[]) | undefined;
   readonly key: CacheResponseOptions['key'];
   readonly audience: Audience;
@@ -65,8 +83,11 @@ export interface Settings {
 
 const KNOWN = [
   ...wrapOptionsBut(UNAVAILABLE),
+  ...SHARING_OPTIONS,
   ...['key', 'public', 'statuses', 'maxBodyBytes', 'maxBodyTime', 'cacheControl', 'allowReload'],
 ];
+
+const STORABLE_STATUSES = Array.from({ length: 300 }, (_, index) => 200 + index).filter(isStorable);
 
 export function readSettings(options: CacheResponseOptions): Settings {
   checkOptions(options, KNOWN, 'cacheResponse');
@@ -76,11 +97,16 @@ export function readSettings(options: CacheResponseOptions): Settings {
     key,
     public: isPublic = false,
     shouldCache,
-    statuses = [200],
+    statuses = ttl === 'headers' ? STORABLE_STATUSES : [200],
     maxBodyBytes = 1024 * 1024,
     maxBodyTime = 10_000,
     cacheControl,
     allowReload = false,
+    ignoreQuery,
+    sortQuery,
+    ignoreCookies,
+    vary,
+    credentialHeaders,
     ...passed
   } = options;
   if (typeof passed.refreshThreshold === 'function') {
@@ -88,13 +114,23 @@ export function readSettings(options: CacheResponseOptions): Settings {
   }
   const wrap = {
     ...passed,
-    ttl: typeof ttl === 'function' ? undefined : ttl,
+    ttl: typeof ttl === 'function' ? chosenTtl : ttl === 'headers' ? undefined : ttl,
     tags: typeof tags === 'function' ? undefined : tags,
   };
   checkWrapOptions(wrap, KNOWN, 'cacheResponse');
   if (typeof allowReload !== 'function') checkBoolean(allowReload, 'allowReload');
+  const staleDefaults = ttl === 'headers' ? readStaleDefaults(passed) : undefined;
   return {
-    wrap: { ...wrap, shouldCache: isStored, retry: false, negativeTtl: false, raw: true },
+    wrap: {
+      ...wrap,
+      ...(staleDefaults && wrapOptionsFor(staleDefaults)),
+      shouldCache: isStored,
+      retry: false,
+      negativeTtl: false,
+      raw: true,
+    },
+    staleDefaults,
+    rules: readSharingRules({ ignoreQuery, sortQuery, ignoreCookies, vary, credentialHeaders }),
     ttl: typeof ttl === 'function' ? ttl : undefined,
     tags: typeof tags === 'function' ? tags : undefined,
     key: key === undefined ? undefined : checkFunction(key, 'key'),
@@ -108,13 +144,21 @@ export function readSettings(options: CacheResponseOptions): Settings {
   };
 }
 
+function chosenTtl(value: unknown): number | undefined {
+  return isStored(value) ? chosenTtls.get(value) : undefined;
+}
+
+function isStorable(status: number): boolean {
+  const inRange = Number.isInteger(status) && status >= 200 && status < 500;
+  return inRange && status !== 206 && status !== 304;
+}
+
 function parseStatuses(statuses: unknown): Set<number> {
   if (!Array.isArray(statuses) || statuses.length === 0) {
     throw invalidOption('statuses', statuses, 'an array of one or more status codes');
   }
   for (const status of statuses) {
-    const inRange = Number.isInteger(status) && status >= 200 && status < 500;
-    if (inRange && status !== 206 && status !== 304) continue;
+    if (isStorable(status)) continue;
     throw invalidOption('Each of statuses', status, 'from 200 to 499, other than 206 and 304');
   }
   return new Set(statuses);

@@ -1,5 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { type Fields, textOf } from '../http/fields.js';
+import { resetStatusMessage } from './headers.js';
 
 const VALIDATORS = ['if-none-match', 'if-modified-since'];
 const BODY_HEADERS = ['Content-Type', 'Content-Length', 'Content-Encoding', 'Content-Language'];
@@ -20,15 +21,22 @@ export function restoreValidators(
   original: IncomingMessage['headers'],
 ): void {
   for (const name of VALIDATORS) {
-    if (original[name] !== undefined) req.headers[name] = original[name];
+    if (original[name] === undefined) delete req.headers[name];
+    else req.headers[name] = original[name];
   }
+}
+
+/** The request headers that ask a handler whether a response with `headers` has changed. */
+export function conditionsFor({ etag, 'last-modified': modified }: Fields) {
+  if (etag !== undefined) return { 'if-none-match': textOf(etag) };
+  return modified === undefined ? undefined : { 'if-modified-since': textOf(modified) };
 }
 
 /** Turns the response into a 304 if the client's copy is current (RFC 9110, section 13.2.2). */
 export function applyValidators(request: Fields, res: ServerResponse): boolean {
   if (res.statusCode !== 200 || !isCurrent(request, res)) return false;
   res.statusCode = 304;
-  res.statusMessage = '';
+  resetStatusMessage(res);
   for (const name of BODY_HEADERS) res.removeHeader(name);
   return true;
 }

@@ -1,5 +1,5 @@
 import type { ServerResponse } from 'node:http';
-import { type Fields, type FieldValue, textOf } from '../http/fields.js';
+import { type Fields, type FieldValue, membersOf, textOf } from '../http/fields.js';
 
 /** A copy that later changes to the response cannot reach. */
 export function copyHeaders(res: ServerResponse): Fields {
@@ -20,6 +20,20 @@ export function restoreHeaders(res: ServerResponse, headers: Fields): void {
     if (value === undefined || isSame(value, res.getHeader(name))) continue;
     res.setHeader(name, typeof value === 'object' ? [...value] : value);
   }
+}
+
+/** Adds to a header that is a list, unless it has that member already. */
+export function appendMember(res: ServerResponse, name: string, value: string): void {
+  const earlier = res.getHeader(name);
+  if (earlier === undefined) res.setHeader(name, value);
+  else if (!membersOf(earlier).includes(value.toLowerCase())) {
+    res.setHeader(name, `${textOf(earlier)}, ${value}`);
+  }
+}
+
+/** Lets Node choose the text for a new status. HTTP/2 has none, and warns when it is touched. */
+export function resetStatusMessage(res: ServerResponse): void {
+  if (res.req.httpVersionMajor !== 2) res.statusMessage = '';
 }
 
 export function isSame(one: FieldValue, other: FieldValue): boolean {

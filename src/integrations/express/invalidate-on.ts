@@ -4,7 +4,7 @@ import { parseTags } from '../../policy/policy.js';
 import { checkBoolean, checkOptions, invalidOption } from '../../support/validate.js';
 import { copyHeaders } from './headers.js';
 import { checkShape, type Middleware, middleware, type Next } from './middleware.js';
-import { Valve } from './valve.js';
+import { ResponseBuffer } from './response-buffer.js';
 
 export interface InvalidateOnOptions {
   /** The tags to invalidate. A function is called once the handler has answered. */
@@ -47,8 +47,8 @@ export function invalidateOn(
 function beforeSuccess(res: Response, next: Next, work: () => Promise<void>): void {
   const earlier = copyHeaders(res);
   let begun = false;
-  const valve = new Valve(res, (method) => {
-    if (res.statusCode >= 400 || (begun && method !== 'end') || valve.ended) return false;
+  const buffer = new ResponseBuffer(res, (method) => {
+    if (res.statusCode >= 400 || (begun && method !== 'end') || buffer.ended) return false;
     begun = true;
     // Later in this tick, when a handler that calls `writeHead` and then `end` has called both.
     queueMicrotask(() => workAndRelease().catch(fail));
@@ -56,17 +56,17 @@ function beforeSuccess(res: Response, next: Next, work: () => Promise<void>): vo
   });
 
   async function workAndRelease(): Promise<void> {
-    const endedBefore = valve.ended;
+    const endedBefore = buffer.ended;
     await work();
-    if (valve.ended && !endedBefore) await work();
-    valve.release();
+    if (buffer.ended && !endedBefore) await work();
+    buffer.release();
   }
 
   /** To report success would tell the client that it can read what it wrote. */
   function fail(error: unknown): void {
-    valve.replace(earlier, () => {
+    buffer.replace(earlier, () => {
       res.statusCode = 500;
-      if (valve.ended) next(error);
+      if (buffer.ended) next(error);
       else res.destroy();
     });
   }

@@ -1,17 +1,32 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import type { Request, Response } from 'express';
+import { parseTtl } from '../../support/duration.js';
 import { ignore } from '../../support/errors.js';
-import { startTimer } from '../../support/timers.js';
+import { soon, startTimer, unref } from '../../support/timers.js';
 import { invalidOption } from '../../support/validate.js';
 import { type Fields, textOf } from '../http/fields.js';
+import { ageOf, type Freshness, freshnessOf, initialAgeOf } from '../http/freshness.js';
 import { digest } from '../http/keys.js';
+import { ABORTED, handlerFailed } from '../http/loads.js';
 import { responseBar, varyOf } from '../http/sharing.js';
 import type { Settings } from './cache-options.js';
-import { applyValidators, hideValidators, restoreValidators } from './conditional.js';
+import {
+  applyValidators,
+  conditionsFor,
+  hideValidators,
+  restoreValidators,
+} from './conditional.js';
 import { absorbHead } from './headers.js';
 import { bytesOf, type Output, outputOf, setOutput } from './output.js';
 import { offerCacheControl, report } from './replay.js';
-import { editsSince, FORMAT, type Outcome, type StoredResponse, variantFor } from './stored.js';
+import {
+  chosenTtls,
+  editsSince,
+  FORMAT,
+  type Outcome,
+  type StoredResponse,
+  variantFor,
+} from './stored.js';
 
 /** One run of the handler, as the recorder needs to know it. */
 export interface Run {
@@ -20,22 +35,20 @@ export interface Run {
   readonly settings: Settings;
   /** The headers that earlier middleware set. */
   readonly earlier: Fields;
-  /** Request headers that the response is known to depend on, whether or not it says so. */
-  readonly vary: readonly string[];
   /** Why the handler runs, as `Cache-Status` says it. */
   readonly reason: string;
-  /** Called with the response's headers, if they show that it can be shared. */
-  accepted(): void;
   /** Called as soon as the outcome is known, which can be long before the response ends. */
   settle(outcome: Outcome): void;
-  /** Called instead for a 5xx, or with what one of the user's functions threw. */
-  fail(statusOrError: unknown): void;
+  /** Called instead for a 5xx, or if one of the user's functions throws. */
+  fail(error: unknown): void;
 }
 
-type Head = Pick<StoredResponse, 'status' | 'headers' | 'vary'> & { etag: string; length: string };
+type Head = Omit<StoredResponse, 'format' | 'body' | 'created' | 'variant'> & { length: string };
 
 /** Copies a response as it goes to its client. It delays nothing. */
-export class Recorder {
+export class ResponseRecorder {
+  /** True once something else has taken the response over. */
+  abandoned = false;
   readonly #run: Run;
   readonly #output: Output;
   /** As the request arrived: later middleware is free to change its headers. */
@@ -46,7 +59,8 @@ export class Recorder {
   #head: Head | undefined;
   #ended = false;
   #writing = false;
-  #abandoned = false;
+  #ttl: number | undefined;
+  #freshness: Freshness | undefined;
   #timer: NodeJS.Timeout | undefined;
 
   constructor(run: Run) {
@@ -60,19 +74,20 @@ export class Recorder {
       write: (...args) => this.#write('write', args),
       end: (...args) => this.#write('end', args),
     });
-    res.once('close', () => this.#giveUp('aborted'));
+    // Not at once: serverless-http emits `close` inside `end`, before its chunk is recorded.
+    res.once('close', () => soon(() => this.#giveUp(ABORTED)));
   }
 
   /** Leaves the request and the response as they would be without it. */
   abandon(): void {
-    this.#abandoned = true;
+    this.abandoned = true;
     restoreValidators(this.#run.req, this.#request);
     this.#giveUp('nested');
   }
 
   #writeHead(args: unknown[]): unknown {
     const { req, res, settings, reason } = this.#run;
-    if (res.headersSent || this.#abandoned) return this.#output.writeHead.apply(res, args);
+    if (res.headersSent || this.abandoned) return this.#output.writeHead.apply(res, args);
     absorbHead(res, args);
     const refusal = this.#judge();
     const head = refusal === undefined ? this.#readHead() : undefined;
@@ -89,12 +104,17 @@ export class Recorder {
   /** Why the response cannot be shared, if its headers show that. */
   #judge(): string | undefined {
     const { req, res, settings } = this.#run;
-    if (res.statusCode >= 500) this.#fail(res.statusCode);
+    if (res.statusCode >= 500) this.#fail(handlerFailed(res.statusCode));
     if (!settings.statuses.has(res.statusCode)) return 'status';
     const bar = responseBar(res.getHeaders());
     if (bar !== undefined) return bar;
     if (res.hasHeader('trailer')) return 'trailers';
     if (Number(res.getHeader('content-length')) > settings.maxBodyBytes) return 'too-large';
+    if (settings.staleDefaults !== undefined) {
+      const headers = { 'cache-control': settings.cacheControl, ...res.getHeaders() };
+      this.#freshness = freshnessOf(res.statusCode, headers, settings.staleDefaults);
+      if (this.#freshness === undefined) return 'no-freshness';
+    }
     try {
       const verdict: unknown = settings.shouldCache ? settings.shouldCache(req, res) : true;
       if (verdict instanceof Promise) {
@@ -102,7 +122,8 @@ export class Recorder {
         throw invalidOption('The result of shouldCache', verdict, 'a boolean (it cannot be async)');
       }
       if (!verdict) return 'declined';
-      this.#run.accepted();
+      const ttl = settings.ttl?.(req, res) ?? undefined;
+      if (ttl !== undefined) this.#ttl = parseTtl(ttl, 'The result of the ttl function');
       return undefined;
     } catch (error) {
       this.#fail(error);
@@ -111,13 +132,23 @@ export class Recorder {
   }
 
   #readHead(): Head {
-    const { res, earlier, vary } = this.#run;
+    const { res, earlier } = this.#run;
+    const given = res.getHeaders();
+    const freshness = this.#freshness;
+    const age = freshness ? initialAgeOf(given) : ageOf(given);
+    const conditions = freshness && res.statusCode === 200 ? conditionsFor(given) : undefined;
+    const headers = editsSince(earlier, res);
+    // Caches further on work out the response's lifetime from its `Date`.
+    if (freshness && given.date !== undefined) headers.push(['set', 'Date', textOf(given.date)]);
     return {
       status: res.statusCode,
-      headers: editsSince(earlier, res),
-      vary: [...vary, ...varyOf(earlier), ...varyOf(res.getHeaders())],
-      etag: textOf(res.getHeader('etag')),
-      length: textOf(res.getHeader('content-length')),
+      headers,
+      vary: [...varyOf(earlier), ...varyOf(given)],
+      etag: textOf(given.etag),
+      length: textOf(given['content-length']),
+      ...(age > 0 && { age }),
+      ...(freshness && { freshness }),
+      ...(conditions && { conditions }),
     };
   }
 
@@ -135,7 +166,7 @@ export class Recorder {
     const late = varyOf(sent).filter((name) => name !== 'accept-encoding');
     this.#head = { ...head, vary: [...new Set([...head.vary, ...late])].sort() };
     if (this.#ended) this.#finish();
-    else this.#timer = startTimer(() => this.#giveUp('too-slow'), settings.maxBodyTime).unref();
+    else this.#timer = unref(startTimer(() => this.#giveUp('too-slow'), settings.maxBodyTime));
   }
 
   #write(method: 'write' | 'end', args: unknown[]): unknown {
@@ -176,22 +207,24 @@ export class Recorder {
     const body = Buffer.allocUnsafeSlow(this.#size);
     chunks.reduce((offset, chunk) => offset + chunk.copy(body, offset), 0);
     this.#stop();
-    this.#run.settle({
+    const stored: StoredResponse = {
       format: FORMAT,
       ...head,
       body,
       etag: etag || `W/"${digest(body)}"`,
       created: Date.now(),
       variant: variantFor(head.vary, this.#request),
-    });
+    };
+    if (this.#ttl !== undefined) chosenTtls.set(stored, this.#ttl);
+    this.#run.settle(stored);
   }
 
   #giveUp(unshared: string): void {
     if (this.#stop()) this.#run.settle({ unshared });
   }
 
-  #fail(statusOrError: unknown): void {
-    if (this.#stop()) this.#run.fail(statusOrError);
+  #fail(error: unknown): void {
+    if (this.#stop()) this.#run.fail(error);
   }
 
   /** Says whether it was still recording. */

@@ -1,6 +1,7 @@
 import type { ServerResponse } from 'node:http';
-import { type Fields, membersOf, textOf } from '../http/fields.js';
+import { type Fields, textOf } from '../http/fields.js';
 import { applyValidators } from './conditional.js';
+import { appendMember } from './headers.js';
 import type { StoredResponse } from './stored.js';
 
 /** What the cache did with a request, as `X-Cache` says it. */
@@ -27,24 +28,21 @@ export function replay(
   cacheControl: string | undefined,
 ): void {
   res.statusCode = stored.status;
-  for (const [action, name, value] of stored.headers) {
-    if (action === 'remove') res.removeHeader(name);
-    else if (action === 'append') append(res, name, textOf(value));
-    // Node keeps the array that it is given, and adds to it in place.
-    else res.setHeader(name, typeof value === 'string' ? value : [...value]);
-  }
+  applyEdits(stored.headers, res);
   offerCacheControl(res, cacheControl);
   res.setHeader('ETag', stored.etag);
-  res.setHeader('Age', `${Math.max(0, Math.floor((Date.now() - stored.created) / 1000))}`);
+  const resident = Math.max(0, Math.floor((Date.now() - stored.created) / 1000));
+  res.setHeader('Age', `${(stored.age ?? 0) + resident}`);
   const hasBody = !applyValidators(request, res) && stored.status !== 204;
   if (hasBody) res.setHeader('Content-Length', `${stored.body.length}`);
   res.end(hasBody && res.req.method !== 'HEAD' ? stored.body : undefined);
 }
 
-function append(res: ServerResponse, name: string, value: string): void {
-  const earlier = res.getHeader(name);
-  if (earlier === undefined) res.setHeader(name, value);
-  else if (!membersOf(earlier).includes(value.toLowerCase())) {
-    res.setHeader(name, `${textOf(earlier)}, ${value}`);
+export function applyEdits(edits: StoredResponse['headers'], res: ServerResponse): void {
+  for (const [action, name, value] of edits) {
+    if (action === 'remove') res.removeHeader(name);
+    else if (action === 'append') appendMember(res, name, textOf(value));
+    // Node keeps the array that it is given, and adds to it in place.
+    else res.setHeader(name, typeof value === 'string' ? value : [...value]);
   }
 }

@@ -1,6 +1,8 @@
 import type { ServerResponse } from 'node:http';
 import { type Fields, type FieldValue, membersOf, textOf } from '../http/fields.js';
+import type { Freshness } from '../http/freshness.js';
 import { digest } from '../http/keys.js';
+import type { Unshared } from '../http/loads.js';
 import { variantOf } from '../http/sharing.js';
 import { isSame } from './headers.js';
 
@@ -26,14 +28,17 @@ export interface StoredResponse {
   /** The request headers that select it, and a hash of the values that they had. */
   readonly vary: readonly string[];
   readonly variant: string;
-}
-
-/** What a load gives in place of a response that others may not have. It is never stored. */
-export interface Unshared {
-  readonly unshared: string;
+  /** The seconds that it had spent in other caches by then, if any. */
+  readonly age?: number;
+  /** With `ttl: 'headers'`: how long it may be used, and the request headers that revalidate it. */
+  readonly freshness?: Freshness;
+  readonly conditions?: Readonly<Record<string, string | undefined>>;
 }
 
 export type Outcome = StoredResponse | Unshared;
+
+/** What the route's `ttl` function gave for a response, which may be that of a refresh request. */
+export const chosenTtls = new WeakMap<object, number>();
 
 /** These belong to one connection or one request, or are worked out for each answer. */
 const NEVER_STORED = new Set([

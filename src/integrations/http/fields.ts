@@ -4,6 +4,9 @@ export type FieldValue = string | number | readonly string[] | undefined;
 /** Headers by lower-case name: `request.headers`, or what `response.getHeaders()` returns. */
 export type Fields = Readonly<Record<string, FieldValue>>;
 
+/** Up to the next comma that is not in quotes. A quote that is never closed is a plain character. */
+const DIRECTIVE = /(?:"[^"]*"|[^,])+/g;
+
 /** All the lines of a header as one. */
 export function textOf(value: FieldValue): string {
   return typeof value === 'object' ? value.join(', ') : String(value ?? '');
@@ -18,9 +21,9 @@ export function membersOf(value: FieldValue): string[] {
 /** The directives of a `Cache-Control` header. One without an argument maps to `''`. */
 export function directivesOf(value: FieldValue): Map<string, string> {
   const directives = new Map<string, string>();
-  for (const member of membersOf(value)) {
-    const [name = '', argument = ''] = member.split('=', 2);
-    if (!directives.has(name.trim())) directives.set(name.trim(), argument.replaceAll('"', ''));
+  for (const member of textOf(value).toLowerCase().match(DIRECTIVE) ?? []) {
+    const [name = '', argument = ''] = member.split('=', 2).map((part) => part.trim());
+    if (!directives.has(name)) directives.set(name, argument.replaceAll('"', ''));
   }
   return directives;
 }

@@ -40,7 +40,7 @@ describe.each(VERSIONS)('stale responses on %s', (_, express) => {
     expect(handler).toHaveBeenCalledOnce();
   });
 
-  it('are refreshed with the request as it was, and earlier middleware runs once', async () => {
+  it('are refreshed by a copy of the request, which passes earlier middleware too', async () => {
     const context = new AsyncLocalStorage();
     const logged = [];
     const { handler, send, refreshed } = await expired(REVALIDATE, (req, res, next) => {
@@ -53,7 +53,8 @@ describe.each(VERSIONS)('stale responses on %s', (_, express) => {
     });
     expect((await send('/7', { trace: 't1', 'if-none-match': '*' })).status).toBe(304);
     await refreshed;
-    expect(logged).toEqual([200, 304]);
+    await until(() => logged.length === 3);
+    expect(logged).toEqual([200, 304, 200]);
     expect(JSON.parse((await send('/7')).text)).toEqual(['7', '127.0.0.1', 'ada', 't1', false]);
   });
 

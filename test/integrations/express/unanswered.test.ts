@@ -43,13 +43,13 @@ describe.each(VERSIONS)('a run that does not answer, on %s', (_, express) => {
     await Promise.all([closed, refreshed()]);
   });
 
-  it('is given up if it is a refresh that waits for a client to take its answer', async () => {
-    const { cache, handler, check, expire, pipelined, refreshed } = await site();
+  it('does not hold up the refresh for a request that is queued behind it', async () => {
+    const { cache, handler, expire, pipelined, send } = await site();
     await expire();
+    const refreshed = new Promise((resolve) => cache.once('refresh', resolve));
     pipelined();
-    await until(() => cache.stats().loads.running === 1);
-    check();
-    await refreshed();
+    await refreshed;
+    expect(await send('/')).toMatchObject({ cache: 'HIT', text: 'new' });
     expect(handler).toHaveBeenCalledOnce();
   });
 

@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http';
 import { toError } from '../../support/errors.js';
 import type { Fields } from '../http/fields.js';
-import { absorbHead, copyHeaders, restoreHeaders } from './headers.js';
+import { absorbHead, copyHeaders, resetStatusMessage, restoreHeaders } from './headers.js';
 import { type Output, type OutputMethod, outputOf, setOutput } from './output.js';
 
 /** Past this, a held `write` asks its caller to wait for `drain`. */
@@ -15,7 +15,7 @@ interface Held {
 }
 
 /** Can stop a response on its way out, and then either let it go on or send another in its place. */
-export class Valve {
+export class ResponseBuffer {
   /** Whether the handler has called `end`. */
   ended = false;
   readonly #res: ServerResponse;
@@ -24,7 +24,7 @@ export class Valve {
   #held: Held | undefined;
   #replaced = false;
 
-  /** `shouldHold` is asked before each call that would send something, while the valve is open. */
+  /** `shouldHold` is asked before each call that would send something, unless one is held already. */
   constructor(res: ServerResponse, shouldHold: (method: OutputMethod) => boolean) {
     this.#res = res;
     this.#output = outputOf(res);
@@ -44,7 +44,7 @@ export class Valve {
   /** Sends what was held, as it was when it was held. */
   release(): void {
     const res = this.#res;
-    const held = this.#open();
+    const held = this.#take();
     if (held === undefined) return;
     try {
       if (!res.headersSent) {
@@ -62,7 +62,7 @@ export class Valve {
   /** Drops what was held and all that follows it. `send` answers in its place, from `headers`. */
   replace(headers: Fields, send: () => void): void {
     const res = this.#res;
-    const held = this.#open();
+    const held = this.#take();
     this.#replaced = true;
     for (const [, args] of held?.calls ?? []) acknowledge(args);
     if (res.headersSent) {
@@ -70,7 +70,7 @@ export class Valve {
       return;
     }
     restoreHeaders(res, headers);
-    res.statusMessage = '';
+    resetStatusMessage(res);
     // Later middleware, such as compression, has already begun on the response that is dropped.
     const { write, end } = outputOf(res);
     setOutput(res, this.#output);
@@ -107,7 +107,7 @@ export class Valve {
     return this.#held.size < HIGH_WATER_MARK;
   }
 
-  #open(): Held | undefined {
+  #take(): Held | undefined {
     const held = this.#held;
     this.#held = undefined;
     Reflect.deleteProperty(this.#res, 'headersSent');

@@ -1,0 +1,130 @@
+import type { Request, Response } from 'express';
+import type { CacheView } from '../../cache/view.js';
+import type { LoadContext, RawEntry, WrapOptions } from '../../policy/options.js';
+import { toError } from '../../support/errors.js';
+import { ABORTED, codeOf, HANDLER_FAILED, isRefusal, isUnshared } from '../http/loads.js';
+import { asksForReload } from '../http/sharing.js';
+import { wrapRoute } from '../http/wrap-route.js';
+import type { Settings } from './cache-options.js';
+import { urlTagOf } from './header-rules.js';
+import type { Next } from './middleware.js';
+import { replay, report } from './replay.js';
+import { RELOAD, RouteHandler } from './route-handler.js';
+import { isStored, type StoredResponse, variantFor } from './stored.js';
+
+/** The part of a cache or a namespace that responses need. `ttl: 'headers'` needs `invalidateTags`. */
+export type ResponseCache = Pick<CacheView, 'wrap' | 'getEntry'> &
+  Partial<Pick<CacheView, 'invalidateTags'>>;
+
+/** Another variant or an aborted load leads to another lookup. Past this, the handler just runs. */
+const MAX_LOOKUPS = 4;
+
+/**
+ * One request's way through the cache.
+ *
+ * What a response varies on is known only once there is one. So the URL's key holds whichever
+ * variant came first, and a request that this one does not suit goes on to a key of its own.
+ */
+export class CachedRequest {
+  readonly handler: RouteHandler;
+  readonly #req: Request;
+  readonly #res: Response;
+  readonly #settings: Settings;
+  readonly #arrived = Date.now();
+
+  constructor(req: Request, res: Response, next: Next, settings: Settings) {
+    this.handler = new RouteHandler(req, res, next, settings);
+    this.#req = req;
+    this.#res = res;
+    this.#settings = settings;
+  }
+
+  /** Never rejects. */
+  async serve(cache: ResponseCache, routeKey: string): Promise<void> {
+    const { handler } = this;
+    const request = this.#req;
+    let key = routeKey;
+    let reason = 'fwd=uri-miss';
+    const load = (context: LoadContext) => handler.load(context, reason);
+    try {
+      let options = this.#wrapOptions();
+      if (options.forceRefresh) reason = RELOAD;
+      for (let lookups = 0; lookups < MAX_LOOKUPS; lookups++) {
+        const { value, expires } = await (request.method === 'HEAD'
+          ? peek(cache, key)
+          : wrapRoute({ cache, key, routeKey, options, request, load }));
+        // A handler that runs answers its own client, unless it fails and a stale response can.
+        if (handler.started && !(await handler.failed)) return;
+        if (!handler.started && handler.isTooLate) return;
+
+        if (!isStored(value)) {
+          const isForeign = value !== undefined && !isUnshared(value);
+          if (isForeign) options = { ...options, forceRefresh: true };
+          else if (value?.unshared !== ABORTED) break;
+          continue;
+        }
+        const variant = variantFor(value.vary, request.headers);
+        if (variant !== value.variant) {
+          key = `${routeKey}#vary:${variant}`;
+          reason = 'fwd=vary-miss';
+        } else if (this.#mayUse(value, expires)) {
+          return this.#answer(value, expires);
+        } else {
+          if (handler.started || request.method === 'HEAD') break;
+          options = { ...options, forceRefresh: true };
+          reason = 'fwd=stale';
+        }
+      }
+    } catch (error) {
+      // Another request's 5xx is not shared: this one gets its own try.
+      if (!handler.started && codeOf(error) !== HANDLER_FAILED) {
+        if (isRefusal(error)) this.#res.statusCode = 503;
+        return handler.refuse(toError(error));
+      }
+    }
+    handler.proceed(reason);
+  }
+
+  #wrapOptions(): WrapOptions {
+    const { wrap, tags, allowReload, staleDefaults, rules } = this.#settings;
+    const req = this.#req;
+    const forceRefresh = allowReload(req) === true && asksForReload(req.headers);
+    if (tags === undefined && staleDefaults === undefined && !forceRefresh) return wrap;
+    const own = tags === undefined ? wrap.tags : tags(req);
+    // Anything but a list is left for `wrap` to refuse.
+    const addsUrl = staleDefaults !== undefined && (own === undefined || Array.isArray(own));
+    return { ...wrap, forceRefresh, tags: addsUrl ? [...(own ?? []), urlTagOf(req, rules)] : own };
+  }
+
+  /** `wrap` has applied the route's stale windows. A response with windows of its own can be stricter. */
+  #mayUse({ freshness, created }: StoredResponse, expires: number | undefined): boolean {
+    if (freshness === undefined || created > this.#arrived) return true;
+    const now = Date.now();
+    const staleFor = now - created - freshness.freshFor;
+    if (staleFor < freshness.staleWhileRevalidate) return true;
+    // `wrap` gives an expired entry only in place of a load that failed or took too long.
+    const afterFailure = this.handler.started || (expires !== undefined && expires <= now);
+    return afterFailure && staleFor < freshness.staleIfError;
+  }
+
+  #answer(stored: StoredResponse, expires = Infinity): void {
+    const res = this.#res;
+    const { freshness, created } = stored;
+    const left = (freshness ? created + freshness.freshFor : expires) - Date.now();
+    const verdict = left > 0 ? 'HIT' : 'STALE';
+    const ttl = left === Infinity ? '' : `; ttl=${Math.floor(left / 1000)}`;
+    this.handler.answerWith((failure) => {
+      if (failure !== undefined) report(res, verdict, `fwd=stale; fwd-status=${failure}${ttl}`);
+      else if (created > this.#arrived) report(res, 'HIT', 'fwd=miss; collapsed');
+      else report(res, verdict, `hit${ttl}`);
+      replay(stored, this.#req.headers, res, this.#settings.cacheControl);
+    });
+  }
+}
+
+/** A HEAD request reads the cache and never fills it, because its handler need not write a body. */
+async function peek(cache: ResponseCache, key: string): Promise<RawEntry<unknown>> {
+  const entry = await cache.getEntry(key);
+  if (isStored(entry?.value)) return { value: entry.value, expires: entry.expires };
+  return { value: { unshared: 'head' }, expires: undefined };
+}
