@@ -18,12 +18,14 @@ import { limiter } from './limiter/index.js';
 import { loader } from './loader/index.js';
 import { memory } from './memory/index.js';
 import { outage } from './outage/index.js';
+import { service } from './service/index.js';
 import { soak } from './soak/index.js';
 import { speed } from './speed/index.js';
 
 const BENCHMARKS = new Map<string, Benchmark>(
   Object.entries({
     speed,
+    service,
     outage,
     fleet,
     loader,

@@ -1,12 +1,14 @@
 // The floor: lru-cache and the Redis client by hand, with no coalescing and no guarantees.
-import { createClient } from '@keyv/redis';
+import { createClient, createCluster } from '@keyv/redis';
 import { LRUCache } from 'lru-cache';
 import { type Setups, TTL } from './contender.js';
 
 export const setups: Setups = {
-  async default({ max, url }) {
+  async default({ max, url, isCluster }) {
     const memory = max ? new LRUCache<string, object>({ max, ttl: TTL }) : undefined;
-    const redis = url ? await createClient({ url }).connect() : undefined;
+    const open = (url: string) =>
+      isCluster ? createCluster({ rootNodes: [{ url }] }) : createClient({ url });
+    const redis = url ? await open(url).connect() : undefined;
 
     async function get(key: string): Promise<unknown> {
       return memory?.get(key) ?? JSON.parse((await redis?.get(key)) ?? 'null') ?? undefined;

@@ -1,7 +1,7 @@
 import { BentoCache, bentostore } from 'bentocache';
 import { memoryDriver } from 'bentocache/drivers/memory';
 import { redisBusDriver, redisDriver } from 'bentocache/drivers/redis';
-import { Redis, type RedisOptions } from 'ioredis';
+import { Cluster, Redis, type RedisOptions } from 'ioredis';
 import { type Contender, type Setup, type Setups, STORE_TIMEOUT, TTL } from './contender.js';
 
 interface Choices {
@@ -11,15 +11,21 @@ interface Choices {
   l2CircuitBreakerDuration?: number;
 }
 
-async function open({ max, url }: Setup, choices: Choices): Promise<Contender> {
+async function open({ max, url, isCluster }: Setup, choices: Choices): Promise<Contender> {
   const { serialize, bus, client, l2CircuitBreakerDuration } = choices;
   const store = bentostore();
   if (max) store.useL1Layer(memoryDriver({ maxItems: max, serialize }));
   if (url) {
     const { hostname, port } = new URL(url);
     const address = { host: hostname, port: Number(port) };
-    const connection = new Redis({ ...address, ...client, lazyConnect: true });
-    await connection.on('error', () => {}).connect();
+    const connection = isCluster
+      ? new Cluster([address], {
+          enableAutoPipelining: client?.enableAutoPipelining,
+          lazyConnect: true,
+        })
+      : new Redis({ ...address, ...client, lazyConnect: true });
+    connection.on('error', () => {});
+    await connection.connect();
     store.useL2Layer(redisDriver({ connection }));
     if (bus && max) store.useBus(redisBusDriver({ connection: { ...address, ...client } }));
   }
@@ -41,6 +47,8 @@ export const setups: Setups = {
   // Pipelining slows a lone caller. There the README's set-up is the faster one.
   fastest: (setup) =>
     open(setup, { serialize: false, bus: false, client: { enableAutoPipelining: true } }),
+
+  unpipelined: (setup) => open(setup, { serialize: false, bus: false }),
 
   resilient: (setup) =>
     open(setup, {

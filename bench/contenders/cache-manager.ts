@@ -21,11 +21,11 @@ export const setups: Setups = {
   readme: async ({ max, url }) =>
     open(url ? [boundedMemory(max), await readmeRedis(url)] : [new Keyv()]),
 
-  fastest: async ({ max, url }) =>
-    open([max ? mapKeyv() : undefined, url ? await fastestRedis(url) : undefined]),
+  fastest: async ({ max, url, isCluster }) =>
+    open([max ? mapKeyv() : undefined, url ? await fastestRedis(url, isCluster) : undefined]),
 
-  'non-blocking': async ({ max, url }) =>
-    open([max ? mapKeyv() : undefined, url ? await fastestRedis(url) : undefined], {
+  'non-blocking': async ({ max, url, isCluster }) =>
+    open([max ? mapKeyv() : undefined, url ? await fastestRedis(url, isCluster) : undefined], {
       nonBlocking: true,
     }),
 

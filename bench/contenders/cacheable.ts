@@ -4,12 +4,15 @@ import { type Contender, type Setup, type Setups, TTL } from './contender.js';
 import { fastestRedis, mapKeyv, nonBlockingRedis, readmeRedis } from './keyv.js';
 
 async function open(
-  { max, url }: Setup,
+  { max, url, isCluster }: Setup,
   memory: (max: number) => Keyv,
-  redis: (url: string) => Promise<Keyv>,
+  redis: (url: string, isCluster?: boolean) => Promise<Keyv>,
   options: CacheableOptions = {},
 ): Promise<Contender> {
-  const [primary, secondary] = [...(max ? [memory(max)] : []), ...(url ? [await redis(url)] : [])];
+  const [primary, secondary] = [
+    ...(max ? [memory(max)] : []),
+    ...(url ? [await redis(url, isCluster)] : []),
+  ];
   const cache = new Cacheable({ primary, secondary, ttl: TTL, ...options });
   cache.on('error', () => {});
   return {

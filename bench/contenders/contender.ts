@@ -4,6 +4,8 @@ export interface Setup {
   readonly max?: number | undefined;
   /** The Redis tier. Without it there is none. */
   readonly url?: string | undefined;
+  /** Whether `url` is one node of a Redis Cluster. */
+  readonly isCluster?: boolean | undefined;
 }
 
 /** One cache library behind the calls that the benchmarks make, each a single step away. */

@@ -1,5 +1,5 @@
 // The stores that cache-manager and cacheable have in common.
-import KeyvRedis, { createKeyv, createKeyvNonBlocking } from '@keyv/redis';
+import KeyvRedis, { createCluster, createKeyv, createKeyvNonBlocking } from '@keyv/redis';
 import { Keyv } from 'keyv';
 
 /** The fastest Keyv there is: an unbounded Map, with no serializer and no key prefix. */
@@ -19,7 +19,11 @@ async function connected(keyv: Keyv): Promise<Keyv> {
 export const readmeRedis = (url: string) => connected(new Keyv({ store: new KeyvRedis(url) }));
 
 /** Without the two key prefixes. */
-export const fastestRedis = (url: string) => connected(createKeyv(url));
+export function fastestRedis(url: string, isCluster = false): Promise<Keyv> {
+  // `createKeyv` hands its argument to the adapter, which takes a cluster. Only its type does not.
+  const target = isCluster ? (createCluster({ rootNodes: [{ url }] }) as never) : url;
+  return connected(createKeyv(target));
+}
 
 /** What @keyv/redis offers against outages. */
 export const nonBlockingRedis = (url: string) => connected(createKeyvNonBlocking(url));

@@ -4,11 +4,12 @@ import { type Contender, type Setup, type Setups, TTL } from './contender.js';
 
 /** Every option is at its default, so leases, the broadcast and the deadlines are all on. */
 export async function openTierkeep(
-  { max, url }: Omit<Setup, 'contender'>,
+  { max, url, isCluster }: Omit<Setup, 'contender'>,
   memory: MemoryStoreOptions = {},
 ): Promise<Cache> {
   const local = max ? [memoryStore({ max, ...memory })] : [];
-  const cache = createCache({ stores: url ? [...local, redisStore(url)] : local });
+  const shared = url ? [redisStore(isCluster ? { rootNodes: [{ url }] } : url)] : [];
+  const cache = createCache({ stores: [...local, ...shared] });
   await cache.ready();
   return cache;
 }
@@ -26,10 +27,11 @@ export const setups: Setups = {
   default: async (setup) => adapt(await openTierkeep(setup)),
   tinylfu: async (setup) => adapt(await openTierkeep(setup, { policy: 'tinylfu' })),
 
-  /** What someone gets who changes the import and keeps cache-manager's fastest store. */
-  async keyv() {
-    const { mapKeyv } = await import('./keyv.js');
-    return adapt(createCache({ stores: [mapKeyv()] }));
+  /** What someone gets who changes the import and keeps cache-manager's fastest stores. */
+  async keyv({ max, url }) {
+    const { fastestRedis, mapKeyv } = await import('./keyv.js');
+    const stores = [...(max ? [mapKeyv()] : []), ...(url ? [await fastestRedis(url)] : [])];
+    return adapt(createCache({ stores }));
   },
 
   async tagged(setup) {

@@ -1,9 +1,9 @@
 import { until } from '../../test/support/async.js';
 import type { RedisServer } from '../../test/support/servers.js';
-import type { Benchmarking } from '../harness/benchmark.js';
+import type { BenchContext } from '../harness/benchmark.js';
 import { bytes, count, duration, figure, sum } from '../harness/numbers.js';
 import { readStats, redisCpuTime, resetStats } from '../harness/redis-stats.js';
-import { onStage, type Stage } from '../harness/stage.js';
+import { type Testbed, withTestbed } from '../harness/testbed.js';
 import type { Worker } from '../harness/workers.js';
 import type { create } from './broadcast-worker.js';
 
@@ -46,10 +46,10 @@ async function measure(
 
 type Cost = Awaited<ReturnType<typeof measure>>;
 
-async function measureAll(stage: Stage, { fleets, rates, ms }: typeof FULL): Promise<Cost[]> {
-  const redis = await stage.redis();
+async function measureAll(testbed: Testbed, { fleets, rates, ms }: typeof FULL): Promise<Cost[]> {
+  const redis = await testbed.redis();
   const config = { contender: 'tierkeep', max: 10_000, url: redis.url };
-  const start = () => stage.worker<typeof create>('fleet/broadcast-worker', config);
+  const start = () => testbed.worker<typeof create>('fleet/broadcast-worker', config);
   const writer = await start();
   const others: Member[] = [];
   const costs: Cost[] = [];
@@ -80,11 +80,11 @@ function workOut(costs: Cost[], rate: number): string[] {
   ];
 }
 
-export async function broadcast(bench: Benchmarking): Promise<void> {
+export async function broadcast(bench: BenchContext): Promise<void> {
   const { options, report } = bench;
   const size = options.quick ? QUICK : FULL;
   report.heading('The cost of one write, as the fleet grows (broadcast)');
-  const costs = await onStage(bench, 'broadcast', (stage) => measureAll(stage, size));
+  const costs = await withTestbed(bench, 'broadcast', (testbed) => measureAll(testbed, size));
   report.table(
     [
       ...['Other processes', 'Writes a second', 'Messages published', 'Bytes out of Redis'],

@@ -1,13 +1,13 @@
 import { ok } from 'node:assert/strict';
 import { pause } from '../../test/support/async.js';
-import type { Benchmarking } from '../harness/benchmark.js';
+import type { BenchContext } from '../harness/benchmark.js';
 import { barChart } from '../harness/chart.js';
 import { together } from '../harness/loop.js';
 import { count, duration, figure, median, percentile, sum, sumOf } from '../harness/numbers.js';
 import { chooseContenders } from '../harness/options.js';
 import { LONGEST_LOAD } from '../harness/origin.js';
 import { sharedClock } from '../harness/serve.js';
-import { onStage, type Stage } from '../harness/stage.js';
+import { type Testbed, withTestbed } from '../harness/testbed.js';
 import type { Worker } from '../harness/workers.js';
 import type { create } from './worker.js';
 
@@ -26,7 +26,7 @@ const BURST_KEYS = 50;
 const BURST_TIME = 300;
 /** Far longer than a message takes, so whatever is stale after it stays so until it expires. */
 const QUIET_TIME = 1000;
-const PATIENCE = 2000;
+const MAX_WAIT = 2000;
 
 type Member = Worker<typeof create>;
 const FULL = { stampedes: 20, bursts: 20, writes: 1000 };
@@ -67,11 +67,11 @@ async function staleness(fleet: Member[], bursts: number) {
 /** Stops at the first write that does not arrive. */
 async function delays(writer: Member, reader: Member, writes: number) {
   await writer.call('write', 0);
-  ok(await reader.call('watch', 0, PATIENCE), 'The reader did not find the first value.');
+  ok(await reader.call('watch', 0, MAX_WAIT), 'The reader did not find the first value.');
   const samples: number[] = [];
   for (let version = 1; version <= writes; version++) {
     const [seenAt, writtenAt] = await Promise.all([
-      reader.call('watch', version, PATIENCE),
+      reader.call('watch', version, MAX_WAIT),
       reader.call('ping').then(() => writer.call('write', version)),
     ]);
     if (seenAt === undefined) return { lost: version };
@@ -80,11 +80,11 @@ async function delays(writer: Member, reader: Member, writes: number) {
   return { p50: percentile(samples, 0.5), p99: percentile(samples, 0.99) };
 }
 
-async function measure(stage: Stage, contender: string, size: typeof FULL) {
-  const [redis, origin] = await Promise.all([stage.redis(), stage.redis()]);
+async function measure(testbed: Testbed, contender: string, size: typeof FULL) {
+  const [redis, origin] = await Promise.all([testbed.redis(), testbed.redis()]);
   const config = { contender, max: 10_000, url: redis.url, originUrl: origin.url };
   const fleet = await together(PROCESSES, () =>
-    stage.worker<typeof create>('fleet/worker', config),
+    testbed.worker<typeof create>('fleet/worker', config),
   );
   // The peers do not say when they have subscribed.
   await pause(300);
@@ -98,13 +98,13 @@ async function measure(stage: Stage, contender: string, size: typeof FULL) {
 
 type Result = Awaited<ReturnType<typeof measure>>;
 
-export async function coherence(bench: Benchmarking): Promise<void> {
+export async function coherence(bench: BenchContext): Promise<void> {
   const { options, report } = bench;
   const size = options.quick ? QUICK : FULL;
   report.heading(`${PROCESSES} processes on one Redis (coherence)`);
   const results: Result[] = [];
   for (const contender of chooseContenders(options, CONTENDERS)) {
-    results.push(await onStage(bench, 'fleet', (stage) => measure(stage, contender, size)));
+    results.push(await withTestbed(bench, 'fleet', (testbed) => measure(testbed, contender, size)));
   }
 
   report.table(
@@ -125,7 +125,7 @@ export async function coherence(bench: Benchmarking): Promise<void> {
     `up to ${LONGEST_LOAD} ms, while they update the origin and delete from the cache. Entries are`,
     `counted per process, ${duration(QUIET_TIME)} after the last write. The delay runs from the start`,
     `of a set in one process until wrap gives the new value in another (${count(size.writes)} of`,
-    `them). A lost write had not arrived after ${duration(PATIENCE)}.`,
+    `them). A lost write had not arrived after ${duration(MAX_WAIT)}.`,
   );
 
   const ours = results.find(({ contender }) => contender === 'tierkeep');

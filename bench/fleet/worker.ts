@@ -71,8 +71,8 @@ export async function create(config: Setup & { originUrl: string }) {
     },
 
     /** Reads on every turn of the event loop, and gives the time at which `version` appeared. */
-    async watch(version: number, patience: number) {
-      const deadline = sharedClock() + patience;
+    async watch(version: number, maxWait: number) {
+      const deadline = sharedClock() + maxWait;
       while (sharedClock() < deadline) {
         if ((await read(WATCHED)).version === version) return sharedClock();
         await nextTurn();

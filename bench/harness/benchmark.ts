@@ -3,7 +3,7 @@ import type { Report } from './report.js';
 import type { Trace } from './traces.js';
 
 /** What every benchmark is given. */
-export interface Benchmarking {
+export interface BenchContext {
   readonly options: Options;
   readonly report: Report;
   /** The files of `--trace`. */
@@ -16,5 +16,5 @@ export interface Benchmark {
   readonly workloads: readonly string[];
   /** The names that `--contender` takes. */
   readonly contenders: readonly string[];
-  run(bench: Benchmarking): Promise<void>;
+  run(bench: BenchContext): Promise<void>;
 }

@@ -15,8 +15,8 @@ export function reportProfile(report: Report, name: string, profile: Profiler.Pr
   for (const { callFrame, hitCount = 0 } of profile.nodes) {
     const { functionName, url, lineNumber } = callFrame;
     if (functionName === '(idle)') continue;
-    const place = url ? ` ${basename(url)}:${lineNumber + 1}` : '';
-    const label = `${functionName || '(anonymous)'}${place}`;
+    const location = url ? ` ${basename(url)}:${lineNumber + 1}` : '';
+    const label = `${functionName || '(anonymous)'}${location}`;
     samples.set(label, (samples.get(label) ?? 0) + hitCount);
   }
   const total = sum([...samples.values()]);

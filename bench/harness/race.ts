@@ -36,7 +36,7 @@ export function paceOf({ quick, rounds, seconds }: Options, full: Pace): Pace {
 }
 
 /**
- * One contender runs at a time, and they take turns, so that a slow spell of the machine falls on
+ * One contender runs at a time, interleaved, so that a slow spell of the machine falls on
  * all of them. Each round starts with a different one. The first round is a warm-up.
  */
 export async function race(
@@ -44,17 +44,21 @@ export async function race(
   { rounds, ms }: Pace,
   enter: (name: string) => Promise<RunRound>,
 ): Promise<Standing[]> {
-  const lanes: { name: string; run: RunRound; rates: number[] }[] = [];
-  for (const name of names) lanes.push({ name, run: await enter(name), rates: [] });
+  const entrants: { name: string; run: RunRound; rates: number[] }[] = [];
+  for (const name of names) entrants.push({ name, run: await enter(name), rates: [] });
 
   for (let round = 0; round <= rounds; round++) {
-    const first = round % lanes.length;
-    for (const { run, rates } of [...lanes.slice(first), ...lanes.slice(0, first)]) {
+    const first = round % entrants.length;
+    for (const { run, rates } of [...entrants.slice(first), ...entrants.slice(0, first)]) {
       const result = await run(ms);
       if (round > 0) rates.push(result);
     }
   }
-  return lanes.map(({ name, rates }) => ({ name, median: median(rates), spread: spread(rates) }));
+  return entrants.map(({ name, rates }) => ({
+    name,
+    median: median(rates),
+    spread: spread(rates),
+  }));
 }
 
 export function fastestPeer(standings: readonly Standing[]): Standing | undefined {

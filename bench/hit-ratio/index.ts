@@ -1,7 +1,7 @@
 import type { Benchmark } from '../harness/benchmark.js';
 import { type Bar, barChart } from '../harness/chart.js';
 import { count, percent, sum } from '../harness/numbers.js';
-import { onStage } from '../harness/stage.js';
+import { withTestbed } from '../harness/testbed.js';
 import { SCAN_NOTE, scanTrace, ZIPF_NOTE, zipfTrace } from '../harness/traces.js';
 import type { create } from './worker.js';
 
@@ -25,8 +25,8 @@ export const hitRatio: Benchmark = {
     const { options, report, traces: given } = bench;
     const traces = [...given, zipfTrace(options), scanTrace(options)];
     report.heading('Hits by eviction policy (hit-ratio)');
-    const results = await onStage(bench, 'hit-ratio', async (stage) => {
-      const worker = await stage.worker<typeof create>('hit-ratio/worker', {
+    const results = await withTestbed(bench, 'hit-ratio', async (testbed) => {
+      const worker = await testbed.worker<typeof create>('hit-ratio/worker', {
         contender: 'tierkeep',
       });
       const all = [];

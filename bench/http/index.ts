@@ -6,7 +6,7 @@ import { perSecond } from '../harness/loop.js';
 import { count, duration, median, percent } from '../harness/numbers.js';
 import { chooseContenders } from '../harness/options.js';
 import { judge, paceOf, panelOf, type RunRound, race, reportStandings } from '../harness/race.js';
-import { onStage, type Stage } from '../harness/stage.js';
+import { type Testbed, withTestbed } from '../harness/testbed.js';
 import type { Worker } from '../harness/workers.js';
 import type { create as createClient } from './client-worker.js';
 import type { create as createServer } from './server-worker.js';
@@ -24,12 +24,12 @@ interface Effort {
 }
 
 async function enter(
-  stage: Stage,
+  testbed: Testbed,
   client: Worker<typeof createClient>,
   contender: string,
   efforts: Effort[],
 ): Promise<RunRound> {
-  const server = await stage.worker<typeof createServer>('http/server-worker', { contender });
+  const server = await testbed.worker<typeof createServer>('http/server-worker', { contender });
   const { url, body } = await server.call('route');
   equal(await (await fetch(url)).text(), body);
 
@@ -56,12 +56,12 @@ export const http: Benchmark = {
     const contenders = chooseContenders(options, CONTENDERS);
     const efforts: Effort[] = [];
     report.heading('A cached 10 kB JSON route (http)');
-    const standings = await onStage(bench, 'http', async (stage) => {
-      const client = await stage.worker<typeof createClient>('http/client-worker', {
+    const standings = await withTestbed(bench, 'http', async (testbed) => {
+      const client = await testbed.worker<typeof createClient>('http/client-worker', {
         connections: CONNECTIONS,
       });
       return race(contenders, paceOf(options, FULL_PACE), (each) =>
-        enter(stage, client, each, efforts),
+        enter(testbed, client, each, efforts),
       );
     });
     reportStandings(report, standings);

@@ -6,7 +6,7 @@ import { count } from '../harness/numbers.js';
 import { chooseContenders, wantsWorkload } from '../harness/options.js';
 import { judge, paceOf, panelOf, type RunRound, race, reportStandings } from '../harness/race.js';
 import { readStats, resetStats } from '../harness/redis-stats.js';
-import { onStage, type Stage } from '../harness/stage.js';
+import { type Testbed, withTestbed } from '../harness/testbed.js';
 import type { create } from './worker.js';
 
 const KEYS = 5000;
@@ -24,14 +24,14 @@ const WORKLOADS = [
 ];
 
 async function enter(
-  stage: Stage,
+  testbed: Testbed,
   { callers, onRedis }: (typeof WORKLOADS)[number],
   contender: string,
 ): Promise<RunRound> {
-  const redis = onRedis ? await stage.redis() : undefined;
+  const redis = onRedis ? await testbed.redis() : undefined;
   const config = { contender, url: redis?.url, callers, keys: KEYS };
-  const flags = onRedis ? [] : stage.inMemoryFlags;
-  const worker = await stage.worker<typeof create>('limiter/worker', config, flags);
+  const flags = onRedis ? [] : testbed.inMemoryFlags;
+  const worker = await testbed.worker<typeof create>('limiter/worker', config, flags);
   return async (ms) => {
     if (redis) await resetStats(redis);
     const round = await worker.call('run', ms);
@@ -54,8 +54,8 @@ export const limiter: Benchmark = {
       const contenders = chooseContenders(options, onRedis ? ON_REDIS : IN_MEMORY);
       if (!wantsWorkload(options, name) || contenders.length === 0) continue;
       report.heading(`Rate limiter: ${title} (${name})`);
-      const standings = await onStage(bench, name, (stage) =>
-        race(contenders, paceOf(options, FULL_PACE), (each) => enter(stage, workload, each)),
+      const standings = await withTestbed(bench, name, (testbed) =>
+        race(contenders, paceOf(options, FULL_PACE), (each) => enter(testbed, workload, each)),
       );
       reportStandings(report, standings);
       judge(report, name, standings, { contender: 'tierkeep/fixed-window', ratio: 1.3 });

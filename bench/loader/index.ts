@@ -2,7 +2,7 @@ import type { Benchmark } from '../harness/benchmark.js';
 import { type Bar, barChart, type Panel } from '../harness/chart.js';
 import { count, figure, percent } from '../harness/numbers.js';
 import { chooseContenders } from '../harness/options.js';
-import { onStage } from '../harness/stage.js';
+import { withTestbed } from '../harness/testbed.js';
 import { ZIPF_NOTE, zipfTrace } from '../harness/traces.js';
 import type { create } from './worker.js';
 
@@ -23,9 +23,12 @@ export const loader: Benchmark = {
       const rows: string[][] = [];
       const bars: Bar[] = [];
       for (const contender of chooseContenders(options, CONTENDERS)) {
-        const counts = await onStage(bench, `loader ${name}`, async (stage) => {
+        const counts = await withTestbed(bench, `loader ${name}`, async (testbed) => {
           const config = { contender, max: ENTRIES, callers: CALLERS };
-          return (await stage.worker<typeof create>('loader/worker', config)).call('replay', keys);
+          return (await testbed.worker<typeof create>('loader/worker', config)).call(
+            'replay',
+            keys,
+          );
         });
         const { queries, rows: fetched } = counts;
         const saved = percent(1 - queries / keys.length);

@@ -7,7 +7,7 @@ import { makeRows, type Row } from '../harness/rows.js';
 import { serve } from '../harness/serve.js';
 import { longestStall } from './stall.js';
 
-export type Operation = 'mset' | 'mget' | 'loader';
+export type Operation = 'mset' | 'mget' | 'mdel' | 'loader';
 
 export async function create(config: Setup & { largest: number }) {
   const cache = await openTierkeep(config);
@@ -38,6 +38,11 @@ export async function create(config: Setup & { largest: number }) {
         prepare: mset,
         call: () => cache.mget(keys),
         check: (all: unknown[]) => ok(areRight(all)),
+      },
+      mdel: {
+        prepare: mset,
+        call: async () => [await cache.mdel(keys, { strict: true })],
+        check: async () => ok(!(await cache.mhas(keys)).includes(true)),
       },
       loader: {
         async prepare() {

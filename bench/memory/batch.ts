@@ -1,18 +1,18 @@
-import type { Benchmarking } from '../harness/benchmark.js';
+import type { BenchContext } from '../harness/benchmark.js';
 import { count, duration } from '../harness/numbers.js';
-import { onStage, type Stage } from '../harness/stage.js';
+import { type Testbed, withTestbed } from '../harness/testbed.js';
 import type { create, Operation } from './batch-worker.js';
 import { judgeLevel, judgeStall, LEVEL } from './limits.js';
 
 const FULL = { sizes: [100, 1000, 10_000], calls: 9 };
 const QUICK = { sizes: [10, 100, 1000], calls: 1 };
-const OPERATIONS: Operation[] = ['mset', 'mget', 'loader'];
+const OPERATIONS: Operation[] = ['mset', 'mget', 'mdel', 'loader'];
 
-async function measure(stage: Stage, tier: string, { sizes, calls }: typeof FULL) {
+async function measure(testbed: Testbed, tier: string, { sizes, calls }: typeof FULL) {
   const largest = Math.max(...sizes);
-  const store = tier === 'Redis' ? { url: (await stage.redis()).url } : { max: 2 * largest };
+  const store = tier === 'Redis' ? { url: (await testbed.redis()).url } : { max: 2 * largest };
   const config = { contender: 'tierkeep', largest, ...store };
-  const worker = await stage.worker<typeof create>('memory/batch-worker', config);
+  const worker = await testbed.worker<typeof create>('memory/batch-worker', config);
   const cases = [];
   for (const operation of OPERATIONS) {
     // A warm-up, or the smallest batch would pay for compiling and make the others look level.
@@ -26,13 +26,15 @@ async function measure(stage: Stage, tier: string, { sizes, calls }: typeof FULL
   return cases;
 }
 
-export async function batch(bench: Benchmarking): Promise<void> {
+export async function batch(bench: BenchContext): Promise<void> {
   const { options, report } = bench;
   const plan = options.quick ? QUICK : FULL;
   report.heading('Large batches (batch)');
   const cases = [];
   for (const tier of ['memory', 'Redis']) {
-    cases.push(...(await onStage(bench, `batch ${tier}`, (stage) => measure(stage, tier, plan))));
+    cases.push(
+      ...(await withTestbed(bench, `batch ${tier}`, (testbed) => measure(testbed, tier, plan))),
+    );
   }
   report.table(
     ['Call', 'Keys', 'Per key', 'Usual stall', 'Longest stall'],
@@ -46,7 +48,7 @@ export async function batch(bench: Benchmarking): Promise<void> {
   );
   report.text(
     `Calls per line: ${plan.calls}, on a cache with that one tier. The time and the usual stall are`,
-    'medians. mset writes new keys, mget finds all of its keys, and loader.getMany misses all of its',
+    'medians. mset writes new keys, mget and mdel find all of their keys, and loader.getMany misses all of its',
     'ids and stores them.',
   );
 

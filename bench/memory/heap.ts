@@ -1,23 +1,23 @@
 import { CACHE_PEERS } from '../contenders/names.js';
-import type { Benchmarking } from '../harness/benchmark.js';
+import type { BenchContext } from '../harness/benchmark.js';
 import { barChart } from '../harness/chart.js';
 import { bytes, count } from '../harness/numbers.js';
 import { chooseContenders } from '../harness/options.js';
-import { onStage } from '../harness/stage.js';
+import { withTestbed } from '../harness/testbed.js';
 import type { create } from './heap-worker.js';
 
 export const CONTENDERS = ['tierkeep', 'tierkeep/tinylfu', ...CACHE_PEERS, 'bare'];
 const MOST_BYTES = 150;
 
-export async function heap(bench: Benchmarking): Promise<void> {
+export async function heap(bench: BenchContext): Promise<void> {
   const { options, report } = bench;
   const entries = options.quick ? 5000 : 100_000;
   report.heading(`Heap per entry at ${count(entries)} entries (heap)`);
   const results: { name: string; payload: number; filled: number; turned: number }[] = [];
   for (const contender of chooseContenders(options, CONTENDERS)) {
     const config = { contender, entries, isBounded: !/^cache(-manager|able)\//.test(contender) };
-    const result = await onStage(bench, 'heap', async (stage) =>
-      (await stage.worker<typeof create>('memory/heap-worker', config)).call('measure'),
+    const result = await withTestbed(bench, 'heap', async (testbed) =>
+      (await testbed.worker<typeof create>('memory/heap-worker', config)).call('measure'),
     );
     results.push({ name: contender, ...result });
   }

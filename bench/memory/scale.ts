@@ -1,7 +1,7 @@
-import type { Benchmarking } from '../harness/benchmark.js';
+import type { BenchContext } from '../harness/benchmark.js';
 import { bytes, count, duration } from '../harness/numbers.js';
 import { chooseContenders } from '../harness/options.js';
-import { onStage, type Stage } from '../harness/stage.js';
+import { type Testbed, withTestbed } from '../harness/testbed.js';
 import { judgeLevel, judgeStall, LEVEL } from './limits.js';
 import type { create } from './scale-worker.js';
 
@@ -15,21 +15,21 @@ const REMOVALS = {
 
 const entriesOf = Object.entries as <T>(labels: T) => [keyof T, string][];
 
-async function measure(stage: Stage, contender: string, few: number, many: number) {
-  const worker = await stage.worker<typeof create>('memory/scale-worker', { contender });
+async function measure(testbed: Testbed, contender: string, few: number, many: number) {
+  const worker = await testbed.worker<typeof create>('memory/scale-worker', { contender });
   // A warm-up, or the smaller size would pay for compiling and make the larger look level.
   await worker.call('measure', few / 2);
   return { small: await worker.call('measure', few), large: await worker.call('measure', many) };
 }
 
-export async function scale(bench: Benchmarking): Promise<void> {
+export async function scale(bench: BenchContext): Promise<void> {
   const { options, report } = bench;
   const few = options.quick ? 1000 : 100_000;
   const many = 10 * few;
   for (const contender of chooseContenders(options, ['tierkeep', 'tierkeep/tinylfu'])) {
     report.heading(`${contender} at ${count(few)} and ${count(many)} entries (scale)`);
-    const { small, large } = await onStage(bench, 'scale', (stage) =>
-      measure(stage, contender, few, many),
+    const { small, large } = await withTestbed(bench, 'scale', (testbed) =>
+      measure(testbed, contender, few, many),
     );
     report.table(
       [

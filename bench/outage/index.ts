@@ -4,7 +4,7 @@ import type { Benchmark } from '../harness/benchmark.js';
 import { barChart } from '../harness/chart.js';
 import { bytes, count, duration } from '../harness/numbers.js';
 import { chooseContenders } from '../harness/options.js';
-import { onStage, type Stage } from '../harness/stage.js';
+import { type Testbed, withTestbed } from '../harness/testbed.js';
 import type { create } from './worker.js';
 
 const CONTENDERS = [
@@ -18,11 +18,11 @@ const MEMORY_ENTRIES = 1000;
 const STEP = 250;
 const LONGEST_RECOVERY = 8000;
 
-async function measure(stage: Stage, contender: string, before: number, frozen: number) {
-  const redis = await stage.redis();
+async function measure(testbed: Testbed, contender: string, before: number, frozen: number) {
+  const redis = await testbed.redis();
   const config = { contender, max: MEMORY_ENTRIES, url: redis.url, rate: RATE };
-  const worker = await stage.worker<typeof create>('outage/worker', config);
-  const neighbour = await stage.worker<typeof create>('outage/worker', config);
+  const worker = await testbed.worker<typeof create>('outage/worker', config);
+  const neighbour = await testbed.worker<typeof create>('outage/worker', config);
   await neighbour.call('share', ((before + frozen + LONGEST_RECOVERY) * RATE) / 1000);
   await worker.call('warm');
 
@@ -63,7 +63,9 @@ export const outage: Benchmark = {
     const results = [];
     for (const contender of chooseContenders(options, CONTENDERS)) {
       results.push(
-        await onStage(bench, 'outage', (stage) => measure(stage, contender, before, frozen)),
+        await withTestbed(bench, 'outage', (testbed) =>
+          measure(testbed, contender, before, frozen),
+        ),
       );
     }
 

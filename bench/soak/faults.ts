@@ -5,7 +5,7 @@ export interface Network {
   readonly redis: RedisServer;
   /** One for each process. */
   readonly links: readonly Link[];
-  /** The link of the process whose turn it is to suffer alone. */
+  /** The link of the one process that this fault is for. */
   readonly victim: Link;
 }
 

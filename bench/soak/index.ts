@@ -5,7 +5,7 @@ import type { Benchmark } from '../harness/benchmark.js';
 import { together } from '../harness/loop.js';
 import { bytes, count, duration, median, percent, sumOf } from '../harness/numbers.js';
 import type { Report } from '../harness/report.js';
-import { onStage, type Stage } from '../harness/stage.js';
+import { type Testbed, withTestbed } from '../harness/testbed.js';
 import type { Worker } from '../harness/workers.js';
 import { KINDS } from './catalog.js';
 import { FAULTS, type Fault, type Network } from './faults.js';
@@ -16,7 +16,7 @@ type Member = Worker<typeof create>;
 const PROCESSES = 3;
 const CYCLE = 15_000;
 /** How long the fleet has, once the load stops, to be healthy and then to agree with the origin. */
-const PATIENCE = 10_000;
+const MAX_WAIT = 10_000;
 /** A shorter run is still compiling code and filling its memory tier. */
 const SHORTEST_FOR_HEAP = 120_000;
 const LEVEL_HEAP = 0.1;
@@ -26,7 +26,7 @@ const LEVEL_HEAP = 0.1;
  * or expires meanwhile, so an entry whose invalidation was lost stays stale.
  */
 async function audit(fleet: Member[]) {
-  const deadline = performance.now() + PATIENCE;
+  const deadline = performance.now() + MAX_WAIT;
   for (;;) {
     const results = await Promise.all([
       ...fleet.map((member) => member.call('audit')),
@@ -56,7 +56,7 @@ async function runCycle(fleet: Member[], network: Network, fault: Fault, ms: num
 
   const isHealthy = async () =>
     (await everyone((member) => member.call('isHealthy'))).every(Boolean);
-  const recovered = await until(isHealthy, PATIENCE).catch(() => false);
+  const recovered = await until(isHealthy, MAX_WAIT).catch(() => false);
   const audited = await audit(fleet);
   return {
     fault,
@@ -67,12 +67,12 @@ async function runCycle(fleet: Member[], network: Network, fault: Fault, ms: num
   };
 }
 
-async function measure(stage: Stage, ms: number) {
-  const [redis, origin] = await Promise.all([stage.redis(), stage.redis()]);
-  const links = await together(PROCESSES, () => stage.link(redis.port));
+async function measure(testbed: Testbed, ms: number) {
+  const [redis, origin] = await Promise.all([testbed.redis(), testbed.redis()]);
+  const links = await together(PROCESSES, () => testbed.link(redis.port));
   const fleet = await Promise.all(
     links.map(({ port }, member) =>
-      stage.worker<typeof create>('soak/worker', {
+      testbed.worker<typeof create>('soak/worker', {
         contender: 'tierkeep',
         url: Object.assign(new URL(redis.url), { port }).href,
         directUrl: redis.url,
@@ -151,7 +151,7 @@ export const soak: Benchmark = {
     const { options, report } = bench;
     const ms = (options.seconds ?? (options.quick ? 7.5 : 300)) * 1000;
     report.heading(`${duration(ms)} of load while Redis fails (soak)`);
-    const outcome = await onStage(bench, 'soak', (stage) => measure(stage, ms));
+    const outcome = await withTestbed(bench, 'soak', (testbed) => measure(testbed, ms));
     const { cycles, totals } = outcome;
     reportCounts(report, outcome);
     const growth = reportHeap(report, outcome);

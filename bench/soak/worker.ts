@@ -80,11 +80,11 @@ export async function create(config: Config) {
     await read(key, () => catalog.read(group, key));
   }
 
-  function repeat(step: () => Promise<void>, rest: number): void {
+  function repeat(step: () => Promise<void>, interval: number): void {
     const loop = (async () => {
       while (isRunning) {
         await step();
-        await pause(rest);
+        await pause(interval);
       }
     })().finally(() => loops.delete(loop));
     loops.add(loop);
@@ -113,9 +113,9 @@ export async function create(config: Config) {
       for (let reader = 0; reader < READERS; reader++) repeat(readAny, 2);
       for (const kind of new Set(own.map((group) => group.kind))) {
         const ofKind = own.filter((group) => group.kind === kind);
-        // In turn, so that even a short run writes to every group.
-        let turn = 0;
-        repeat(() => write(ofKind[turn++ % ofKind.length] as Group), kind === 'page' ? 40 : 20);
+        // In rotation, so that even a short run writes to every group.
+        let next = 0;
+        repeat(() => write(ofKind[next++ % ofKind.length] as Group), kind === 'page' ? 40 : 20);
       }
     },
 

@@ -1,6 +1,6 @@
 import { equal, ok } from 'node:assert/strict';
 import { until } from '../../test/support/async.js';
-import type { Benchmark, Benchmarking } from '../harness/benchmark.js';
+import type { BenchContext, Benchmark } from '../harness/benchmark.js';
 import { barChart, type Panel } from '../harness/chart.js';
 import { perSecond } from '../harness/loop.js';
 import { count } from '../harness/numbers.js';
@@ -8,7 +8,7 @@ import { chooseContenders, wantsWorkload } from '../harness/options.js';
 import { judge, paceOf, panelOf, type RunRound, race, reportStandings } from '../harness/race.js';
 import { countKeys, readStats, resetStats } from '../harness/redis-stats.js';
 import { ROW_BYTES } from '../harness/rows.js';
-import { onStage, type Stage } from '../harness/stage.js';
+import { type Testbed, withTestbed } from '../harness/testbed.js';
 import type { create } from './worker.js';
 import { KEYS, WORKLOADS, type Workload } from './workloads.js';
 
@@ -22,12 +22,12 @@ interface Tally {
 
 /** Each contender has its own Redis, so the server's counts are that contender's alone. */
 async function enter(
-  stage: Stage,
+  testbed: Testbed,
   { tiers, source, callers, memoized = false }: Workload,
   contender: string,
   tally: Tally,
 ): Promise<RunRound> {
-  const redis = tiers.includes('redis') ? await stage.redis() : undefined;
+  const redis = tiers.includes('redis') ? await testbed.redis() : undefined;
   const config = {
     contender,
     max: tiers.includes('memory') ? 2 * KEYS : undefined,
@@ -36,8 +36,8 @@ async function enter(
     callers,
     memoized,
   };
-  const flags = source === 'memory' ? stage.inMemoryFlags : [];
-  const worker = await stage.worker<typeof create>('speed/worker', config, flags);
+  const flags = source === 'memory' ? testbed.inMemoryFlags : [];
+  const worker = await testbed.worker<typeof create>('speed/worker', config, flags);
 
   return async (ms) => {
     if (redis) await resetStats(redis);
@@ -62,7 +62,7 @@ async function enter(
   };
 }
 
-async function measure(bench: Benchmarking, name: string, workload: Workload): Promise<Panel[]> {
+async function measure(bench: BenchContext, name: string, workload: Workload): Promise<Panel[]> {
   const { options, report } = bench;
   const contenders = chooseContenders(options, workload.contenders);
   if (contenders.length === 0) return [];
@@ -70,8 +70,8 @@ async function measure(bench: Benchmarking, name: string, workload: Workload): P
   const tally = { calls: 0, loads: 0, commands: 0 };
 
   report.heading(`${workload.title} (${name})`);
-  const standings = await onStage(bench, name, (stage) =>
-    race(contenders, pace, (contender) => enter(stage, workload, contender, tally)),
+  const standings = await withTestbed(bench, name, (testbed) =>
+    race(contenders, pace, (contender) => enter(testbed, workload, contender, tally)),
   );
   reportStandings(report, standings);
   report.text(

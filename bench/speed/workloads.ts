@@ -15,7 +15,14 @@ export interface Workload {
   readonly targets: readonly SpeedTarget[];
 }
 
-const EVERYONE = ['tierkeep', ...CACHE_PEERS, 'bare'];
+const EVERYONE = ['tierkeep', 'tierkeep/keyv', ...CACHE_PEERS, 'bare'];
+
+/** For someone who changes only the import: both libraries on the very same Keyv stores. */
+const onSameStores = (ratio: number): SpeedTarget => ({
+  contender: 'tierkeep/keyv',
+  rival: 'cache-manager/fastest',
+  ratio,
+});
 
 export const WORKLOADS: Record<string, Workload> = {
   'memory-hit': {
@@ -23,8 +30,8 @@ export const WORKLOADS: Record<string, Workload> = {
     tiers: ['memory'],
     source: 'memory',
     callers: 1,
-    contenders: ['tierkeep', 'tierkeep/keyv', ...CACHE_PEERS, 'bare'],
-    targets: [{ contender: 'tierkeep', ratio: 3, stretch: 4 }],
+    contenders: EVERYONE,
+    targets: [{ contender: 'tierkeep', ratio: 4, stretch: 5 }, onSameStores(1)],
   },
   'tiered-hit': {
     title: 'Memory hit in front of Redis',
@@ -33,7 +40,7 @@ export const WORKLOADS: Record<string, Workload> = {
     callers: 1,
     contenders: ['tierkeep', 'tierkeep/tagged', ...CACHE_PEERS, 'bare'],
     targets: [
-      { contender: 'tierkeep', ratio: 3, stretch: 4 },
+      { contender: 'tierkeep', ratio: 4, stretch: 5 },
       { contender: 'tierkeep/tagged', ratio: 2 },
     ],
   },
@@ -43,7 +50,7 @@ export const WORKLOADS: Record<string, Workload> = {
     source: 'redis',
     callers: 64,
     contenders: EVERYONE,
-    targets: [{ contender: 'tierkeep', ratio: 1.7, stretch: 2 }],
+    targets: [{ contender: 'tierkeep', ratio: 2 }, onSameStores(1.2)],
   },
   'redis-hit-1': {
     title: 'Redis hit, 1 caller',
@@ -51,7 +58,7 @@ export const WORKLOADS: Record<string, Workload> = {
     source: 'redis',
     callers: 1,
     contenders: EVERYONE,
-    targets: [{ contender: 'tierkeep', ratio: 1 }],
+    targets: [{ contender: 'tierkeep', ratio: 1 }, onSameStores(0.95)],
   },
   cold: {
     title: 'Miss through memory and Redis, 64 callers',
@@ -61,12 +68,13 @@ export const WORKLOADS: Record<string, Workload> = {
     // The two extra set-ups answer before Redis has the value.
     contenders: [
       'tierkeep',
+      'tierkeep/keyv',
       ...CACHE_PEERS,
       'cache-manager/non-blocking',
       'cacheable/non-blocking',
       'bare',
     ],
-    targets: [{ contender: 'tierkeep', ratio: 1, stretch: 1.3 }],
+    targets: [{ contender: 'tierkeep', ratio: 1 }, onSameStores(1)],
   },
   memoize: {
     title: 'Memoized function, memory hit',

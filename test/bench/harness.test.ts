@@ -6,6 +6,7 @@ import { judge, race } from '../../bench/harness/race.js';
 import { Report } from '../../bench/harness/report.js';
 import { makeRows } from '../../bench/harness/rows.js';
 import { optimalHits } from '../../bench/hit-ratio/optimum.js';
+import { costOf } from '../../bench/service/costs.js';
 
 afterEach(() => vi.restoreAllMocks());
 
@@ -84,4 +85,15 @@ it('finds the optimum that a search of every choice finds', () => {
     }),
     { seed: 1, numRuns: 300 },
   );
+});
+
+it("adds Redis's CPU to a service's, and takes off the baseline of the same round", () => {
+  const rounds = (...pairs) =>
+    pairs.map(([processCpu, redisCpu]) => ({ processCpu, redisCpu, rate: 1, p99: 1 }));
+  const baseline = rounds([40, 0], [90, 0], [50, 0]);
+  expect(costOf('a', rounds([60, 5], [110, 7], [200, 6]), baseline)).toMatchObject({
+    processCpu: 20,
+    redisCpu: 6,
+    totalCpu: 27,
+  });
 });

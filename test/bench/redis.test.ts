@@ -21,7 +21,7 @@ describeWith('redis-server', 'quick runs of the benchmarks that use Redis', () =
     );
     const [inMemory, inRedis] = talliesIn(stdout);
     const names = rowsWith('Median').map((row) => row.Contender);
-    expect(names).toEqual(['tierkeep', 'tierkeep/tagged', 'tierkeep']);
+    expect(names).toEqual(['tierkeep', 'tierkeep/tagged', 'tierkeep', 'tierkeep/keyv']);
     expect(inMemory).toMatchObject({ loads: 0, commands: 0 });
     expect(inRedis).toMatchObject({ loads: 0, commands: inRedis.calls });
   });
@@ -29,8 +29,23 @@ describeWith('redis-server', 'quick runs of the benchmarks that use Redis', () =
   it('speed: every contender loads each cold key once', async () => {
     const { stdout, rowsWith } = await quickBench('--workload cold');
     const [{ calls, loads }] = talliesIn(stdout);
-    expect(rowsWith('Median')).toHaveLength(10);
+    expect(rowsWith('Median')).toHaveLength(11);
     expect(loads).toBe(calls);
+  });
+
+  it.each([
+    ['service-hit', 'cacheable/fastest'],
+    ['service-miss', 'cache-manager/fastest'],
+    ['cluster-miss', 'bentocache/fastest'],
+    ['service-limiter', 'rate-limiter-flexible/fastest'],
+  ])('service: measures %s beside %s and a server with no cache', async (workload, peer) => {
+    const { rowsWith } = await quickBench(
+      `service --workload ${workload} --contender tierkeep --contender ${peer}`,
+    );
+    const rows = rowsWith('Together');
+    expect(rows.map((row) => row.Contender).slice(-2)).toEqual([peer, 'no cache']);
+    for (const row of rows) expect(numberIn(row['Requests a second'])).toBeGreaterThan(0);
+    for (const row of rows.slice(0, -1)) expect(numberIn(row.Redis)).toBeGreaterThan(0);
   });
 
   it('outage: no call fails and no deleted value comes back', async () => {
@@ -58,6 +73,6 @@ describeWith('redis-server', 'quick runs of the benchmarks that use Redis', () =
     const { rowsWith } = await quickBench('memory --contender tierkeep/default');
     expect(numberIn(rowsWith('Newly filled')[0]['Newly filled'])).toBeGreaterThan(0);
     expect(rowsWith('Operation')).toHaveLength(8);
-    expect(rowsWith('Per key')).toHaveLength(18);
+    expect(rowsWith('Per key')).toHaveLength(24);
   });
 });

@@ -1,17 +1,30 @@
-import { type Link, startLink } from '../../test/support/link.js';
-import { type RedisServer, startRedis } from '../../test/support/servers.js';
+import {
+  type Link,
+  type LinkProcess,
+  type LinkShape,
+  startLink,
+  startLinkProcess,
+} from '../../test/support/link.js';
+import {
+  type RedisCluster,
+  type RedisServer,
+  startRedis,
+  startRedisCluster,
+} from '../../test/support/servers.js';
 import { roleOf } from '../contenders/names.js';
-import type { Benchmarking } from './benchmark.js';
+import type { BenchContext } from './benchmark.js';
 import { reportProfile } from './profile.js';
 import { inMemoryFlags } from './race.js';
 import { startWorker, type Worker } from './workers.js';
 
 /** Starts the servers and processes of one measurement, which all end with it. */
-export interface Stage {
+export interface Testbed {
   /** Node's flags for a worker whose calls never leave its process. */
   readonly inMemoryFlags: readonly string[];
   redis(): Promise<RedisServer>;
-  link(port: number): Promise<Link>;
+  cluster(): Promise<RedisCluster>;
+  link(port: number, shape?: LinkShape): Promise<Link>;
+  linkProcess(port: number, shape: LinkShape): Promise<LinkProcess>;
   /** With `--profile`, the first worker of each of tierkeep's set-ups is profiled. */
   worker<C extends (config: never) => object>(
     file: string,
@@ -20,10 +33,10 @@ export interface Stage {
   ): Promise<Worker<C>>;
 }
 
-export async function onStage<T>(
-  { options, report }: Benchmarking,
+export async function withTestbed<T>(
+  { options, report }: BenchContext,
   name: string,
-  measure: (stage: Stage) => Promise<T>,
+  measure: (testbed: Testbed) => Promise<T>,
 ): Promise<T> {
   const started: { stop(): Promise<void> }[] = [];
   const profiles = new Map<string, ReturnType<Worker<never>['profile']>>();
@@ -36,7 +49,9 @@ export async function onStage<T>(
     const result = await measure({
       inMemoryFlags: inMemoryFlags(options),
       redis: async () => keep(await startRedis()),
-      link: async (port) => keep(await startLink(port)),
+      cluster: async () => keep(await startRedisCluster()),
+      link: async (port, shape) => keep(await startLink(port, shape)),
+      linkProcess: async (port, shape) => keep(await startLinkProcess(port, shape)),
       async worker(file, config, nodeFlags) {
         const worker = keep(await startWorker(file, config, nodeFlags));
         const { contender = '' } = config;
