@@ -1,4 +1,5 @@
 import { checkFunction, checkOptions, checkText, invalidOption } from '../../support/validate.js';
+import { hasContentElsewhere } from './hidden-state.js';
 
 type Class<T> = abstract new (...args: never[]) => T;
 
@@ -62,7 +63,11 @@ function byFields(type: Class<object>, label: string): ClassCodec {
   return {
     class: type,
     name: checkText(type.name, `${label}.name`),
-    encode: (instance) => ({ ...instance }),
+    encode(instance) {
+      if (Object.keys(instance).length > 0 || !hasContentElsewhere(instance))
+        return { ...instance };
+      throw new Error('its content is not in fields: give an encode and a decode');
+    },
     decode(fields) {
       if (!isPlainObject(fields)) throw new Error(`the fields of a ${type.name} are missing`);
       return Object.setPrototypeOf(fields, type.prototype);

@@ -2,6 +2,7 @@ import { show } from '../../support/errors.js';
 import { createEntry, type Entry, type Extras, type TagStamp } from '../../tier/entry.js';
 import { type ClassRegistry, isPlainObject } from './classes.js';
 import { flatten } from './flatten.js';
+import { isPlainJson } from './plain.js';
 import { revive } from './revive.js';
 
 /** Raise it for any change that an earlier release would misread. See docs/storage-format.md. */
@@ -10,31 +11,30 @@ const ENVELOPE_FIELDS = ['value', 'expires', 'tierkeep'];
 
 /** Keyv's `{value, expires}`, and a `tierkeep` field if the entry needs more. */
 export function writeEnvelope(entry: Entry, classes: ClassRegistry): string {
-  const { data: value, note } = flatten(entry.value, 'value', classes);
+  const { value, until, extras } = entry;
   const expires = entry.expires === Infinity ? undefined : entry.expires;
   // An envelope with no value already says undefined.
-  const types = entry.value === undefined ? undefined : note;
-  const { until, extras } = entry;
-  if (types === undefined && until === undefined && extras === undefined) {
-    return JSON.stringify({ value, expires });
-  }
+  const flat =
+    value === undefined || isPlainJson(value) ? undefined : flatten(value, 'value', classes);
+  const keyvPart = JSON.stringify({ value: flat ? flat.data : value, expires });
+  if (flat?.note === undefined && until === undefined && extras === undefined) return keyvPart;
+
   const metadata =
     extras?.metadata === undefined ? undefined : flatten(extras.metadata, 'metadata', classes);
   // JSON leaves out what is undefined, and writes a time of Infinity as null.
-  const beside = {
-    types,
+  const plainFields = JSON.stringify({
     until,
     tags: extras?.tags,
     sliding: extras?.sliding,
     metadata: metadata?.data,
-    metadataTypes: metadata?.note,
-  };
-  const needed = Object.values(beside).some((field) => field !== undefined);
-  return JSON.stringify({
-    value,
-    expires,
-    tierkeep: needed ? { v: VERSION, ...beside } : undefined,
   });
+  const beside =
+    (flat?.note ? `,"types":${flat.note}` : '') +
+    (plainFields === '{}' ? '' : `,${plainFields.slice(1, -1)}`) +
+    (metadata?.note ? `,"metadataTypes":${metadata.note}` : '');
+  if (beside === '') return keyvPart;
+  const start = keyvPart === '{}' ? '{' : `${keyvPart.slice(0, -1)},`;
+  return `${start}"tierkeep":{"v":${VERSION}${beside}}}`;
 }
 
 /** Reads parsed JSON as an entry. What it throws says why the JSON is not one. */

@@ -10,6 +10,7 @@ import {
   parseCompress,
 } from './compression.js';
 import { readEnvelope, writeEnvelope } from './envelope.js';
+import { checkRoomToDecode } from './heap.js';
 import { parseJson, unreadable } from './parse.js';
 
 export type { ClassCodec, StoredClass } from './classes.js';
@@ -48,6 +49,7 @@ export function createCodec(options: CodecOptions = {}): Codec {
   const encode = (entry: Entry): string => writeEnvelope(entry, classes);
   const decodePlain = (text: string): Entry => {
     try {
+      checkRoomToDecode(text);
       return readEnvelope(parseJson(text), classes);
     } catch (cause) {
       throw unreadable(cause);

@@ -1,8 +1,30 @@
 /**
- * What JSON lost about a value: the name of its type, or that name (empty for a plain object or
- * array) and the notes of its parts by key. Only parts that need a note have one.
+ * The JSON of a note of what JSON lost about a value: the name of its type, or that name (empty for
+ * a plain object or array) and the notes of its parts by key. Only parts that need a note have one.
  */
-export type Note = string | readonly [type: string, parts: Record<string, Note>];
+export function noteText(type: string, parts: string | undefined): string | undefined {
+  if (parts === undefined) return type === '' ? undefined : JSON.stringify(type);
+  return `[${JSON.stringify(type)},${parts}]`;
+}
+
+const CHUNK = 1024;
+
+/** The notes of a value's parts, kept as text. As objects they would take many times the room. */
+export class NoteList {
+  readonly #texts: string[] = [];
+  /** How many of the texts are whole chunks. */
+  #chunks = 0;
+
+  add(key: string | number, note: string): void {
+    const texts = this.#texts;
+    texts.push(typeof key === 'number' ? `"${key}":${note}` : `${JSON.stringify(key)}:${note}`);
+    if (texts.length - this.#chunks === CHUNK) texts.push(texts.splice(this.#chunks++).join());
+  }
+
+  text(): string {
+    return `{${this.#texts.join()}}`;
+  }
+}
 
 /** Starts the type of a registered class. */
 export const CLASS = 'class:';

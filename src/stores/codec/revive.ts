@@ -1,5 +1,6 @@
 import { show } from '../../support/errors.js';
 import { type ClassRegistry, isPlainObject } from './classes.js';
+import { errorFromData } from './errors.js';
 import { BARE, BASE64_MARK, BIGINT_MARK, CLASS, COLON, VIEWS } from './notes.js';
 
 type Fields = Record<string, unknown>;
@@ -89,7 +90,12 @@ function convert(data: unknown, type: string): unknown {
     if (type === 'RegExp') return toRegExp(data);
   } else if (Array.isArray(data)) {
     if (type === 'Set') return new Set(data);
-    if (type === 'Map' && data.every(Array.isArray)) return new Map(data as [unknown, unknown][]);
+    if (data.every(Array.isArray)) {
+      const pairs = data as [string, string][];
+      if (type === 'Map') return new Map(pairs);
+      if (type === 'URLSearchParams') return new URLSearchParams(pairs);
+      if (type === 'Headers') return toHeaders(pairs);
+    }
   } else if (Buffer.isBuffer(data)) {
     // A copy, because a small Buffer is a window on a pool that others share.
     const { buffer } = new Uint8Array(data);
@@ -98,6 +104,8 @@ function convert(data: unknown, type: string): unknown {
     if (type === 'ArrayBuffer') return buffer;
   } else if (type === BARE && isPlainObject(data)) {
     return Object.setPrototypeOf(data, null);
+  } else if (type === 'Error' && isPlainObject(data)) {
+    return errorFromData(data);
   } else if (type === 'Date' && data === null) {
     return new Date(Number.NaN);
   }
@@ -107,6 +115,15 @@ function convert(data: unknown, type: string): unknown {
 function toBigInt(digits: string): bigint {
   if (!/^-?\d+$/.test(digits)) throw misfit();
   return BigInt(digits);
+}
+
+function toHeaders(pairs: [string, string][]): Headers {
+  try {
+    return new Headers(pairs);
+  } catch {
+    // Its own message quotes the header, which may be a credential.
+    throw misfit();
+  }
 }
 
 function toRegExp(literal: string): RegExp {

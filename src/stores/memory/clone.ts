@@ -1,11 +1,9 @@
 import { types } from 'node:util';
 import { reasonOf, show, ValueError } from '../../support/errors.js';
+import { hiddenStateOf, isHeadersOrParams, isUnreadable, tagOf } from '../codec/hidden-state.js';
 import { VIEWS } from '../codec/notes.js';
 
 type Fields = Record<PropertyKey, unknown>;
-
-/** By prototype: whether its instances keep state where a copy cannot reach it. */
-const opaque = new WeakMap<object, boolean>();
 
 /**
  * A deep copy with the same types, prototypes, cycles and sharing. Functions are not copied.
@@ -14,10 +12,19 @@ const opaque = new WeakMap<object, boolean>();
 export function clone<T>(value: T): T {
   if (typeof value !== 'object' || value === null) return value;
   const copies = new Map<object, object>();
+  let finished: Map<object, object> | undefined;
   const copyOf = (part: unknown): unknown => {
     if (typeof part !== 'object' || part === null) return part;
-    const copy = copies.get(part) ?? emptyCopy(part);
-    copies.set(part, copy);
+    let copy = copies.get(part) ?? finished?.get(part);
+    if (copy !== undefined) return copy;
+    copy = wholeCopy(part);
+    if (copy === undefined) {
+      copy = emptyCopy(part);
+      copies.set(part, copy);
+    } else {
+      finished ??= new Map();
+      finished.set(part, copy);
+    }
     return copy;
   };
   try {
@@ -34,14 +41,32 @@ export function clone<T>(value: T): T {
   }
 }
 
+/** For the web's types, which keep their content where only their constructors can put it. */
+function wholeCopy(source: object): object | undefined {
+  const prototype = Object.getPrototypeOf(source);
+  if (prototype === Object.prototype || prototype === Array.prototype) return undefined;
+  const tag = tagOf(source);
+  // They cannot be changed, so they are safe to share.
+  if (tag === 'Blob' || tag === 'File') return source;
+  // The constructor of a subclass may take anything.
+  if (prototype?.constructor?.name !== tag) return undefined;
+  if (tag === 'URL' || isHeadersOrParams(source, tag)) return new prototype.constructor(source);
+  if (tag !== 'DOMException') return undefined;
+  const { message, name } = source as Error;
+  return new prototype.constructor(message, name);
+}
+
 function emptyCopy(source: object): object {
   const prototype = Object.getPrototypeOf(source);
   if (prototype === Object.prototype) return {};
   if (prototype === Array.prototype) return [];
-  if (prototype === URL.prototype) return new URL(String(source));
   const builtIn = emptyBuiltIn(source);
-  if (isOpaque(prototype, builtIn !== undefined)) {
-    throw new Error(`an instance of ${show(prototype.constructor?.name)} has private state`);
+  const hidden = hiddenStateOf(prototype);
+  const copyable = builtIn
+    ? hidden !== 'private'
+    : hidden === 'none' && !isUnreadable(source, tagOf(source));
+  if (!copyable) {
+    throw new Error(`an instance of ${show(prototype?.constructor?.name)} has private state`);
   }
   return builtIn ? Object.setPrototypeOf(builtIn, prototype) : Object.create(prototype);
 }
@@ -55,25 +80,9 @@ function emptyBuiltIn(source: object): object | undefined {
   if (types.isNativeError(source)) return new Error();
   if (types.isArrayBuffer(source)) return source.slice(0);
   if (!ArrayBuffer.isView(source)) return undefined;
-  const View = VIEWS.get(Object.prototype.toString.call(source).slice(8, -1));
+  const View = VIEWS.get(tagOf(source));
   const bytes = new Uint8Array(source.buffer, source.byteOffset, source.byteLength);
   return View && new View(bytes.slice().buffer);
-}
-
-/** `#private` fields cannot be listed, so the only sign of them is in the source of the class. */
-function isOpaque(prototype: object | null, knownBuiltIn: boolean): boolean {
-  if (prototype === null || Object.getPrototypeOf(prototype) === null) return false;
-  let answer = opaque.get(prototype);
-  if (answer === undefined) {
-    const type = prototype.constructor;
-    const source = typeof type === 'function' ? Function.prototype.toString.call(type) : '';
-    answer =
-      /this\.#[\w$]/.test(source) ||
-      (!knownBuiltIn && source.endsWith('{ [native code] }')) ||
-      isOpaque(Object.getPrototypeOf(prototype), knownBuiltIn);
-    opaque.set(prototype, answer);
-  }
-  return answer;
 }
 
 function fill(source: object, copy: object, copyOf: (part: unknown) => unknown): void {
@@ -89,7 +98,7 @@ function fill(source: object, copy: object, copyOf: (part: unknown) => unknown):
       if (key in Object.prototype) define(copy, key, field, true);
       else (copy as Fields)[key] = field;
     }
-  } else if (prototype !== URL.prototype && !ArrayBuffer.isView(source)) {
+  } else if (!ArrayBuffer.isView(source)) {
     fillInstance(source, copy, copyOf);
   }
 }

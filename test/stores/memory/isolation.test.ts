@@ -1,3 +1,5 @@
+import { createServer, globalAgent } from 'node:http';
+import axios from 'axios';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { MemoryCache } from '../../../src/stores/memory/index.js';
@@ -90,6 +92,42 @@ describe('freeze', () => {
     expect(parts.every(Object.isFrozen)).toBe(true);
     expect(() => value.map.set(1, 1)).toThrow(TypeError);
     expect(() => value.set.clear()).toThrow(TypeError);
+  });
+
+  it("freezes an axios response's data, and leaves its connection working", async () => {
+    const server = createServer((_req, res) => res.end('{"list":[1]}'));
+    await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
+    const ask = () => axios.get(`http://127.0.0.1:${server.address().port}`, { proxy: false });
+    try {
+      const response = roundTrip({ freeze: true }, await ask());
+      const parts = [response.data.list, response.request, globalAgent];
+      expect(parts.map(Object.isFrozen)).toEqual([true, false, false]);
+      expect((await ask()).data).toEqual({ list: [1] });
+    } finally {
+      server.close();
+    }
+  });
+
+  it('freezes entities, and stops at the services that they refer to', () => {
+    class Pool {
+      stats = { uses: 0 };
+      use() {
+        return ++this.stats.uses;
+      }
+    }
+    const [pool, registry] = [new Pool(), {}];
+    class User {
+      address = {};
+      at = new Point();
+      pool = pool;
+      [Symbol('registry')] = registry;
+      greet() {}
+    }
+    const live = { env: process.env, globalThis, headers: new Headers(), Math };
+    const [user] = roundTrip({ freeze: true }, [new User(), live]);
+    expect([user, user.address, user.at].every(Object.isFrozen)).toBe(true);
+    expect([pool, registry, ...Object.values(live)].some(Object.isFrozen)).toBe(false);
+    expect(pool.use()).toBe(1);
   });
 
   it('copes with Buffers, patterns, cycles, depth and a second write', () => {
