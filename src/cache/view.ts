@@ -20,6 +20,7 @@ import type {
 import { DEFAULT_OPTIONS, SET_OPTIONS } from '../policy/policy.js';
 import { bindMethods } from '../support/bind-methods.js';
 import type { Duration } from '../support/duration.js';
+import type { NoInference } from '../support/types.js';
 import { checkText } from '../support/validate.js';
 import { type Key, prefixFor } from '../tier/keys.js';
 import { clear, invalidateTags, remove, removeByText } from './deletes.js';
@@ -46,6 +47,18 @@ export interface SetItem<T> extends Omit<SetOptions<T>, keyof WriteOptions> {
 }
 
 type OfValue<T> = Duration | ((value: T) => Duration | undefined);
+
+/** The function alone decides the types, and the options follow it. */
+type MemoizeOptionsFor<This, Args extends unknown[], Value> = MemoizeOptions<
+  NoInference<This>,
+  NoInference<Args>,
+  NoInference<Value>
+>;
+type LoaderOptionsFor<Id, Value, Params> = LoaderOptions<
+  NoInference<Id>,
+  NoInference<Value>,
+  NoInference<Params>
+>;
 
 /** The reads and writes of a cache, or of a namespace in it. Methods work when destructured. */
 export class CacheView {
@@ -229,28 +242,28 @@ export class CacheView {
   /** `fn` with its results cached by its arguments, as `wrap` would cache them. */
   memoize<This, Args extends unknown[], Result>(
     fn: (this: This, ...args: Args) => Result,
-    options: NoInfer<MemoizeOptions<This, Args, Awaited<Result>>> & { raw: true },
+    options: MemoizeOptionsFor<This, Args, Awaited<Result>> & { raw: true },
   ): Memoized<This, Args, Awaited<Result>, RawEntry<Awaited<Result>>>;
   memoize<This, Args extends unknown[], Result>(
     fn: (this: This, ...args: Args) => Result,
-    options: NoInfer<MemoizeOptions<This, Args, Awaited<Result>>>,
+    options: MemoizeOptionsFor<This, Args, Awaited<Result>>,
   ): Memoized<This, Args, Awaited<Result>>;
   memoize(fn: AnyFunction, options: MemoizeOptions): unknown {
     return memoize(functionScopes(this.#scope), fn, options);
   }
 
   /** Caches values by id. The misses of one tick become one call of `fetchMany`. */
-  loader<Id extends LoaderId, Value, Params = void>(
+  loader<Id extends LoaderId | object, Value, Params = void>(
     fetchMany: FetchMany<Id, Value, Params>,
-    options: NoInfer<LoaderOptions<Id, Value, Params>> & { raw: true },
+    options: LoaderOptionsFor<Id, Value, Params> & { raw: true },
   ): Loader<Id, Value, Params, RawEntry<Value | undefined>>;
-  loader<Id extends LoaderId, Value, Params = void>(
+  loader<Id extends LoaderId | object, Value, Params = void>(
     fetchMany: FetchMany<Id, Value, Params>,
-    options: NoInfer<LoaderOptions<Id, Value, Params>>,
+    options: LoaderOptionsFor<Id, Value, Params>,
   ): Loader<Id, Value, Params>;
   loader(
     fetchMany: BatchSource['fetchMany'],
-    options: LoaderOptions<LoaderId, unknown, unknown>,
+    options: LoaderOptions<LoaderId | object, unknown, unknown>,
   ): unknown {
     return new BatchLoader(functionScopes(this.#scope), fetchMany, options);
   }

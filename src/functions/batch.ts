@@ -2,8 +2,10 @@ import { AsyncResource } from 'node:async_hooks';
 import { noteCaller, noteWait } from '../load/nesting.js';
 import type { OriginCall } from '../load/permit.js';
 import type { FunctionScope } from './host.js';
-import type { BatchContext, LoaderId } from './options.js';
+import { type IdText, textOfId } from './ids.js';
+import type { BatchContext } from './options.js';
 import { type IdOf, valuesById } from './results.js';
+import { changedAfterCall } from './shared-options.js';
 
 /** Calls whose params are the same, and which may therefore share a batch. */
 export interface Group {
@@ -15,7 +17,9 @@ export interface Group {
 
 /** One id's load. */
 export interface Member {
-  readonly id: LoaderId;
+  /** As the caller gave it. */
+  readonly id: unknown;
+  readonly text: string;
   readonly call: OriginCall;
 }
 
@@ -23,10 +27,11 @@ export interface BatchSource {
   readonly name: string;
   readonly scope: FunctionScope;
   readonly idOf: IdOf | undefined;
-  readonly fetchMany: (ids: LoaderId[], params: unknown, context: BatchContext) => unknown;
+  readonly idText: IdText | undefined;
+  readonly fetchMany: (ids: unknown[], params: unknown, context: BatchContext) => unknown;
 }
 
-interface Seat extends Member {
+interface PendingMember extends Member {
   readonly resolve: (value: unknown) => void;
   readonly reject: (error: unknown) => void;
 }
@@ -36,9 +41,9 @@ export class Batch implements OriginCall {
   readonly key: string;
   readonly #source: BatchSource;
   readonly #group: Group;
-  /** An id that is invalidated and asked for again has two seats, and is still fetched once. */
-  readonly #seats: Seat[] = [];
-  readonly #ids = new Map<string, LoaderId>();
+  /** An id that is invalidated and asked for again is a member twice, and is still fetched once. */
+  readonly #members: PendingMember[] = [];
+  readonly #ids = new Map<string, unknown>();
   /**
    * The async context of the first id's caller. Whatever sends the batch, such as the end of a tick
    * or the last lookup, may belong to a caller of another batch, and so to another tenant.
@@ -57,7 +62,7 @@ export class Batch implements OriginCall {
   }
 
   get background(): boolean {
-    return this.#seats.every(({ call }) => call.background);
+    return this.#members.every(({ call }) => call.background);
   }
 
   get signal(): AbortSignal {
@@ -69,14 +74,16 @@ export class Batch implements OriginCall {
   }
 
   onJoin(joined: () => void): void {
-    for (const { call } of this.#seats) call.onJoin(joined);
+    for (const { call } of this.#members) call.onJoin(joined);
   }
 
-  add({ id, call }: Member): Promise<unknown> {
-    this.#ids.set(`${id}`, id);
+  add({ id, text, call }: Member): Promise<unknown> {
+    this.#ids.set(text, id);
     if (!call.background) noteCaller(call);
     noteWait(call, this);
-    return new Promise((resolve, reject) => this.#seats.push({ id, call, resolve, reject }));
+    return new Promise((resolve, reject) =>
+      this.#members.push({ id, text, call, resolve, reject }),
+    );
   }
 
   send(): void {
@@ -85,18 +92,26 @@ export class Batch implements OriginCall {
 
   /** Never rejects. */
   async #run(): Promise<void> {
-    const { scope, idOf } = this.#source;
+    const { scope, idOf, idText } = this.#source;
     try {
       this.#group.check();
+      if (idText) this.#checkIds(idText);
       const result = await scope.origin.run(scope.policy, this, () => this.#fetch());
-      const values = valuesById(result, this.#ids, idOf);
-      for (const { id, resolve, reject } of this.#seats) {
-        const value = values.get(`${id}`);
+      const values = valuesById(result, this.#ids, idOf, idText);
+      for (const { text, resolve, reject } of this.#members) {
+        const value = values.get(text);
         if (value instanceof Error) reject(value);
         else resolve(value);
       }
     } catch (error) {
-      for (const { reject } of this.#seats) reject(error);
+      for (const { reject } of this.#members) reject(error);
+    }
+  }
+
+  /** For an id that its caller has changed since, the old id would be cached as not found. */
+  #checkIds(idText: IdText): void {
+    for (const [text, id] of this.#ids) {
+      if (textOfId(id, idText) !== text) throw changedAfterCall('ids', this.#source.name);
     }
   }
 
@@ -115,11 +130,11 @@ export class Batch implements OriginCall {
     }
   }
 
-  /** Aborts when all seats have. It listens to one at a time, because each signal is costly to make. */
+  /** Aborts when all members have. It listens to one at a time, because each signal is costly to make. */
   #follow(from: number): void {
     let reason: unknown;
-    for (let at = from; at < this.#seats.length; at++) {
-      const { signal } = (this.#seats[at] as Seat).call;
+    for (let at = from; at < this.#members.length; at++) {
+      const { signal } = (this.#members[at] as PendingMember).call;
       if (!signal.aborted) {
         signal.addEventListener('abort', () => this.#follow(at));
         return;

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { ArgumentError, show } from '../support/errors.js';
+import type { NoInference } from '../support/types.js';
 import { checkOptions, invalidArgument, invalidOption } from '../support/validate.js';
 import {
   type AsyncMethod,
@@ -41,8 +42,15 @@ export interface CachedDecorator<This> {
   ): TypedPropertyDescriptor<Method>;
 }
 
+/** A method by its names, which stay the same when a hot reload defines its class again. */
+interface MethodName {
+  readonly property: string;
+  /** Under standard decorators it is unknown until the first call. */
+  readonly className: string | undefined;
+}
+
 /** The methods that share their results, by cache and key prefix. */
-const sharedNames = new WeakMap<object, Map<string, CachedMethod>>();
+const sharedNames = new WeakMap<object, Map<string, MethodName>>();
 
 /**
  * Caches an instance or static method. `cache` may be a function of the instance, for one that is
@@ -51,7 +59,7 @@ const sharedNames = new WeakMap<object, Map<string, CachedMethod>>();
 export function cached<This = unknown, Args extends unknown[] = never[], Value = never>(
   cache: Memoizer | ((instance: This) => Memoizer),
   options?: CachedOptions<This, Args, Value>,
-): CachedDecorator<NoInfer<This>>;
+): CachedDecorator<NoInference<This>>;
 export function cached(cache: CacheSource, options: CachedOptions = {}): unknown {
   if (typeof cache !== 'function') checkCache(cache);
   checkOptions(options, CACHED_OPTIONS, '@cached');
@@ -62,12 +70,14 @@ export function cached(cache: CacheSource, options: CachedOptions = {}): unknown
   return (target: object, second: unknown, descriptor?: PropertyDescriptor): unknown => {
     if (!isObject(second)) {
       const method = new CachedMethod(cache, options, descriptor?.value, second as PropertyKey);
+      method.checkOptions(target);
       registerMethod(target, method.property, method.controlsFor);
       return { ...descriptor, value: method.wrapper };
     }
     const context = second as ClassMethodDecoratorContext<object>;
     const body = context.kind === 'method' ? target : undefined;
     const method = new CachedMethod(cache, options, body, context.name);
+    method.checkOptions(undefined);
     context.addInitializer(function () {
       const holder = context.static ? this : Object.getPrototypeOf(this);
       registerMethod(holder, method.property, method.controlsFor);
@@ -105,8 +115,11 @@ class CachedMethod {
       }
     }, this.#body);
     copyMetadata(body, this.wrapper);
-    // So that a bad option fails where it is written, and not at the first call.
-    if (typeof source !== 'function') this.#memoize(source, undefined);
+  }
+
+  /** So that a bad option fails where it is written, and not at the first call. */
+  checkOptions(holder: object | undefined): void {
+    if (typeof this.#source !== 'function') this.#memoize(this.#source, holder);
   }
 
   readonly controlsFor: ControlsFor = (self) => controlsOf(this.#memoizedFor(self), self);
@@ -127,7 +140,7 @@ class CachedMethod {
     const name = options.name ?? `${this.#className(self)}.${String(this.property)}`;
     const instanceKey = options.instanceKey ?? ((instance) => this.#tokenOf(instance));
     const memoized = cache.memoize(this.#body, { ...options, name, instanceKey });
-    if (options.instanceKey) this.#claim(internalsOf(memoized), name);
+    if (options.instanceKey) this.#claim(internalsOf(memoized), name, self);
     return memoized;
   }
 
@@ -154,14 +167,21 @@ class CachedMethod {
     return (typeof holder === 'function' ? holder : holder.constructor)?.name ?? '';
   }
 
-  #claim({ engine, prefix }: Internals, name: string): void {
-    const names = sharedNames.get(engine) ?? new Map<string, CachedMethod>();
-    const owner = names.get(prefix) ?? this;
-    sharedNames.set(engine, names.set(prefix, owner));
-    if (owner === this) return;
+  #claim({ engine, prefix }: Internals, name: string, self: unknown): void {
+    const names = sharedNames.get(engine) ?? new Map<string, MethodName>();
+    const owner = names.get(prefix);
+    const property = String(this.property);
+    const className = isObject(self) ? this.#className(self) : owner?.className;
+    if (!owner || (owner.property === property && (owner.className ?? className) === className)) {
+      sharedNames.set(engine, names.set(prefix, { property, className }));
+      return;
+    }
+    const [first, second] = [owner, { property, className }].map((method) =>
+      show(method.className ? `${method.className}.${method.property}` : method.property),
+    );
     throw new ArgumentError(
       'INVALID_OPTION',
-      `Two methods, ${show(owner.property)} and ${show(this.property)}, are cached under the name ${show(name)}, and would get each other's results. Rename one.`,
+      `Two methods, ${first} and ${second}, are cached under the name ${show(name)}, and would get each other's results. Rename one.`,
     );
   }
 }

@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { OriginCall } from '../load/permit.js';
 import { type Policy, WRAP_OPTIONS } from '../policy/policy.js';
 import { argumentKey } from '../support/argument-key.js';
@@ -7,26 +8,36 @@ import { atEndOfTick, startTimer } from '../support/timers.js';
 import { checkCount, checkOptions, invalidArgument, invalidOption } from '../support/validate.js';
 import { Batch, type BatchSource, type Group } from './batch.js';
 import type { FunctionScope, OpenScope } from './host.js';
+import { type IdText, textOfId } from './ids.js';
 import type { Loader, LoaderId, LoaderOptions } from './options.js';
 import { groupOf, keySuffix, type PickKey } from './params.js';
-import { AN_ID, isId } from './results.js';
 import { Round } from './round.js';
 import { checkOptional, fixedOptions, withTags } from './shared-options.js';
 
-const LOADER_OPTIONS = [...WRAP_OPTIONS, 'name', 'key', 'idOf', 'maxBatchSize', 'batchWindow'];
+const LOADER_OPTIONS = [
+  ...WRAP_OPTIONS,
+  'name',
+  'key',
+  'idOf',
+  'idText',
+  'maxBatchSize',
+  'batchWindow',
+];
 const LONGEST_WINDOW = 60_000;
 /** `getMany` lets the event loop turn after this many ids. */
 const SLICE = 500;
 /** `getMany` has at most this many ids, and this many batches, under way at once. */
 const WAVE = { ids: 10_000, batches: 100 };
 
-type AnyOptions = LoaderOptions<LoaderId, unknown, unknown>;
+type AnyId = LoaderId | object;
+type AnyOptions = LoaderOptions<AnyId, unknown, unknown>;
 
-/** Each id is one `wrap`, whose load takes a seat in a batch. */
-export class BatchLoader implements Loader<LoaderId, unknown, unknown> {
+/** Each id is one `wrap`, whose load joins a batch. */
+export class BatchLoader implements Loader<AnyId, unknown, unknown> {
   readonly #name: string;
   readonly #scope: FunctionScope;
   readonly #pick: PickKey | undefined;
+  readonly #idText: IdText | undefined;
   readonly #tags: AnyOptions['tags'];
   readonly #window: number;
   readonly #waveSize: number;
@@ -42,11 +53,13 @@ export class BatchLoader implements Loader<LoaderId, unknown, unknown> {
     checkOptions(options, LOADER_OPTIONS, 'loader');
     const { name } = options;
     const scope = open(name, fixedOptions(options), 'loader', LOADER_OPTIONS);
-    const source = { name, scope, fetchMany, idOf: checkOptional(options.idOf, 'idOf') };
+    const idText = checkOptional(options.idText, 'idText');
+    const source = { name, scope, fetchMany, idText, idOf: checkOptional(options.idOf, 'idOf') };
     const maxBatchSize = parseBatchSize(options.maxBatchSize ?? 1000);
     this.#name = name;
     this.#scope = scope;
     this.#pick = checkOptional(options.key, 'key');
+    this.#idText = idText;
     this.#tags = options.tags;
     this.#window = parseWindow(options.batchWindow ?? 0);
     this.#waveSize = waveSize(maxBatchSize, scope.policy);
@@ -54,16 +67,17 @@ export class BatchLoader implements Loader<LoaderId, unknown, unknown> {
     bindMethods(this);
   }
 
-  get(id: LoaderId, params: unknown): Promise<unknown> {
+  get(id: AnyId, params: unknown): Promise<unknown> {
     const scope = this.#scope;
     try {
       const suffix = keySuffix(params, this.#pick);
-      const key = this.#keyOf(id, suffix);
+      const text = textOfId(id, this.#idText);
+      const key = this.#keyOf(text, suffix);
       const hit = scope.plainHit(key, scope.policy);
       if (hit !== undefined) return Promise.resolve(hit.value);
       const group = groupOf(params, suffix, this.#pick, this.#name);
       const policy = this.#policyOf(id, params);
-      const load = () => this.#load(this.#currentRound(), group, id, key, policy);
+      const load = () => this.#load(this.#currentRound(), group, id, text, key, policy);
       return this.#window === 0 ? load() : this.#endOfWindow().then(load);
     } catch (error) {
       return Promise.reject(error);
@@ -71,7 +85,7 @@ export class BatchLoader implements Loader<LoaderId, unknown, unknown> {
   }
 
   async getMany(
-    given: readonly LoaderId[],
+    given: readonly AnyId[],
     params: unknown,
   ): Promise<PromiseSettledResult<unknown>[]> {
     if (!Array.isArray(given)) throw invalidArgument('The ids', given, 'an array');
@@ -86,13 +100,13 @@ export class BatchLoader implements Loader<LoaderId, unknown, unknown> {
     return results;
   }
 
-  async prime(id: LoaderId, value: unknown, params: unknown): Promise<void> {
-    const key = this.#keyOf(id, keySuffix(params, this.#pick));
+  async prime(id: AnyId, value: unknown, params: unknown): Promise<void> {
+    const key = this.#keyOf(textOfId(id, this.#idText), keySuffix(params, this.#pick));
     await this.#scope.set(key, value, this.#policyOf(id, params));
   }
 
-  async invalidate(id: LoaderId, params: unknown): Promise<void> {
-    await this.#scope.del(this.#keyOf(id, keySuffix(params, this.#pick)));
+  async invalidate(id: AnyId, params: unknown): Promise<void> {
+    await this.#scope.del(this.#keyOf(textOfId(id, this.#idText), keySuffix(params, this.#pick)));
   }
 
   async clear(): Promise<void> {
@@ -100,16 +114,17 @@ export class BatchLoader implements Loader<LoaderId, unknown, unknown> {
   }
 
   /** Asks for the ids from `from` on, until as many have missed the first tier as a wave holds. */
-  async #startWave(ids: LoaderId[], from: number, suffix: string, group: Group): Promise<Answer[]> {
+  async #startWave(ids: AnyId[], from: number, suffix: string, group: Group): Promise<Answer[]> {
     const scope = this.#scope;
     const answers: Answer[] = [];
     let round: Round | undefined;
     let release: (() => void) | undefined;
     for (let at = from, misses = 0; at < ids.length && misses < this.#waveSize; at++) {
-      if (at > from && (at - from) % SLICE === 0) await new Promise(setImmediate);
-      const id = ids[at] as LoaderId;
+      if (at > from && (at - from) % SLICE === 0) await nextTurn();
+      const id = ids[at] as AnyId;
       try {
-        const key = this.#keyOf(id, suffix);
+        const text = textOfId(id, this.#idText);
+        const key = this.#keyOf(text, suffix);
         const hit = scope.plainHit(key, scope.policy);
         if (hit !== undefined) {
           answers.push(fulfilled(hit.value));
@@ -122,7 +137,7 @@ export class BatchLoader implements Loader<LoaderId, unknown, unknown> {
           release = round.expect();
         }
         misses++;
-        const value = this.#load(round, group, id, key, this.#policyOf(id, group.params));
+        const value = this.#load(round, group, id, text, key, this.#policyOf(id, group.params));
         answers.push(value.then(fulfilled, rejected));
       } catch (error) {
         answers.push(rejected(error));
@@ -132,17 +147,23 @@ export class BatchLoader implements Loader<LoaderId, unknown, unknown> {
     return answers;
   }
 
-  #load(round: Round, group: Group, id: LoaderId, key: string, policy: Policy): Promise<unknown> {
-    const takeSeat = (_context: unknown, call: OriginCall) => round.add(group, { id, call });
-    return this.#scope.wrap(key, takeSeat, policy, round);
+  #load(
+    round: Round,
+    group: Group,
+    id: AnyId,
+    text: string,
+    key: string,
+    policy: Policy,
+  ): Promise<unknown> {
+    const join = (_context: unknown, call: OriginCall) => round.add(group, { id, text, call });
+    return this.#scope.wrap(key, join, policy, round);
   }
 
-  #keyOf(id: unknown, suffix: string): string {
-    if (!isId(id)) throw invalidArgument('An id', id, AN_ID);
-    return this.#scope.prefix + argumentKey([`${id}`]) + suffix;
+  #keyOf(text: string, suffix: string): string {
+    return this.#scope.prefix + argumentKey([text]) + suffix;
   }
 
-  #policyOf(id: LoaderId, params: unknown): Policy {
+  #policyOf(id: AnyId, params: unknown): Policy {
     const tags = this.#tags;
     const { policy } = this.#scope;
     return typeof tags === 'function' ? withTags(policy, tags(id, params)) : policy;

@@ -1,13 +1,15 @@
+import type { LoadContext } from '../policy/options.js';
 import { type Policy, WRAP_OPTIONS } from '../policy/policy.js';
 import { argumentKey } from '../support/argument-key.js';
-import { checkOptions, invalidArgument } from '../support/validate.js';
+import { checkBoolean, checkOptions, invalidArgument } from '../support/validate.js';
 import { INTERNALS, type Internals } from './controls.js';
 import type { OpenScope } from './host.js';
+import { withLoadContext } from './load-context.js';
 import type { CacheControls, Memoized, MemoizeOptions } from './options.js';
 import { instancePart, isObject, mayReadThis, SoleReceiver } from './receiver.js';
 import { changedAfterCall, checkOptional, fixedOptions, withTags } from './shared-options.js';
 
-export const MEMOIZE_OPTIONS = [...WRAP_OPTIONS, 'name', 'key', 'instanceKey'];
+export const MEMOIZE_OPTIONS = [...WRAP_OPTIONS, 'name', 'key', 'instanceKey', 'context'];
 
 export type AnyFunction = (this: unknown, ...args: unknown[]) => unknown;
 
@@ -21,6 +23,7 @@ export function memoize(
   const { name, tags } = options;
   const pick = checkOptional(options.key, 'key');
   const instanceKey = checkOptional(options.instanceKey, 'instanceKey');
+  const wantsContext = checkBoolean(options.context ?? false, 'context');
   const scope = open(name, fixedOptions(options), 'memoize', MEMOIZE_OPTIONS);
   const { prefix, policy } = scope;
   const forced = { ...policy, forceRefresh: true };
@@ -43,13 +46,15 @@ export function memoize(
 
   function load(key: string, base: Policy, self: unknown, args: unknown[]): Promise<unknown> {
     let unchecked = args.some(isObject);
-    const call = () => {
+    const call = (context: LoadContext) => {
       const changed = unchecked && !key.endsWith(argumentsPart(self, args));
       if (changed && !pick) throw changedAfterCall('arguments', name);
       // Before a retry, the function itself may have changed them.
       unchecked = false;
+      const run = () =>
+        withLoadContext(wantsContext ? context : undefined, () => fn.apply(self, args));
       // `key` may also have read a clock, which is no fault. The delete keeps the result unstored.
-      return changed ? scope.del(key).then(() => fn.apply(self, args)) : fn.apply(self, args);
+      return changed ? scope.del(key).then(run) : run();
     };
     return scope.wrap(key, call, policyOf(base, self, args));
   }

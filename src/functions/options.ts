@@ -1,5 +1,6 @@
 import type { WrapOptions } from '../policy/options.js';
 import type { Duration } from '../support/duration.js';
+import type { NoInference } from '../support/types.js';
 
 interface FunctionOptions<Value> extends Omit<WrapOptions<Value>, 'tags' | 'raw'> {
   /** The namespace of the results. Functions with the same name share them, in every process. */
@@ -12,6 +13,8 @@ export interface MemoizeOptions<This = unknown, Args extends unknown[] = unknown
   key?: ((this: This, ...args: Args) => unknown) | undefined;
   /** Returns what identifies `this`. Objects with equal answers share results. Default: `this` is not in the key. */
   instanceKey?: ((instance: This) => unknown) | undefined;
+  /** Lets the function call `loadContext()`. It turns on async context tracking. Default: false. */
+  context?: boolean | undefined;
   /** Names by which `invalidateTags` can drop a result, or a function from the arguments to them. */
   tags?: readonly string[] | ((this: This, ...args: Args) => readonly string[]) | undefined;
 }
@@ -45,16 +48,16 @@ export interface BatchContext {
 }
 
 /** Rows in any order, or values by id. An Error in place of a value fails that id alone. */
-export type BatchResult<Value> =
+export type BatchResult<Value, Id = LoaderId> =
   | readonly (Value | Error | null | undefined)[]
-  | ReadonlyMap<LoaderId, Value | Error | undefined>
+  | ReadonlyMap<LoaderId | Id, Value | Error | undefined>
   | Readonly<Record<string, Value | Error | undefined>>;
 
 export type FetchMany<Id, Value, Params> = (
   ids: Id[],
   params: Params,
   context: BatchContext,
-) => BatchResult<Value> | PromiseLike<BatchResult<Value>>;
+) => BatchResult<Value, NoInference<Id>> | PromiseLike<BatchResult<Value, NoInference<Id>>>;
 
 export interface LoaderOptions<Id = LoaderId, Value = unknown, Params = void>
   extends FunctionOptions<Value> {
@@ -63,7 +66,9 @@ export interface LoaderOptions<Id = LoaderId, Value = unknown, Params = void>
   /** How long the first miss waits for others. Default: 0, until the end of the tick. */
   batchWindow?: Duration | undefined;
   /** The id of a row, when `fetchMany` returns an array. Default: `row.id`. */
-  idOf?: ((row: Value) => LoaderId) | undefined;
+  idOf?: ((row: Value) => LoaderId | Id) | undefined;
+  /** The text of an id that is an object, such as `(id) => id.toHexString()`. Default: such ids are refused. */
+  idText?: ((id: Exclude<Id, LoaderId>) => LoaderId) | undefined;
   /** Returns the part of the params that shapes the cache key. Default: all of them. */
   key?: ((params: Params) => unknown) | undefined;
   /** Names by which `invalidateTags` can drop a value, or a function from its id and params to them. */

@@ -1,15 +1,9 @@
 import { types } from 'node:util';
 import { ArgumentError, show } from '../support/errors.js';
 import { invalidOption } from '../support/validate.js';
-import type { LoaderId } from './options.js';
+import { type IdText, textOfId } from './ids.js';
 
 export type IdOf = (row: unknown) => unknown;
-
-export function isId(id: unknown): id is LoaderId {
-  return typeof id === 'string' || typeof id === 'bigint' || Number.isFinite(id);
-}
-
-export const AN_ID = 'a string, a finite number or a bigint';
 
 /**
  * What `fetchMany` returned, by the text of each id. Anything that cannot be matched is refused:
@@ -19,10 +13,16 @@ export function valuesById(
   result: unknown,
   asked: ReadonlyMap<string, unknown>,
   idOf: IdOf | undefined,
+  idText: IdText | undefined,
 ): Map<string, unknown> {
-  if (Array.isArray(result)) return ofRows(result, asked, idOf);
+  if (Array.isArray(result)) return ofRows(result, asked, idOf, idText);
   if (types.isMap(result)) {
-    return new Map(Array.from(result, ([id, value]) => [textOf(id, 'A key of the Map'), value]));
+    return new Map(
+      Array.from(result, ([id, value]) => [
+        textOfId(id, idText, 'A key of the Map', invalidOption),
+        value,
+      ]),
+    );
   }
   if (isPlainObject(result)) return new Map(Object.entries(result));
   throw invalidOption('The result of fetchMany', result, 'an array of rows, a Map or a record');
@@ -39,13 +39,15 @@ function ofRows(
   rows: unknown[],
   asked: ReadonlyMap<string, unknown>,
   idOf: IdOf | undefined,
+  idText: IdText | undefined,
 ): Map<string, unknown> {
   const values = new Map<string, unknown>();
   const unnamed = (row: unknown): row is Error => row instanceof Error && !('id' in row);
   for (const row of rows) {
     if (row === undefined || row === null || unnamed(row)) continue;
     const id = idOf && !(row instanceof Error) ? idOf(row) : (row as { id?: unknown }).id;
-    const text = textOf(id, idOf ? 'The result of idOf' : 'Without the idOf option, `row.id`');
+    const what = idOf ? 'The result of idOf' : 'Without the idOf option, `row.id`';
+    const text = textOfId(id, idText, what, invalidOption);
     if (asked.has(text)) values.set(text, values.has(text) ? severalRows(text) : row);
   }
   const firstError = rows.find(unnamed);
@@ -60,11 +62,6 @@ function ofRows(
     if (!values.has(id)) values.set(id, inOrder ? (rows[at] ?? undefined) : firstError);
   });
   return values;
-}
-
-function textOf(id: unknown, name: string): string {
-  if (isId(id)) return `${id}`;
-  throw invalidOption(name, id, AN_ID);
 }
 
 function severalRows(id: string): ArgumentError {

@@ -53,6 +53,14 @@ function hashed(content: string | Uint8Array): string {
   return `#${createHash('sha256').update(content).digest('base64url')}`;
 }
 
+/** Fake timers put a subclass in the place of `Date`, and its dates may outlive it. */
+function typeName(prototype: object): string | undefined {
+  const name = prototype.constructor?.name;
+  return prototype === Date.prototype || name === 'ClockDate' || name === 'MockDate'
+    ? 'Date'
+    : name;
+}
+
 class Description {
   /** The text of each object met so far, or undefined while we are inside it. */
   readonly #known = new Map<object, string | undefined>();
@@ -86,7 +94,7 @@ class Description {
   #ofObject(value: object): string {
     // By name, so that an object from another realm, such as a test runner's sandbox, is known too.
     const prototype = Object.getPrototypeOf(value);
-    const type = prototype === null ? 'Object' : prototype.constructor?.name;
+    const type = prototype === null ? 'Object' : typeName(prototype);
     if (type === 'Object' && (prototype === null || Object.getPrototypeOf(prototype) === null)) {
       return this.#ofFields(value);
     }
@@ -106,8 +114,9 @@ class Description {
     if (type === 'Date' && types.isDate(value)) return `${value.getTime()}`;
     if (type === 'RegExp' && types.isRegExp(value)) return quoted(`${value}`);
     if (type === 'ArrayBuffer' && types.isArrayBuffer(value)) return hashed(new Uint8Array(value));
-    if (type === 'URL' && value instanceof URL) return quoted(value.href);
-    if (type === 'URLSearchParams' && value instanceof URLSearchParams) return quoted(`${value}`);
+    if (type === 'URL' || type === 'URLSearchParams') {
+      return Reflect.get(value, Symbol.toStringTag) === type ? quoted(`${value}`) : undefined;
+    }
     if (type === 'Set' && types.isSet(value)) {
       return Array.from(value, (item) => this.#of(item)).join(',');
     }

@@ -28,6 +28,15 @@ function accounts(cache, options?) {
 
 const SHARED = { name: 'account', instanceKey: (account) => account.owner };
 
+/** Another class that wants the same name for a method that is called the same. */
+function rival(cache) {
+  class Invoice {
+    @cached(cache, SHARED)
+    async describe() {}
+  }
+  return Invoice;
+}
+
 describe('by default', () => {
   it('each instance has its own results', async () => {
     const Account = accounts(createCache());
@@ -91,14 +100,29 @@ describe('with instanceKey', () => {
     const cache = createCache();
     expect(() => cached(cache, { instanceKey: () => 1 })).toThrow(coded('INVALID_OPTION', 'name'));
     accounts(cache, SHARED);
-    expect(() => accounts(cache, SHARED)).toThrow(coded('INVALID_OPTION', 'Rename one'));
+    expect(() => rival(cache)).toThrow(coded('INVALID_OPTION', 'Rename one'));
+    expect(() => {
+      class Account {
+        @cached(cache, SHARED)
+        async other() {}
+      }
+      return Account;
+    }).toThrow(coded('INVALID_OPTION', '"Account.describe" and "Account.other"'));
+  });
+
+  it('a class that a hot reload defines again keeps its name and its results', async () => {
+    const cache = createCache();
+    for (const source of [cache, () => cache]) {
+      await cacheOf(new (accounts(source, SHARED))('ann'), 'describe').prime('primed');
+      expect(await new (accounts(source, SHARED))('ann').describe()).toBe('primed');
+    }
   });
 
   it('a name may be used once in a namespace, through whichever view of it', () => {
     const cache = createCache();
     accounts(cache.namespace('a'), SHARED);
     accounts(cache.namespace('b'), SHARED);
-    expect(() => accounts(cache.namespace('a'), SHARED)).toThrow(coded('INVALID_OPTION', 'Rename'));
+    expect(() => rival(cache.namespace('a'))).toThrow(coded('INVALID_OPTION', 'Rename'));
   });
 
   it('an instance whose identity is not set is refused', async () => {

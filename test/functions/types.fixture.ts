@@ -51,6 +51,21 @@ void record.get('1');
 const optional = cache.loader(async (_ids: number[], _locale?: string) => [user], { name: 'x' });
 void [optional.get(1), optional.get(1, 'en')];
 
+declare class ObjectId {
+  toHexString(): string;
+}
+const documents = cache.loader(async (ids: ObjectId[]) => ids.map((_id) => ({ _id })), {
+  name: 'x',
+  idText: (id) => id.toHexString(),
+  idOf: (row) => row._id,
+});
+expectTypeOf(documents.get(new ObjectId())).toEqualTypeOf<Promise<{ _id: ObjectId } | undefined>>();
+const byObject = cache.loader((ids: ObjectId[]) => new Map(ids.map((id) => [id, user])), {
+  name: 'x',
+  idText: String,
+});
+expectTypeOf(byObject.get(new ObjectId())).toEqualTypeOf<Promise<User | undefined>>();
+
 class Users {
   readonly cache: Cache = cache;
   readonly tenant = 'a';

@@ -1,6 +1,6 @@
 import { runInNewContext } from 'node:vm';
 import fc from 'fast-check';
-import { expect, it } from 'vitest';
+import { expect, it, vi } from 'vitest';
 import { argumentKey } from '../../src/support/argument-key.js';
 import { anyValue, exactly, Money, Point } from '../stores/codec/samples.js';
 
@@ -81,4 +81,16 @@ it.each([
       message: expect.stringMatching(/^Argument 2 .*`key` option/),
     }),
   );
+});
+
+it('gives a Date the same key under fake timers, after them and from another realm', () => {
+  vi.useFakeTimers();
+  const faked = new Date(5);
+  const during = keyOf(faked);
+  vi.useRealTimers();
+  vi.setSystemTime(5);
+  const mocked = keyOf(new Date());
+  vi.useRealTimers();
+  const keys = [during, mocked, keyOf(faked), keyOf(runInNewContext('new Date(5)'))];
+  expect(keys).toEqual(Array(4).fill('Date(5)'));
 });
