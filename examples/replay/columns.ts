@@ -4,6 +4,7 @@ import { type KeyChoice, LONGEST_KEY, TraceError } from './key-choice.js';
 
 /** How many lines are looked at to find the delimiter and the header. */
 const SAMPLE_LINES = 50;
+const MOST_HEADER_ROWS = 2;
 const DELIMITERS = ['\t', ';', '|', ','];
 const KEYS_PER_CHUNK = 2000;
 
@@ -65,7 +66,7 @@ async function locate(
   const filled = ({ cells }: { cells: string[] }) => cells.filter((cell) => cell !== '').length;
   // A title above the table has one cell.
   const table = rows.filter((row) => filled(row) > (rows.some((r) => filled(r) > 1) ? 1 : 0));
-  const [first, second] = table;
+  const [first] = table;
   if (first === undefined) return { index: 0, start: 1 };
 
   if (/^\d+$/.test(column)) {
@@ -75,10 +76,11 @@ async function locate(
       const fix = 'Choose a lower --column, or give the --delimiter';
       throw new TraceError(`${name} has ${width} ${parted}, and no column ${column}. ${fix}.`);
     }
-    const hasDigit = (cell: string) => /\d/.test(cell);
-    const isHeader = !first.cells.some(hasDigit) && second?.cells.some(hasDigit) === true;
-    if (isHeader) onNote?.(`Line ${first.line} is taken for a header.`);
-    return { index: Number(column) - 1, start: isHeader ? first.line + 1 : first.line };
+    // A request has a time, a size or an id, and a header has none.
+    const data = table.findIndex(({ cells }) => cells.some((cell) => /\d/.test(cell)));
+    const headers = data <= MOST_HEADER_ROWS ? table.slice(0, Math.max(0, data)) : [];
+    for (const { line } of headers) onNote?.(`Line ${line} is taken for a header.`);
+    return { index: Number(column) - 1, start: (headers.at(-1)?.line ?? first.line - 1) + 1 };
   }
 
   const isNamed = (cell: string) => simplified(cell) === simplified(column);

@@ -99,6 +99,7 @@ async function* textLines(bytes: Bytes, name: string, longest: number): AsyncGen
 }
 
 function problemOf(line: string, longest: number): string | undefined {
+  if (line.includes('\u001b[')) return 'has colour codes. Save the log without colours';
   if (NOT_TEXT.test(line.slice(0, longest))) {
     return `is not text: ${JSON.stringify(line.slice(0, 24))}. Save the trace as UTF-8, plain or gzipped`;
   }

@@ -18,6 +18,7 @@ const logLine = (path) =>
 it.each([
   ['a CSV, by name', 'time,key\n1,a\n2,b\n', { column: 'key' }, ['a', 'b']],
   ['a CSV, by number', 'time,key\n1,a\n2,b\n', { column: '2' }, ['a', 'b']],
+  ['a header of two rows', 'when,what\ntime,key\n1,a\n', { column: '2' }, ['a']],
   ['a CSV with no header', '1,a\r\n2,b', { column: '2' }, ['a', 'b']],
   ['quoted cells', 'n,key\n1,"a,""b"""\n2, "c\nd"\n', { column: 'key' }, ['a,"b"', 'c\nd']],
   ['decimal commas', 'time;key\n1,5;a\n2,5;b\n', { column: 'key' }, ['a', 'b']],
@@ -56,6 +57,7 @@ it.each([
   [`${'1,a\n'.repeat(99)}2,\u0001`, { column: '2' }, 'Line 100 of trace is not text'],
   ['{"a":1}\n{"a":', { field: 'a' }, 'Line 2 of trace is not a JSON object'],
   ['{"a":1}', { field: 'constructor' }, 'no keys in "constructor". Choose another --field'],
+  ['1,\u001b[32ma', { column: '2' }, 'Line 1 of trace has colour codes'],
   ['', { column: '1' }, 'has no keys'],
 ])('refuses what it cannot read, with the fix (%#)', async (text, choice, message) => {
   await expect(read(text, choice, 16)).rejects.toThrow(message);

@@ -5,7 +5,7 @@ const NAMES = {
   memory: 'Memory',
   redis: 'Redis',
   sqlite: 'SQLite',
-  shared: 'Shared a load',
+  shared: 'Shared a load or lookup',
   loaded: 'Loaded from the database',
 };
 
