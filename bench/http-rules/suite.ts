@@ -63,8 +63,10 @@ async function loadSuite(root: string): Promise<Suite> {
     origin(req, res) {
       const [, name, ...path] = (req.url?.split('?')[0] ?? '').split('/');
       const handle = handlers.get(name);
+      // The origin keeps the headers for a later check. The cache restores the client's own by then.
+      const seen = { url: req.url, method: req.method, headers: { ...req.headers } };
       if (handle === undefined) res.writeHead(404).end();
-      else handle(path, req, res);
+      else handle(path, name === 'test' ? seen : req, res);
     },
     async run(url) {
       // Few at a time: the tests count seconds, so a long queue would make responses expire.

@@ -52,7 +52,7 @@ export class CachedRequest {
       for (let lookups = 0; lookups < MAX_LOOKUPS; lookups++) {
         const { value, expires } = await (request.method === 'HEAD'
           ? peek(cache, key)
-          : wrapRoute({ cache, key, routeKey, options, request, load }));
+          : wrapRoute({ cache, key, routeKey, options, request, load, isStale }));
         // A handler that runs answers its own client, unless it fails and a stale response can.
         if (handler.started && !(await handler.failed)) return;
         if (!handler.started && handler.isTooLate) return;
@@ -120,6 +120,11 @@ export class CachedRequest {
       replay(stored, this.#req.headers, res, this.#settings.cacheControl);
     });
   }
+}
+
+function isStale(value: unknown): boolean {
+  if (!isStored(value) || value.freshness === undefined) return false;
+  return value.created + value.freshness.freshFor <= Date.now();
 }
 
 /** A HEAD request reads the cache and never fills it, because its handler need not write a body. */

@@ -17,6 +17,8 @@ export interface RouteCall {
   readonly request: RawRequest;
   /** Called only while `request` is unanswered. Its client gets the handler's answer, unless that fails. */
   readonly load: RouteLoad;
+  /** Whether a value is stale by rules of its own, although its entry has not expired. */
+  readonly isStale?: (value: unknown) => boolean;
 }
 
 /** The refreshes of one cache that clients' own requests have to do. */
@@ -51,23 +53,30 @@ export async function wrapRoute(call: RouteCall): Promise<RawEntry<unknown>> {
   const copy = due ? undefined : RefreshRequest.of(request);
   let answered = false;
   let loaded = false;
-  const loader = (context: LoadContext): unknown => {
-    if (answered || (context.background && copy)) return loadInBackground(call, copy, context);
+  let replacing = false;
+  const loadHere = (context: LoadContext): unknown => {
     loaded = true;
     foreground.get(cache)?.due.delete(key);
     return load(context);
+  };
+  const loader = (context: LoadContext): unknown => {
+    // The handler can run only once, and the forced load that has superseded this one needs it.
+    if (replacing) return NOT_LOADED;
+    const inBackground = answered || (context.background && copy !== undefined);
+    return inBackground ? loadInBackground(call, copy, context) : loadHere(context);
   };
   try {
     const options = call.options.raw ? call.options : { ...call.options, raw: true };
     const found = await cache.wrap<unknown>(key, loader, options as WrapOptions & { raw: true });
     if (copy !== undefined || found.value === undefined || isUnshared(found.value)) return found;
-    const stale = found.expires !== undefined && found.expires <= Date.now();
-    if (!stale && (!due || loaded)) return found;
+    const expired = found.expires !== undefined && found.expires <= Date.now();
+    if (!expired && (loaded || !(due || call.isStale?.(found.value)))) return found;
 
     const { running } = foregroundOf(cache);
     if (running.has(key)) return found;
     running.add(key);
-    const renewal = stale ? awaitLoad(call) : replaceFresh(call, found, loader);
+    replacing = !expired;
+    const renewal = expired ? awaitLoad(call) : replaceFresh(call, found, loadHere);
     const renewed = await renewal.finally(() => running.delete(key));
     return isUnshared(renewed.value) && !loaded ? found : renewed;
   } finally {

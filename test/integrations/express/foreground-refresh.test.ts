@@ -113,12 +113,9 @@ describe.each(PLATFORMS)('where no refresh request can be made, on %s', (_, plat
   it("a request refreshes by the response's own stale-while-revalidate", async () => {
     const advance = stopClock();
     const cacheControl = 'max-age=1, stale-while-revalidate=60';
-    const { ask, handler } = await site(platform, { ttl: 'headers', cacheControl });
+    const route = await site(platform, { ttl: 'headers', cacheControl });
     advance(2000);
-    await ask();
-    await ask();
-    expect(await ask()).toMatchObject({ cache: 'HIT', text: 'new' });
-    expect(handler).toHaveBeenCalledOnce();
+    await expectOneToRefresh(route);
   });
 });
 
