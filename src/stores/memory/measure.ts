@@ -27,13 +27,13 @@ export function measure(key: string, entry: Entry, limit: number): number {
 /** Estimated bytes of a segment whose entries were not measured, from an even sample of them. */
 export function sampleBytes(segment: Segment): number {
   if (segment.size === 0) return 0;
-  const { keyList, valList } = segment.slots;
+  const { keys, entries } = segment.slots;
   const stride = Math.ceil(segment.size / SAMPLES);
   const tally = new Tally(Infinity, SAMPLE_PARTS);
   let taken = 0;
-  for (let at = 0; at < keyList.length && taken < segment.size && !tally.spent; at++) {
-    const key = keyList[at];
-    const entry = valList[at];
+  for (let at = 0; at < keys.length && taken < segment.size && !tally.spent; at++) {
+    const key = keys[at];
+    const entry = entries[at];
     if (key === undefined || entry === undefined) continue;
     tally.addEntry(key, entry);
     taken++;

@@ -23,13 +23,13 @@ export class Scan {
     for (let left = count; left > 0; ) {
       this.#slots ??= this.#segments.shift()?.slots;
       if (this.#slots === undefined) return false;
-      const { keyList, valList } = this.#slots;
-      for (; left > 0 && this.#at < keyList.length; left--, this.#at++) {
-        const key = keyList[this.#at];
-        const entry = valList[this.#at];
+      const { keys, entries } = this.#slots;
+      for (; left > 0 && this.#at < keys.length; left--, this.#at++) {
+        const key = keys[this.#at];
+        const entry = entries[this.#at];
         if (key !== undefined && entry !== undefined) visit(key, entry);
       }
-      if (this.#at < keyList.length) break;
+      if (this.#at < keys.length) break;
       this.#slots = undefined;
       this.#at = 0;
     }
