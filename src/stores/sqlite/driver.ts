@@ -34,11 +34,37 @@ export function isClosed(database: SqliteDatabase): boolean {
   return Reflect.get(database, 'isOpen') === false || Reflect.get(database, 'open') === false;
 }
 
-/** True if trying again may help: another process has the lock, or the user has a transaction. */
+/** True if trying again may help: another process has the lock, or the user is writing. */
 export function isBusy(error: unknown): boolean {
-  return /database( \w+)? is locked|locking protocol|(within|inside) a transaction/.test(
+  return /database( \w+)? is locked|locking protocol|(within|inside) a transaction|statements in progress/.test(
     reasonOf(error),
   );
+}
+
+/**
+ * Runs `work` although the application is iterating over a query on the same connection.
+ *
+ * better-sqlite3 refuses every write then, lest it change the rows being read, unless its unsafe
+ * mode is on. The store writes only its own tables. It cannot wait, since the loop may be awaiting it.
+ */
+export function despiteIterators<T>(database: SqliteDatabase, work: () => T): T {
+  const { unsafeMode } = database as { unsafeMode?(on: boolean): unknown };
+  if (!unsafeMode || !refusesWrites(database)) return work();
+  unsafeMode.call(database, true);
+  try {
+    return work();
+  } finally {
+    unsafeMode.call(database, false);
+  }
+}
+
+function refusesWrites(database: SqliteDatabase): boolean {
+  try {
+    database.exec('');
+    return false;
+  } catch (error) {
+    return reasonOf(error).includes('busy executing a query');
+  }
 }
 
 export function openFile(path: string): SqliteDatabase {

@@ -2,9 +2,10 @@ import type { Keyv } from 'keyv';
 import { type Duration, parseDuration, parseTtl } from '../../support/duration.js';
 import { checkCount, checkOptions, checkText, invalidArgument } from '../../support/validate.js';
 import { type CodecOptions, createCodec } from '../codec/index.js';
+import { withCompression } from '../codec/with-compression.js';
 import { keyvOnTier } from '../tier-keyv.js';
 import { isDatabase, type SqliteDatabase } from './driver.js';
-import { Storage } from './storage.js';
+import { SqliteStorage } from './storage.js';
 import { SqliteTier } from './tier.js';
 
 export type { SqliteDatabase };
@@ -32,6 +33,7 @@ const OPTIONS = [
   'busyTimeout',
   'sweepInterval',
   'classes',
+  'compress',
 ] satisfies (keyof SqliteStoreOptions)[];
 
 /**
@@ -51,8 +53,8 @@ export function sqliteStore(
   checkOptions(options, OPTIONS, 'sqliteStore');
   const namespace = checkText(options.namespace ?? 'tierkeep', 'namespace');
   const ttl = parseTtl(options.ttl ?? 0, 'ttl');
-  const codec = createCodec({ classes: options.classes });
-  const storage = new Storage(database, {
+  const codec = createCodec({ classes: options.classes, compress: options.compress });
+  const storage = new SqliteStorage(database, {
     namespace,
     max: checkCount(options.max ?? 100_000, 'max'),
     maxRecords: checkCount(options.maxRecords ?? 100_000, 'maxRecords'),
@@ -61,7 +63,8 @@ export function sqliteStore(
   });
   return keyvOnTier(
     {
-      createTier: (context, defaultTtl) => new SqliteTier(storage, codec, context, defaultTtl),
+      createTier: (context, defaultTtl) =>
+        withCompression(new SqliteTier(storage, codec, context, defaultTtl), codec, context),
       close: () => storage.close(),
       records: { transact: (work) => storage.write(({ records }) => work(records)) },
     },

@@ -53,6 +53,9 @@ export function ensureSchema(database: SqliteDatabase): void {
 
 /** Takes the write lock first, so that nothing inside can fail for want of it. */
 export function inTransaction<T>(database: SqliteDatabase, work: () => T): T {
+  // This fails while the application is reading the rows of a write (`RETURNING`), which a rollback
+  // of ours would undo.
+  database.exec('SAVEPOINT tierkeep; RELEASE tierkeep');
   database.exec('BEGIN IMMEDIATE');
   try {
     const result = work();

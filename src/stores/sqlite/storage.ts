@@ -1,11 +1,18 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { ArgumentError, reasonOf, TierError, TierkeepError } from '../../support/errors.js';
-import { startTimer } from '../../support/timers.js';
-import { isBusy, isClosed, openFile, prepare, type SqliteDatabase } from './driver.js';
+import { startTimer, unref } from '../../support/timers.js';
+import {
+  despiteIterators,
+  isBusy,
+  isClosed,
+  openFile,
+  prepare,
+  type SqliteDatabase,
+} from './driver.js';
 import { LockQueue } from './lock-queue.js';
 import { logTrimmer } from './log.js';
 import { ensureSchema, inTransaction } from './schema.js';
-import { Table } from './table.js';
+import { SqliteTable } from './table.js';
 
 export interface Settings {
   readonly namespace: string;
@@ -16,13 +23,13 @@ export interface Settings {
 }
 
 interface Tables {
-  readonly entries: Table;
-  readonly records: Table;
+  readonly entries: SqliteTable;
+  readonly records: SqliteTable;
 }
 
 /** One connection, with its tables, its queues and its sweeper. It opens again after `close`. */
-export class Storage {
-  /** They hear of a sweep that failed. */
+export class SqliteStorage {
+  /** Told when a sweep of expired rows fails. */
   readonly listeners = new Set<(error: unknown) => void>();
   readonly #source: string | SqliteDatabase;
   readonly #settings: Settings;
@@ -34,7 +41,7 @@ export class Storage {
   #trimLog: (() => void) | undefined;
   #sweeper: NodeJS.Timeout | undefined;
   /** The connection's settings as they were when the store got it. */
-  #usual: { busyTimeout: number; synchronous?: number } | undefined;
+  #original: { busyTimeout: number; synchronous?: number } | undefined;
 
   constructor(source: string | SqliteDatabase, settings: Settings) {
     this.#source = source;
@@ -65,7 +72,7 @@ export class Storage {
   write<T>(work: (tables: Tables) => T): Promise<T> {
     return this.#writes.run(() => {
       const tables = this.#open();
-      return this.#tuned((database) => {
+      return this.#withoutBlocking((database) => {
         const committed = inTransaction(database, () => {
           const result = work(tables);
           tables.entries.trim();
@@ -96,12 +103,12 @@ export class Storage {
   #open(): Tables {
     const database = this.#connection();
     if (this.#tables) return this.#tables;
-    this.#tuned(ensureSchema);
+    this.#withoutBlocking(ensureSchema);
     this.#trimLog = logTrimmer(database);
     const { namespace, max, maxRecords } = this.#settings;
     this.#tables = {
-      entries: new Table(database, 'entries', namespace, max),
-      records: new Table(database, 'records', namespace, maxRecords),
+      entries: new SqliteTable(database, 'entries', namespace, max),
+      records: new SqliteTable(database, 'records', namespace, maxRecords),
     };
     this.#sweepLater();
     return this.#tables;
@@ -111,24 +118,26 @@ export class Storage {
    * Runs `work` without sleeping on a lock or syncing each commit, either of which would stall the
    * event loop. The connection may be the application's too, so its own settings are put back.
    */
-  #tuned<T>(work: (database: SqliteDatabase) => T): T {
+  #withoutBlocking<T>(work: (database: SqliteDatabase) => T): T {
     const database = this.#connection();
     const setting = (name: string): number =>
       Number(Object.values(prepare(database, `PRAGMA ${name}`).all()[0] ?? {})[0]);
-    this.#usual ??= { busyTimeout: setting('busy_timeout') };
-    const usual = this.#usual;
-    database.exec('PRAGMA busy_timeout = 0');
-    try {
-      usual.synchronous ??= setting('synchronous');
-      database.exec('PRAGMA synchronous = NORMAL');
+    this.#original ??= { busyTimeout: setting('busy_timeout') };
+    const original = this.#original;
+    return despiteIterators(database, () => {
+      database.exec('PRAGMA busy_timeout = 0');
       try {
-        return work(database);
+        original.synchronous ??= setting('synchronous');
+        database.exec('PRAGMA synchronous = NORMAL');
+        try {
+          return work(database);
+        } finally {
+          database.exec(`PRAGMA synchronous = ${original.synchronous}`);
+        }
       } finally {
-        database.exec(`PRAGMA synchronous = ${usual.synchronous}`);
+        database.exec(`PRAGMA busy_timeout = ${original.busyTimeout}`);
       }
-    } finally {
-      database.exec(`PRAGMA busy_timeout = ${usual.busyTimeout}`);
-    }
+    });
   }
 
   #sweepLater(): void {
@@ -144,13 +153,13 @@ export class Storage {
       }
       if (current()) this.#sweepLater();
     }, sweepInterval);
-    this.#sweeper = timer.unref();
+    this.#sweeper = unref(timer);
   }
 
   async #sweep(current: () => boolean): Promise<void> {
     const now = Date.now();
     for (const name of ['entries', 'records'] as const) {
-      // Looking first spares the lock when there is nothing to do.
+      // A read comes first, so that the write lock is taken only if a row has expired.
       while (current() && (await this.read((tables) => tables[name].hasExpired(now)))) {
         if (current()) await this.write((tables) => tables[name].sweep(now));
         await nextTurn();

@@ -11,7 +11,7 @@ export interface ListedRow {
 }
 
 /** One namespace's expiring rows in one table. Writes must be inside a transaction. */
-export class Table implements Records {
+export class SqliteTable implements Records {
   readonly #namespace: string;
   readonly #max: number;
   readonly #sql: Record<keyof ReturnType<typeof statements>, Statement>;

@@ -4,11 +4,11 @@ import { type Entry, keptUntil } from '../../tier/entry.js';
 import { LIMIT_PREFIX, PROBE_KEY } from '../../tier/keys.js';
 import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
 import { type KeyPattern, matches } from '../../tier/pattern.js';
-import type { AsyncTier, TierContext } from '../../tier/tier.js';
+import type { AsyncTier, Spared, TierContext } from '../../tier/tier.js';
 import type { Codec } from '../codec/index.js';
 import { packText, readText } from '../text-entries.js';
-import type { Storage } from './storage.js';
-import { type ListedRow, SLICE, type Table } from './table.js';
+import type { SqliteStorage } from './storage.js';
+import { type ListedRow, SLICE, type SqliteTable } from './table.js';
 
 export class SqliteTier implements AsyncTier {
   readonly kind = 'sqlite';
@@ -19,12 +19,17 @@ export class SqliteTier implements AsyncTier {
   readonly atomic = true;
   readonly leases = false;
   readonly fenced = false;
-  readonly #storage: Storage;
+  readonly #storage: SqliteStorage;
   readonly #codec: Codec;
   readonly #ttl: () => number | undefined;
   readonly #onError: (error: unknown) => void;
 
-  constructor(storage: Storage, codec: Codec, context: TierContext, ttl: () => number | undefined) {
+  constructor(
+    storage: SqliteStorage,
+    codec: Codec,
+    context: TierContext,
+    ttl: () => number | undefined,
+  ) {
     this.#storage = storage;
     this.#codec = codec;
     this.#ttl = ttl;
@@ -55,12 +60,12 @@ export class SqliteTier implements AsyncTier {
     });
   }
 
-  clear(): AsyncIterable<unknown> {
-    return this.#deleteWhere('', (key) => !key.startsWith(LIMIT_PREFIX));
+  clear(spared?: Spared): AsyncIterable<unknown> {
+    return this.#deleteWhere('', (key) => !key.startsWith(LIMIT_PREFIX) && !spared?.(key));
   }
 
-  deleteMatching(pattern: KeyPattern): AsyncIterable<string[]> {
-    return this.#deleteWhere(pattern[0] ?? '', (key) => matches(pattern, key));
+  deleteMatching(pattern: KeyPattern, spared?: Spared): AsyncIterable<string[]> {
+    return this.#deleteWhere(pattern[0] ?? '', (key) => matches(pattern, key) && !spared?.(key));
   }
 
   keys(pattern: KeyPattern): AsyncIterable<string[]> {
@@ -77,7 +82,7 @@ export class SqliteTier implements AsyncTier {
     this.#storage.listeners.delete(this.#onError);
   }
 
-  #applyOne(table: Table, operation: Operation, now: number): Outcome {
+  #applyOne(table: SqliteTable, operation: Operation, now: number): Outcome {
     const { key } = operation;
     switch (operation.type) {
       case 'set':
@@ -98,9 +103,9 @@ export class SqliteTier implements AsyncTier {
 
   #deleteWhere(prefix: string, test: (key: string) => boolean): AsyncIterable<string[]> {
     return this.#walk('write', prefix, (rows, table) => {
-      const doomed = rows.filter(({ key }) => test(key));
-      for (const { key } of doomed) table.delete(key);
-      return doomed.filter(({ live }) => live);
+      const matching = rows.filter(({ key }) => test(key));
+      for (const { key } of matching) table.delete(key);
+      return matching.filter(({ live }) => live);
     });
   }
 
@@ -108,7 +113,7 @@ export class SqliteTier implements AsyncTier {
   async *#walk(
     access: 'read' | 'write',
     prefix: string,
-    visit: (rows: ListedRow[], table: Table) => ListedRow[],
+    visit: (rows: ListedRow[], table: SqliteTable) => ListedRow[],
   ): AsyncIterable<string[]> {
     let after: string | undefined;
     do {
@@ -123,7 +128,7 @@ export class SqliteTier implements AsyncTier {
   }
 }
 
-function put(table: Table, key: string, packed: Packed | undefined): true {
+function put(table: SqliteTable, key: string, packed: Packed | undefined): true {
   if (packed?.text === undefined) table.delete(key);
   else table.set(key, packed.text, keptUntil(packed.entry));
   return true;
