@@ -15,7 +15,7 @@ interface SharedStore {
   readonly records?: Abilities['records'];
 }
 
-/** A real Keyv whose own methods go through the same tier code as a cache's calls do. */
+/** Makes the Keyv that a store returns. Its own methods go through a tier, as a cache's calls do. */
 export function keyvOnTier(store: SharedStore, namespace: string, ttl: number | undefined): Keyv {
   const context = { processId: '', broadcast: false, timeout: Infinity, onDrop: ignore };
   const defaultTtl = (): number | undefined => keyv.ttl || undefined;

@@ -1,100 +1,134 @@
-import type { Keyv } from 'keyv';
 import { reasonOf } from '../../support/errors.js';
 import { keptUntil } from '../../tier/entry.js';
 import type { ReadResult } from '../../tier/operations.js';
-import { asKeyv6, hasHooks, isCustomised, type Keyv6, runHooks } from './shape.js';
-import type { KeyMapper } from './stored-keys.js';
+import type { Binding } from './binding.js';
+import { Undecodable } from './call-views.js';
+import { asKeyv6, hasHooks, type Keyv6, runHooks } from './shape.js';
+import type { SharedKeyv } from './shared-keyv.js';
 import { fromRow, unreadable } from './stored-values.js';
 import type { TextForm } from './text-form.js';
-import { Undecodable, type Watch } from './watch.js';
-
-/** What a tier's reader and writer share. */
-export interface Access {
-  /** The user's Keyv. Calls go to the watch's. */
-  readonly keyv: Keyv;
-  readonly watch: Watch;
-  readonly storedKey: KeyMapper;
-  readonly textForm: TextForm | undefined;
-  /** Whether the adapter has this batch method, and it is worth using. */
-  batches(method: 'getMany' | 'setMany' | 'deleteMany'): boolean;
-}
 
 const RAW = { raw: true } as const;
 
-export class Reader {
-  readonly #access: Access;
+/** Reads entries through a Keyv's `get` or `getMany`. */
+export class KeyvReader {
+  readonly #shared: SharedKeyv;
   readonly #keyv6: Keyv6 | undefined;
 
-  constructor(access: Access) {
-    this.#access = access;
-    this.#keyv6 = asKeyv6(access.keyv);
+  constructor(shared: SharedKeyv) {
+    this.#shared = shared;
+    this.#keyv6 = asKeyv6(shared.keyv);
   }
 
-  async read(keys: readonly string[]): Promise<ReadResult[]> {
-    const { watch, storedKey, textForm } = this.#access;
-    const only = keys.length === 1 ? storedKey(keys[0] as string) : undefined;
-    const before = watch.errors;
-    let rows: unknown[];
-    watch.countRead(1);
+  read(binding: Binding, keys: readonly string[], isBatchCall: boolean): Promise<ReadResult[]> {
+    if (binding.usesBatch('get', keys.length, isBatchCall)) return this.#readBatch(binding, keys);
+    if (keys.length === 1) return this.#readOne(binding, keys[0] as string);
+    return this.#readEach(binding, keys);
+  }
+
+  async #readOne(binding: Binding, key: string): Promise<[ReadResult]> {
+    const stored = binding.storedKey(key);
+    if (stored === undefined) return [undefined];
+    const { watch } = this.#shared;
+    const { errors } = watch;
+    let row: unknown;
+    watch.startRead();
     try {
-      rows =
-        only === undefined ? await this.#fetchMany(keys.map(storedKey)) : [await this.#fetch(only)];
+      row = await this.#get(stored);
+      if (row === undefined && watch.errors !== errors) throw watch.latest;
     } catch (error) {
-      return this.#blame(keys, error);
+      if (isFaultOfRow(error)) return [unreadable(key, error)];
+      throw error;
     } finally {
-      watch.countRead(-1);
+      watch.endRead();
     }
-    if (watch.errors !== before && rows.includes(undefined)) return this.#blame(keys, watch.latest);
-    if (textForm) rows = await Promise.all(rows.map((row) => decodeText(row, textForm)));
-    const now = Date.now();
-    return rows.map((row, at) => toResult(keys[at] as string, row, now));
+    watch.answers++;
+    if (binding.textForm) row = await decodeText(row, binding.textForm);
+    return [toResult(key, row, Date.now())];
+  }
+
+  async #readEach(binding: Binding, keys: readonly string[]): Promise<ReadResult[]> {
+    const results = await Promise.all(keys.map((key) => this.#readOne(binding, key)));
+    return results.map(([result]) => result);
   }
 
   /**
-   * Throws `error`, unless it is plainly one row's fault: a subclass's rows are parsed unmarked, and
-   * Redis fails the GET of a key that holds a list or a hash. Then it finds out which row.
+   * A batch holds each key once. A repeat gets a call of its own, so that no two callers share the
+   * object that was parsed, and so does a key that the store cannot hold.
    */
-  async #blame(keys: readonly string[], error: unknown): Promise<ReadResult[]> {
-    if (!(error instanceof SyntaxError) && !reasonOf(error).startsWith('WRONGTYPE')) throw error;
-    if (keys.length === 1) return keys.map((key) => unreadable(key, error));
-    const results: ReadResult[] = [];
-    for (const key of keys) results.push(...(await this.read([key])));
+  async #readBatch(binding: Binding, keys: readonly string[]): Promise<ReadResult[]> {
+    const positions = new Map<string, number>();
+    const others: number[] = [];
+    for (let at = 0; at < keys.length; at++) {
+      const stored = binding.storedKey(keys[at] as string);
+      if (stored === undefined || positions.has(stored)) others.push(at);
+      else positions.set(stored, at);
+    }
+    if (others.length === 0) return this.#readDistinct(binding, keys, [...positions.keys()]);
+
+    const distinct = [...positions.values()];
+    const keysAt = (list: number[]): string[] => list.map((at) => keys[at] as string);
+    const [batched, single] = await Promise.all([
+      this.#readDistinct(binding, keysAt(distinct), [...positions.keys()]),
+      this.#readEach(binding, keysAt(others)),
+    ]);
+    const results = new Array<ReadResult>(keys.length);
+    for (const [index, at] of distinct.entries()) results[at] = batched[index];
+    for (const [index, at] of others.entries()) results[at] = single[index];
     return results;
   }
 
-  #fetch(key: string): Promise<unknown> {
-    const { keyv, watch } = this.#access;
-    if (!this.#keyv6) return watch.readingKeyv.get(key, RAW);
+  async #readDistinct(
+    binding: Binding,
+    keys: readonly string[],
+    stored: string[],
+  ): Promise<ReadResult[]> {
+    if (keys.length === 0) return [];
+    const { watch } = this.#shared;
+    const { forReads } = watch.views;
+    const { errors } = watch;
+    let rows: unknown[];
+    watch.startRead();
+    try {
+      // Keyv 5's `getManyRaw` drops every row that an adapter has already parsed.
+      rows = await (this.#keyv6 ? forReads.getManyRaw(stored) : forReads.getMany(stored, RAW));
+      if (watch.errors !== errors && rows.includes(undefined)) throw watch.latest;
+    } catch (error) {
+      if (binding.retriesSingly('get', error)) return this.#readEach(binding, keys);
+      throw error;
+    } finally {
+      watch.endRead();
+    }
+    watch.answers++;
+    const { textForm } = binding;
+    if (textForm) rows = await Promise.all(rows.map((row) => decodeText(row, textForm)));
+    const now = Date.now();
+    return keys.map((key, at) => toResult(key, rows[at], now));
+  }
+
+  #get(key: string): Promise<unknown> {
+    const { keyv, watch } = this.#shared;
+    if (!this.#keyv6) return watch.views.forReads.get(key, RAW);
     return hasHooks(keyv, 'get') && !hasHooks(keyv, 'getRaw')
-      ? this.#fetchWithGetHooks(key, this.#keyv6)
-      : watch.readingKeyv.getRaw(key);
+      ? this.#getWithHooks(key, this.#keyv6)
+      : watch.views.forReads.getRaw(key);
   }
 
   /** Keyv 6's `get` does not tell the expiry, and its `getRaw` runs hooks of another name. */
-  async #fetchWithGetHooks(key: string, keyv6: Keyv6): Promise<unknown> {
+  async #getWithHooks(key: string, keyv6: Keyv6): Promise<unknown> {
     await runHooks(keyv6, ['before:get', 'preGet'], { key });
-    const value = await this.#access.watch.readingKeyv.getRaw(key);
+    const value = await this.#shared.watch.views.forReads.getRaw(key);
     await runHooks(keyv6, ['after:get', 'postGet'], { key, value });
     return value;
   }
+}
 
-  async #fetchMany(keys: readonly (string | undefined)[]): Promise<unknown[]> {
-    const { keyv, watch, batches } = this.#access;
-    const held = keys.filter((key) => key !== undefined);
-    const together =
-      held.length > 1 &&
-      batches('getMany') &&
-      !isCustomised(keyv, 'get') &&
-      !isCustomised(keyv, 'getRaw');
-    let rows: unknown[];
-    if (!together) rows = await Promise.all(held.map((key) => this.#fetch(key)));
-    else if (this.#keyv6) rows = await watch.readingKeyv.getManyRaw(held);
-    // Keyv 5's `getManyRaw` drops every row that an adapter has already parsed.
-    else rows = await watch.readingKeyv.getMany(held, RAW);
-
-    let next = 0;
-    return keys.map((key) => (key === undefined ? undefined : rows[next++]));
-  }
+/**
+ * True if the store works and one row is at fault: a subclass or an old Keyv throws on a row that it
+ * cannot parse, and Redis fails the GET of a key that holds a list or a hash.
+ */
+function isFaultOfRow(error: unknown): boolean {
+  return error instanceof SyntaxError || reasonOf(error).startsWith('WRONGTYPE');
 }
 
 async function decodeText(row: unknown, textForm: TextForm): Promise<unknown> {

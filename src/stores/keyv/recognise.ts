@@ -1,8 +1,9 @@
 import { Keyv } from 'keyv';
 import { ArgumentError, reasonOf, show } from '../../support/errors.js';
-import { asKeyv6, hasMethods } from './shape.js';
+import { isCacheable, keyvOnCacheable } from './adapters/cacheable.js';
+import { adapterOf, asKeyv6, hasMethods, isKeyv, namespaceOf, prefixOf } from './shape.js';
 
-/** A Keyv (version 5 or 6), or what a Keyv can be built on: an adapter, a Map or an lru-cache. */
+/** A Keyv 5 or 6, a Cacheable, or what a Keyv can be built on: an adapter, a Map or an lru-cache. */
 export interface Store {
   get(key: never, ...rest: never[]): unknown;
   set(key: never, value: never, ...rest: never[]): unknown;
@@ -27,16 +28,13 @@ export function toKeyv(store: unknown, position: number | string): Keyv {
     );
 
   if (!hasMethods(store, 'get', 'set', 'delete', 'clear')) throw refuse(whatItIs(store));
-  if (hasMethods(store, 'getMany', 'on') && 'hooks' in store && 'store' in store) {
-    const problem = faultOf(store as Keyv);
+  if (isKeyv(store)) {
+    const problem = faultOf(store);
     if (problem) throw refuse(problem);
-    return store as Keyv;
+    return store;
   }
-  if ('opts' in store && hasMethods(store, '_getKeyPrefix')) throw refuse(TOO_OLD);
-  if ('primary' in store && 'nonBlocking' in store) {
-    throw refuse(
-      'is a Cacheable. Pass its primary and secondary as stores, and its ttl as an option',
-    );
+  if ('opts' in store && hasMethods(store, '_getKeyPrefix')) {
+    throw refuse('is a Keyv older than 5. Upgrade keyv to 5.6 or 6');
   }
   if (takesTimestamps(store)) {
     throw refuse('is an adapter for Keyv 6. Install keyv 6 and pass new Keyv({ store: adapter })');
@@ -50,11 +48,10 @@ export function toKeyv(store: unknown, position: number | string): Keyv {
   }
 }
 
-const TOO_OLD = 'is a Keyv older than 5.5. Upgrade keyv to 5.6 or 6';
-
 function wrap(store: object): Keyv {
+  if (isCacheable(store)) return keyvOnCacheable(store);
   // Keyv overwrites the adapter's namespace with its own.
-  const namespace = namespaceOf(store);
+  const namespace = adapterNamespace(store);
   return new Keyv(namespace ? { store, namespace } : { store });
 }
 
@@ -72,27 +69,27 @@ function whatItIs(store: unknown): string {
 }
 
 function faultOf(keyv: Keyv): string | undefined {
-  if (!hasMethods(keyv, 'getRaw')) return TOO_OLD;
   const isKeyv6 = asKeyv6(keyv) !== undefined;
-  if (!isKeyv6 && takesTimestamps(keyv.store)) {
+  if (!isKeyv6 && takesTimestamps(adapterOf(keyv))) {
     return (
       'is a Keyv 5 on an adapter for Keyv 6, such as @keyv/redis 6, which loses every write that ' +
       "has a TTL. Use one major version for both (npm install @keyv/redis@5), or the adapter's " +
       'own createKeyv()'
     );
   }
-  const actual = namespaceOf(keyv.store);
-  const keptApart = !isKeyv6 && keyv.useKeyPrefix;
-  if (!keptApart && actual && keyv.namespace && actual !== keyv.namespace) {
+  const own = namespaceOf(keyv);
+  const actual = adapterNamespace(isKeyv6 ? keyv.store : adapterOf(keyv));
+  const keptApart = !isKeyv6 && prefixOf(keyv) !== '';
+  if (!keptApart && actual && own && actual !== own) {
     return (
-      `has the namespace ${show(keyv.namespace)}, but shares its adapter with a Keyv that moved ` +
+      `has the namespace ${show(own)}, but shares its adapter with a Keyv that moved ` +
       `it to ${show(actual)}. Give each Keyv an adapter of its own`
     );
   }
   return undefined;
 }
 
-function namespaceOf(adapter: { namespace?: unknown }): string | undefined {
+function adapterNamespace(adapter: { namespace?: unknown }): string | undefined {
   return typeof adapter.namespace === 'string' ? adapter.namespace : undefined;
 }
 

@@ -20,32 +20,59 @@ export function hasMethods(value: unknown, ...names: string[]): value is object 
   return names.every((name) => typeof Reflect.get(value, name) === 'function');
 }
 
+export function isKeyv(store: object): store is Keyv {
+  if (!hasMethods(store, 'on', 'disconnect') || !('hooks' in store)) return false;
+  return 'opts' in store || ('store' in store && hasMethods(store, 'setRaw'));
+}
+
 export function asKeyv6(keyv: Keyv): Keyv6 | undefined {
   return 'setRaw' in keyv && !('opts' in keyv) ? (keyv as Keyv6) : undefined;
+}
+
+/** Where a Keyv keeps its settings. Before 5.2 they are only in `opts`. */
+export function settingsOf(keyv: Keyv): Pick<Keyv['opts'], 'ttl' | 'namespace' | 'serialize'> {
+  return 'ttl' in keyv ? keyv : (keyv as Keyv).opts;
+}
+
+export function namespaceOf(keyv: Keyv): string | undefined {
+  return settingsOf(keyv).namespace;
+}
+
+/** The object that the Keyv calls. Keyv 5 reads it from `opts`, and before 5.2 has no `store`. */
+export function storeOf(keyv: Keyv): object {
+  return keyv.opts?.store ?? keyv.store;
 }
 
 /** The adapter or Map that the user gave to the Keyv. */
 export function adapterOf(keyv: Keyv): object {
   const store = asKeyv6(keyv)?.store;
-  return (store?.getKeyPrefix && store.store) || keyv.store;
+  return (store?.getKeyPrefix && store.store) || storeOf(keyv);
 }
 
 /** What the Keyv puts before each key that it hands to its adapter. */
 export function prefixOf(keyv: Keyv): string {
   const keyv6 = asKeyv6(keyv);
   if (keyv6) return keyv6.store.getKeyPrefix?.('', keyv6.store.namespace) ?? '';
-  return keyv.useKeyPrefix !== false && keyv.namespace ? `${keyv.namespace}:` : '';
+  const namespace = namespaceOf(keyv);
+  // Before 5.2 there is always a prefix, even if it reads "undefined".
+  if (keyv.useKeyPrefix === undefined) return `${namespace}:`;
+  return keyv.useKeyPrefix && namespace ? `${namespace}:` : '';
 }
 
-/** The prototype that holds Keyv's own methods, below any subclass. */
-function basePrototype(keyv: Keyv): object {
-  let base: object = keyv;
-  while ('getMany' in (Object.getPrototypeOf(base) ?? {})) base = Object.getPrototypeOf(base);
+/** The prototype of a Keyv's or an adapter's own class, below any subclass. */
+export function basePrototype(object: object): object {
+  let base = object;
+  while ('disconnect' in (Object.getPrototypeOf(base) ?? {})) base = Object.getPrototypeOf(base);
   return base;
 }
 
 export function isSubclassed(keyv: Keyv): boolean {
   return Object.getPrototypeOf(keyv) !== basePrototype(keyv);
+}
+
+/** Whether a subclass or an assignment has replaced a method of a Keyv or an adapter. */
+export function isReplaced(object: object, method: string): boolean {
+  return Reflect.get(object, method) !== Reflect.get(basePrototype(object), method);
 }
 
 const HOOKS = {
@@ -70,7 +97,7 @@ export function hasHooks(keyv: Keyv, method: Method): boolean {
 
 /** Whether the user has hooked or replaced a method, so that no other method may stand in for it. */
 export function isCustomised(keyv: Keyv, method: Method): boolean {
-  return keyv[method] !== Reflect.get(basePrototype(keyv), method) || hasHooks(keyv, method);
+  return isReplaced(keyv, method) || hasHooks(keyv, method);
 }
 
 /** Runs a Keyv 6's hooks for a method that the tier cannot call. */

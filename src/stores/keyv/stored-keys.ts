@@ -1,6 +1,6 @@
 import type { Keyv } from 'keyv';
 import { RESERVED_PREFIX } from '../../tier/keys.js';
-import type { Backend } from './backends/backend.js';
+import type { AdapterProfile } from './adapters/profile.js';
 import { asKeyv6, prefixOf } from './shape.js';
 
 const ESCAPED = `${RESERVED_PREFIX}key:`;
@@ -8,8 +8,8 @@ const ESCAPED = `${RESERVED_PREFIX}key:`;
 /** The key to give the Keyv for a cache's key, or undefined if its store cannot hold one. */
 export type KeyMapper = (key: string) => string | undefined;
 
-/** Most keys stay as they are. One that would be dropped, or share an entry with another, cannot. */
-export function createKeyMapper(keyv: Keyv, backend: Backend): KeyMapper {
+/** Most keys stay as they are. One that would be dropped, or share another's entry, is escaped. */
+export function createKeyMapper(keyv: Keyv, profile: AdapterProfile): KeyMapper {
   const keyv6 = asKeyv6(keyv);
   const prefix = prefixOf(keyv);
   const mangles: (key: string) => boolean = keyv6
@@ -18,8 +18,8 @@ export function createKeyMapper(keyv: Keyv, backend: Backend): KeyMapper {
       (key) => (prefix === '' ? key === '' : key.startsWith(prefix));
 
   return (key) => {
-    const safe = mangles(key) || backend.mangles?.(key) ? escapeKey(key) : key;
-    return backend.fit ? backend.fit(safe) : safe;
+    const safe = mangles(key) || profile.mangles?.(key) ? escapeKey(key) : key;
+    return profile.fit ? profile.fit(safe) : safe;
   };
 }
 

@@ -7,7 +7,7 @@ import {
   keptUntil,
   type TagStamp,
 } from '../../tier/entry.js';
-import { asKeyv6 } from './shape.js';
+import { asKeyv6, settingsOf } from './shape.js';
 
 const MARK = '__tierkeep';
 const VERSION = 1;
@@ -47,7 +47,7 @@ export function fromRow(row: unknown): Entry {
   if (wrapper[MARK] !== VERSION) {
     throw new Error(`it has format ${show(wrapper[MARK])}, which this version does not know`);
   }
-  if (!isSound(wrapper)) throw new Error('its wrapper is damaged');
+  if (!isWellFormed(wrapper)) throw new Error('its wrapper is damaged');
   return createEntry(wrapper.value, wrapper.expires ?? Infinity, until, extrasOf(wrapper));
 }
 
@@ -61,16 +61,19 @@ export function unreadable(key: string, cause: unknown): ValueError {
   );
 }
 
-/** Throws if the Keyv cannot store the entry. Returns its size as JSON, or 0 if that is unknown. */
+/** Throws if the Keyv cannot store the entry. Returns its size in bytes, or 0 if that is unknown. */
 export function measure(keyv: Keyv, key: string, entry: Entry): number {
   const { value } = entry;
   const keyv6 = asKeyv6(keyv);
-  const serializes = Boolean(keyv6 ? keyv6.serialization : keyv.serialize);
+  const serializes = Boolean(keyv6 ? keyv6.serialization : settingsOf(keyv).serialize);
   if (typeof value === 'symbol' || (serializes && typeof value === 'function')) {
     throw unstorable(key, new TypeError(`it is a ${typeof value}`));
   }
-  if (!serializes) return 0;
-  if (value instanceof Uint8Array && !entry.extras) return value.byteLength;
+  if (!serializes || !entry.extras) {
+    if (typeof value === 'string') return Buffer.byteLength(value);
+    if (value instanceof Uint8Array) return value.byteLength;
+    if (!serializes) return 0;
+  }
 
   const data = { value: toStoredValue(entry) };
   try {
@@ -79,7 +82,7 @@ export function measure(keyv: Keyv, key: string, entry: Entry): number {
     // The Keyv's serializer has the last word: it may know more types than JSON does.
   }
   try {
-    const text = keyv6 ? keyv6.serialization?.stringify(data) : keyv.serialize?.(data);
+    const text = keyv6 ? keyv6.serialization?.stringify(data) : settingsOf(keyv).serialize?.(data);
     if (text instanceof Promise) text.catch(ignore);
     return typeof text === 'string' ? Buffer.byteLength(text) : 0;
   } catch (cause) {
@@ -116,7 +119,7 @@ function isRow(row: unknown): row is { value?: unknown; expires?: number | null 
   return 'value' in row || Object.keys(row).every((name) => name === 'expires');
 }
 
-function isSound({ expires, tags, sliding }: Wrapper): boolean {
+function isWellFormed({ expires, tags, sliding }: Wrapper): boolean {
   const isStamp = (stamp: unknown): boolean =>
     Array.isArray(stamp) && typeof stamp[0] === 'string' && typeof stamp[1] === 'string';
   return (

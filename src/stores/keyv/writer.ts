@@ -1,138 +1,173 @@
 import { reasonOf, show, TierError, ValueError } from '../../support/errors.js';
 import { type Entry, keptUntil } from '../../tier/entry.js';
-import type { Operation, Outcome } from '../../tier/operations.js';
+import type { Operation, Outcome, WriteOperation } from '../../tier/operations.js';
 import { StoreThrew } from '../../tier/tier.js';
-import type { Access } from './reader.js';
-import { isCustomised } from './shape.js';
+import type { Binding } from './binding.js';
+import { settingsOf } from './shape.js';
+import type { SharedKeyv } from './shared-keyv.js';
 import { toStoredValue } from './stored-values.js';
 
-/** A write of one key. Without an entry it is a delete. */
-interface Change {
+/** A write of one stored key. Without an entry it is a delete. */
+interface KeyWrite {
   readonly key: string;
   readonly entry: Entry | undefined;
-  outcome: Outcome;
 }
 
-export class Writer {
-  readonly #access: Access;
+/** Writes entries through a Keyv's `set` and `delete`, or their batch forms. */
+export class KeyvWriter {
+  readonly #shared: SharedKeyv;
 
-  constructor(access: Access) {
-    this.#access = access;
+  constructor(shared: SharedKeyv) {
+    this.#shared = shared;
   }
 
-  async apply(operations: readonly Operation[]): Promise<Outcome[]> {
-    const [only] = operations;
-    if (only !== undefined && operations.length === 1) {
-      const change = this.#changeFor(only);
-      if (change !== undefined) await this.#sendOne(change);
-      return [change?.outcome ?? true];
-    }
-    const changes = operations.map((operation) => this.#changeFor(operation));
-    const last = new Map<string, Change>();
-    for (const change of changes) if (change !== undefined) last.set(change.key, change);
-    await this.#send([...last.values()]);
-    return changes.map((change) => (change && last.get(change.key)?.outcome) ?? true);
+  apply(
+    binding: Binding,
+    operations: readonly Operation[],
+    isBatchCall: boolean,
+  ): Promise<Outcome[]> {
+    const only = operations.length === 1 && !isBatchCall ? operations[0] : undefined;
+    const write = only && isWrite(only) ? toWrite(binding, only) : undefined;
+    return write ? this.#sendOne(binding, write) : this.#applyAll(binding, operations, isBatchCall);
   }
 
   /** Deletes keys as the store listed them, and throws if that failed. */
-  async sweep(keys: readonly string[]): Promise<void> {
-    const changes: Change[] = keys.map((key) => ({ key, entry: undefined, outcome: true }));
-    await this.#send(changes);
-    for (const { outcome } of changes) if (outcome instanceof Error) throw outcome;
+  async deleteStored(binding: Binding, keys: readonly string[]): Promise<void> {
+    const deletes = keys.map((key) => ({ key, entry: undefined }));
+    for (const outcome of await this.#send(binding, 'delete', deletes, false)) {
+      if (outcome instanceof Error) throw outcome;
+    }
   }
 
   /** Calls the Keyv's own `clear`, and throws if that failed. */
   async clear(): Promise<void> {
-    const change: Change = { key: '', entry: undefined, outcome: true };
-    await this.#call([change], () => this.#access.watch.keyv.clear());
-    if (change.outcome instanceof Error) throw change.outcome;
+    const { forWrites } = this.#shared.watch.views;
+    const [outcome] = await this.#call([{ key: '', entry: undefined }], () => forWrites.clear());
+    if (outcome instanceof Error) throw outcome;
   }
 
-  #changeFor(operation: Operation): Change | undefined {
-    if (operation.type !== 'set' && operation.type !== 'delete') {
+  /** Of several operations on one key only the last is sent, and they share its outcome. */
+  async #applyAll(
+    binding: Binding,
+    operations: readonly Operation[],
+    isBatchCall: boolean,
+  ): Promise<Outcome[]> {
+    const writes = operations.map((operation) => {
+      if (isWrite(operation)) return toWrite(binding, operation);
       throw new TierError('TIER_UNSUPPORTED', `A Keyv cannot ${operation.type} a key.`);
+    });
+    const last = new Map<string, KeyWrite>();
+    for (const write of writes) if (write !== undefined) last.set(write.key, write);
+    const sets: KeyWrite[] = [];
+    const deletes: KeyWrite[] = [];
+    for (const write of last.values()) (write.entry ? sets : deletes).push(write);
+    // Two SQL statements that lock the same rows in different orders can deadlock.
+    if (binding.profile.locksRows) sets.sort((a, b) => (a.key < b.key ? -1 : 1));
+
+    const [ofSets, ofDeletes] = await Promise.all([
+      this.#send(binding, 'set', sets, isBatchCall),
+      this.#send(binding, 'delete', deletes, isBatchCall),
+    ]);
+    const failures = new Map<string, Outcome>();
+    const note = (sent: KeyWrite[], outcomes: Outcome[]): void => {
+      for (const [at, outcome] of outcomes.entries()) {
+        if (outcome !== true) failures.set((sent[at] as KeyWrite).key, outcome);
+      }
+    };
+    note(sets, ofSets);
+    note(deletes, ofDeletes);
+    return writes.map((write) => (write && failures.get(write.key)) ?? true);
+  }
+
+  async #send(
+    binding: Binding,
+    method: 'set' | 'delete',
+    writes: KeyWrite[],
+    isBatchCall: boolean,
+  ): Promise<Outcome[]> {
+    if (binding.usesBatch(method, writes.length, isBatchCall)) {
+      const { forWrites } = this.#shared.watch.views;
+      const outcomes = await this.#call(writes, () =>
+        method === 'set'
+          ? this.#setMany(binding, writes)
+          : forWrites.deleteMany(writes.map(({ key }) => key)),
+      );
+      const failure = outcomes.find((outcome) => outcome instanceof Error);
+      if (!failure || !binding.retriesSingly(method, failure.cause)) return outcomes;
     }
-    // `pack` refuses a key that the store cannot hold, so there is nothing to delete either.
-    const key = this.#access.storedKey(operation.key);
-    if (key === undefined) return undefined;
-    const entry = operation.type === 'set' ? operation.packed.entry : undefined;
-    const live = entry !== undefined && Date.now() < keptUntil(entry);
-    return { key, entry: live ? entry : undefined, outcome: true };
+    const outcomes = await Promise.all(writes.map((write) => this.#sendOne(binding, write)));
+    return outcomes.map(([outcome]) => outcome as Outcome);
   }
 
-  #send(changes: Change[]): Promise<unknown> {
-    const { keyv, watch, batches } = this.#access;
-    const sets = changes.filter((change) => change.entry);
-    const deletes = changes.filter((change) => !change.entry);
-    const calls: Promise<void>[] = [];
-
-    if (sets.length > 1 && batches('setMany') && !isCustomised(keyv, 'set')) {
-      // Two SQL statements that lock the same rows in different orders can deadlock.
-      sets.sort((a, b) => (a.key < b.key ? -1 : 1));
-      calls.push(this.#call(sets, () => this.#setMany(sets)));
-    } else calls.push(...sets.map((change) => this.#sendOne(change)));
-
-    if (deletes.length > 1 && batches('deleteMany') && !isCustomised(keyv, 'delete')) {
-      calls.push(this.#call(deletes, () => watch.keyv.deleteMany(deletes.map(({ key }) => key))));
-    } else calls.push(...deletes.map((change) => this.#sendOne(change)));
-
-    return Promise.all(calls);
-  }
-
-  #sendOne(change: Change): Promise<void> {
-    const { watch, textForm } = this.#access;
-    const { key, entry } = change;
-    return this.#call([change], () => {
-      if (!entry) return watch.keyv.delete(key);
+  #sendOne({ textForm }: Binding, write: KeyWrite): Promise<Outcome[]> {
+    const { forWrites } = this.#shared.watch.views;
+    const { key, entry } = write;
+    return this.#call([write], () => {
+      if (!entry) return forWrites.delete(key);
       const value = toStoredValue(entry);
-      if (!textForm) return watch.keyv.set(key, value, this.#ttlOf(entry));
-      return textForm.encode(value).then((text) => watch.keyv.set(key, text, this.#ttlOf(entry)));
+      if (!textForm) return forWrites.set(key, value, this.#ttlOf(entry));
+      return textForm.encode(value).then((text) => forWrites.set(key, text, this.#ttlOf(entry)));
     });
   }
 
-  async #setMany(changes: readonly Change[]): Promise<unknown> {
-    const { watch, textForm } = this.#access;
-    let values = changes.map(({ entry }) => entry && toStoredValue(entry));
-    if (textForm) values = await Promise.all(values.map((value) => textForm.encode(value)));
-    return watch.keyv.setMany(
-      changes.map(({ key, entry }, at) => ({
-        key,
-        value: values[at],
-        ttl: entry && this.#ttlOf(entry),
-      })),
-    );
+  #setMany({ textForm }: Binding, writes: readonly KeyWrite[]): Promise<unknown> {
+    const { forWrites } = this.#shared.watch.views;
+    const values = writes.map(({ entry }) => toStoredValue(entry as Entry));
+    const send = (stored: unknown[]): Promise<unknown> =>
+      forWrites.setMany(
+        writes.map(({ key, entry }, at) => ({
+          key,
+          value: stored[at],
+          ttl: this.#ttlOf(entry as Entry),
+        })),
+      );
+    if (!textForm) return send(values);
+    return Promise.all(values.map((value) => textForm.encode(value))).then(send);
   }
 
-  /** Makes one call for `changes`, and records the outcome of each. Never rejects. */
-  async #call(changes: readonly Change[], call: () => Promise<unknown>): Promise<void> {
-    const { watch } = this.#access;
-    const { errors, swallowed } = watch;
-    watch.countWrite(1);
+  /** Makes one call for `writes`, and gives the outcome of each. Never rejects. */
+  async #call(writes: readonly KeyWrite[], call: () => Promise<unknown>): Promise<Outcome[]> {
+    const { watch } = this.#shared;
+    const { errors, adapterErrors } = watch;
+    watch.startWrite();
     try {
       const answer = await call();
       const error = watch.errors === errors ? undefined : watch.latest;
-      changes.forEach((change, at) => {
+      if (error === undefined) watch.answers++;
+      return writes.map((write, at) => {
         const result: unknown = Array.isArray(answer) ? answer[at] : answer;
         // A delete also answers false for a key that was not there, and a clear answers nothing.
-        const doubtful = change.entry ? result === false : error !== undefined && result !== true;
-        if (doubtful || watch.swallowed !== swallowed) change.outcome = failure(change, error);
+        const failed = write.entry ? result === false : error !== undefined && result !== true;
+        return failed || watch.adapterErrors !== adapterErrors ? failureOf(write, error) : true;
       });
     } catch (cause) {
-      for (const change of changes) change.outcome = new StoreThrew(cause);
+      return writes.map(() => new StoreThrew(cause));
     } finally {
-      watch.countWrite(-1);
+      watch.endWrite();
     }
   }
 
   /** 0 means no expiry to Keyv, whatever its default TTL. */
   #ttlOf(entry: Entry): number | undefined {
     const until = keptUntil(entry);
-    if (until === Infinity) return this.#access.keyv.ttl === undefined ? undefined : 0;
+    if (until === Infinity) return settingsOf(this.#shared.keyv).ttl === undefined ? undefined : 0;
     return Math.max(1, Math.ceil(until - Date.now()));
   }
 }
 
-function failure({ key, entry }: Change, cause: Error | undefined): Error {
+function isWrite(operation: Operation): operation is WriteOperation {
+  return operation.type === 'set' || operation.type === 'delete';
+}
+
+/** Undefined for a key that the store cannot hold: `pack` refuses it, so there is nothing to delete. */
+function toWrite(binding: Binding, operation: WriteOperation): KeyWrite | undefined {
+  const key = binding.storedKey(operation.key);
+  if (key === undefined) return undefined;
+  const entry = operation.type === 'set' ? operation.packed.entry : undefined;
+  return { key, entry: entry && Date.now() < keptUntil(entry) ? entry : undefined };
+}
+
+function failureOf({ key, entry }: KeyWrite, cause: Error | undefined): Error {
   if (!cause) return new TierError('TIER_FAILED', `The store refused to write ${show(key)}.`);
   if (entry && cause.message === 'MemJS SET: Value too large') {
     const message = `The value of ${show(key)} is past memcached's item size. Raise its -I option.`;

@@ -42,6 +42,26 @@ describe('the stored form', () => {
     expect(await tier.read(['k'])).toEqual([RICH]);
   });
 
+  it('is read as the Keyv itself reads it', async () => {
+    const keyv = new Keyv();
+    const { values } = openTier(keyv);
+    const text = fc.string({ unit: fc.constantFrom(':', '"', ',', '[', 'a', ':base64:', '\\') });
+    const { value } = fc.letrec((tie) => ({
+      value: fc.oneof(
+        { maxDepth: 3 },
+        text,
+        fc.constantFrom(1, null, Buffer.from('hi')),
+        fc.array(tie('value')),
+        fc.dictionary(text, tie('value')),
+      ),
+    }));
+    const property = fc.asyncProperty(value, async (stored) => {
+      await keyv.set('k', stored);
+      expect(await values('k')).toStrictEqual([await keyv.get('k')]);
+    });
+    await fc.assert(property, { seed: 1, numRuns: 500 });
+  });
+
   it('turns an entry that is already past into a delete', async () => {
     const { tier, put, fill, values } = openTier(new Keyv());
     await fill(['k']);
@@ -169,6 +189,19 @@ describe('clear', () => {
     expect(heard).toHaveBeenCalledOnce();
   });
 
+  it('leaves the keys that are spared at the step that would delete them', async () => {
+    for (const start of [
+      (tier, spared) => tier.clear(spared),
+      (tier, spared) => tier.deleteMatching(prefixPattern(''), spared),
+    ]) {
+      const { tier, fill, values } = openTier(new Keyv());
+      await fill(['a', 'b', `${LIMIT_PREFIX}l`]);
+      const written = new Set();
+      for await (const _ of start(tier, (key) => written.has(key))) written.add('b');
+      expect(await values('a', 'b')).toEqual([undefined, 'b']);
+    }
+  });
+
   it('does nothing until its first step', async () => {
     const { tier, fill, values } = openTier(new Keyv());
     await fill(['k']);
@@ -178,7 +211,7 @@ describe('clear', () => {
 });
 
 describe("the Keyv's own features", () => {
-  it('uses one call for a batch, and the plain methods for one key', async () => {
+  it('sends an adapter that no test has proven only single calls', async () => {
     const adapter = new FlakyAdapter();
     const { tier, fill, values, del } = openTier(new Keyv({ store: adapter }));
     for (const keys of [['a'], ['a', 'b']]) {
@@ -186,7 +219,8 @@ describe("the Keyv's own features", () => {
       await values(...keys);
       await tier.apply(keys.map(del));
     }
-    expect(adapter.calls).toEqual(['set', 'get', 'delete', 'setMany', 'getMany', 'deleteMany']);
+    expect(adapter.calls.join(' ')).toBe('set get delete set set get get delete delete');
+    expect([tier.maxBatch, tier.maxReadBatch]).toEqual([1, 1]);
   });
 
   it('runs get, set and delete hooks for each key of a batch', async () => {

@@ -4,6 +4,7 @@ import { pause } from '../../support/async.js';
 import { createKeyv } from '../../support/keyv.js';
 
 const cache = createCache({ stores: [createKeyv(process.argv[2])], storeTimeout: 50 });
+cache.on('error', () => {});
 
 await cache.set('k', 1);
 // Starts the repair of that write, which is then under way.

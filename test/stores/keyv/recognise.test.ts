@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import { KeyvAdapter as OriginalAdapter } from 'cache-manager';
-import { Cacheable, CacheableMemory, KeyvCacheableMemory } from 'cacheable';
+import { CacheableMemory, KeyvCacheableMemory } from 'cacheable';
 import { Keyv as Keyv5 } from 'keyv';
 import { LRUCache } from 'lru-cache';
 import { describe, expect, it } from 'vitest';
@@ -64,10 +64,6 @@ describe('toKeyv', () => {
     expect((await collect(tier.keys(prefixPattern('')))).sort()).toEqual(['a', 'b']);
     await clear();
     expect(await values('a', 'b')).toEqual([undefined, undefined]);
-  });
-
-  it('refuses a Cacheable, whose entries it would misread', () => {
-    expect(() => toKeyv(new Cacheable(), 0)).toThrow(refusal('primary and secondary'));
   });
 
   it("keeps a bare adapter's namespace", () => {

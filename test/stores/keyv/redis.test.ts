@@ -1,10 +1,11 @@
-import { afterAll, beforeAll, beforeEach, expect, it, onTestFinished } from 'vitest';
+import { afterAll, beforeAll, beforeEach, expect, it, onTestFinished, vi } from 'vitest';
 import { createCache } from '../../../src/index.js';
 import { LIMIT_PREFIX } from '../../../src/tier/keys.js';
 import { prefixPattern } from '../../../src/tier/pattern.js';
 import { runScript, until } from '../../support/async.js';
 import { createKeyv, Keyv, KeyvRedis } from '../../support/keyv.js';
-import { startRedis, startRedisCluster } from '../../support/servers.js';
+import { startLink } from '../../support/link.js';
+import { freePort, startRedis, startRedisCluster } from '../../support/servers.js';
 import { collect, openTier } from '../../support/store-contract-tier.js';
 import { describeWith } from '../../support/suites.js';
 
@@ -70,6 +71,78 @@ describeWith('redis-server', 'a tier on @keyv/redis', () => {
     await expect(tier.ping()).rejects.toThrow(/ECONNREFUSED/);
     await server.restart();
     await until(() => tier.ping().then(() => true));
+  });
+
+  it('merges calls into batches that hold each key once', async () => {
+    const keyv = createKeyv(server.url, { namespace: 'ns' });
+    const { tier, set, del } = openTier(keyv);
+    const getMany = vi.spyOn(keyv.store, 'getMany');
+    await server.command('CONFIG', 'RESETSTAT');
+    await tier.apply([set('a', [1]), set('b', [2]), set('a', [3]), del('c'), del('d')]);
+    const read = await tier.read(['a', 'b', 'a', 'absent']);
+    expect(read.map((entry) => entry?.value)).toEqual([[3], [2], [3], undefined]);
+    expect(read[0].value).not.toBe(read[2].value);
+    expect(getMany.mock.calls).toEqual([[['a', 'b', 'absent']]]);
+    expect(await server.command('INFO', 'commandstats')).toMatch(/cmdstat_set:calls=2,/);
+    expect([tier.maxBatch, tier.maxReadBatch]).toEqual([500, 500]);
+  });
+
+  it("does not batch past the methods of an adapter's subclass", async () => {
+    class Reversing extends KeyvRedis {
+      set = (key, text, ttl) => super.set(key, [...text].reverse().join(''), ttl);
+      async get(key) {
+        return [...(await super.get(key))].reverse().join('');
+      }
+    }
+    const { tier, fill, values } = openTier(new Keyv({ store: new Reversing(server.url) }));
+    await fill(['a', 'b']);
+    expect(await values('a', 'b')).toEqual(['a', 'b']);
+    expect([tier.maxBatch, tier.maxReadBatch]).toEqual([1, 1]);
+  });
+
+  it.each(['reads', 'writes'])(
+    'stops batching %s on a server that keeps slots apart',
+    async (first) => {
+      const port = String(await freePort());
+      const node = await startRedis({ args: ['--cluster-enabled', 'yes', '--cluster-port', port] });
+      onTestFinished(() => node.stop());
+      await node.command('CLUSTER', 'ADDSLOTSRANGE', 0, 16_383);
+      await until(async () => (await node.command('CLUSTER', 'INFO')).includes('state:ok'), 30_000);
+      const { tier, fill, values } = openTier(createKeyv(node.url));
+      if (first === 'reads') expect(await values('a', 'b')).toEqual([undefined, undefined]);
+      expect(await fill(['a', 'b'])).toEqual([true, true]);
+      expect(await values('a', 'b')).toEqual(['a', 'b']);
+      expect([tier.maxBatch, tier.maxReadBatch]).toEqual([1, 1]);
+    },
+  );
+
+  it('shows progress while a long reply arrives, and none for other connections', async () => {
+    const link = await startLink(server.port);
+    onTestFinished(() => link.stop());
+    const { tier, set } = openTier(createKeyv(`redis://127.0.0.1:${link.port}`));
+    await tier.apply([set('k', 'x'.repeat(200_000))]);
+    const before = tier.progress();
+    await server.command('PING');
+    expect(tier.progress()).toBe(before);
+
+    link.shape({ bytesPerSecond: 20_000 });
+    const answered = vi.fn();
+    const reading = tier.read(['k']).then(answered);
+    await until(() => tier.progress() !== before);
+    expect(answered).not.toHaveBeenCalled();
+    link.shape({ bytesPerSecond: Infinity });
+    await reading;
+  });
+
+  it("lets the application's own commands end when the cache disconnects", async () => {
+    const keyv = createKeyv(server.url);
+    const cache = createCache({ stores: [keyv] });
+    await cache.set('k', 1);
+    const client = await keyv.store.getClient();
+    const commands = Promise.all(Array.from({ length: 5000 }, () => client.incr('own')));
+    await Promise.all([cache.get('k'), cache.disconnect(), commands]);
+    expect(await server.command('GET', 'own')).toBe('5000');
+    expect(client.isOpen).toBe(false);
   });
 
   it('lets the process end although Redis is frozen', async () => {

@@ -1,5 +1,5 @@
 import { hasMethods } from '../shape.js';
-import { type Backend, PAGE_SIZE, withoutPrefix } from './backend.js';
+import { type AdapterProfile, PAGE_SIZE, withoutPrefix } from './profile.js';
 
 /** cacheable's `CacheableMemory`. Its adapter, `KeyvCacheableMemory`, has one as `store`. */
 interface CacheableMemory {
@@ -7,14 +7,15 @@ interface CacheableMemory {
 }
 
 /** A store in this process: a Map, an lru-cache, a quick-lru or a CacheableMemory. */
-export function mapBackend(adapter: object, prefix: string): Backend | undefined {
+export function mapProfile(adapter: object, prefix: string): AdapterProfile | undefined {
   const allKeys = listerOf(adapter);
   if (allKeys === undefined) return undefined;
 
   return {
     inProcess: true,
     ownsData: true,
-    oneByOne: true,
+    // Without batch methods on the store, the Keyv's own are loops over its single calls.
+    batches: !['getMany', 'setMany', 'deleteMany'].some((method) => method in adapter),
     *list() {
       // A copy, because reading from an LRU reorders it.
       const keys = [...allKeys()];
@@ -22,14 +23,14 @@ export function mapBackend(adapter: object, prefix: string): Backend | undefined
         yield withoutPrefix(keys.slice(at, at + PAGE_SIZE), prefix);
       }
     },
-    clearsExactly(doomed) {
+    clearsByListing(wanted) {
       // Keyv 6 refuses to clear a namespace that it cannot list itself.
-      if (!hasMethods(adapter, 'keys')) return false;
+      if (!hasMethods(adapter, 'keys')) return true;
       for (const key of allKeys()) {
-        if (typeof key !== 'string' || !key.startsWith(prefix)) return false;
-        if (!doomed(key.slice(prefix.length))) return false;
+        if (typeof key !== 'string' || !key.startsWith(prefix)) return true;
+        if (!wanted(key.slice(prefix.length))) return true;
       }
-      return true;
+      return false;
     },
   };
 }

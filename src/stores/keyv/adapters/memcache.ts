@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { RESERVED_PREFIX } from '../../../tier/keys.js';
 import { hasMethods } from '../shape.js';
-import type { Backend } from './backend.js';
+import type { AdapterProfile } from './profile.js';
 
 /** @keyv/memcache 2, which is built on memjs. */
 interface MemcacheAdapter {
@@ -20,23 +20,24 @@ const MAX_KEY_BYTES = 250;
 const MAX_RELATIVE_TTL = 30 * 86_400_000;
 const LAST_TIMESTAMP = (2 ** 31 - 1) * 1000;
 
-const mended = new WeakSet<object>();
+const patched = new WeakSet<object>();
 
-export function memcacheBackend(adapter: object, prefix: string): Backend | undefined {
+export function memcacheProfile(adapter: object, prefix: string): AdapterProfile | undefined {
   if (!hasMethods(adapter, 'formatKey')) return undefined;
   const memcache = adapter as MemcacheAdapter;
   const servers = memcache.client?.servers;
   if (!Array.isArray(servers)) return undefined;
-  mend(memcache);
+  patch(memcache);
 
   return {
-    oneByOne: true,
     mangles: (key) => key !== key.trim(),
     // On a long key the server drops the connection, and with it every call in flight.
     fit: (key) =>
       Buffer.byteLength(memcache.formatKey(prefix + key)) <= MAX_KEY_BYTES
         ? key
         : `${RESERVED_PREFIX}sha256:${createHash('sha256').update(key).digest('hex')}`,
+    reconnectsToRetry: true,
+    end: () => memcache.client.close(),
     async force() {
       memcache.client.close();
       // That only half-closes the sockets, which then wait for a server that may be frozen.
@@ -46,9 +47,9 @@ export function memcacheBackend(adapter: object, prefix: string): Backend | unde
 }
 
 /** Replaces two methods whose faults cannot be worked round from outside. The bytes stay the same. */
-function mend(memcache: MemcacheAdapter): void {
-  if (mended.has(memcache)) return;
-  mended.add(memcache);
+function patch(memcache: MemcacheAdapter): void {
+  if (patched.has(memcache)) return;
+  patched.add(memcache);
   // Its own `get` parses in a socket callback, where a corrupt row ends the process, and passes a
   // miss off as an expired row, which Keyv deletes even if a write has landed since.
   memcache.get = async (key) =>

@@ -1,13 +1,14 @@
 import { hasMethods } from '../shape.js';
-import { type Backend, PAGE_SIZE, withoutPrefix } from './backend.js';
+import { type AdapterProfile, globFor, PAGE_SIZE, withoutPrefix } from './profile.js';
+import { type ConnectingClient, countBytesRead } from './socket-bytes.js';
 
-/** The members that @keyv/redis 5 and 6 share. */
+/** The members that @keyv/redis 4, 5 and 6 share. */
 interface RedisAdapter {
   readonly namespace: string | undefined;
   readonly keyPrefixSeparator?: string;
   readonly namespaceSeparator?: string;
   readonly noNamespaceAffectsAll: boolean;
-  readonly client: { readonly isOpen: boolean; readonly isReady?: boolean };
+  readonly client: ConnectingClient & { readonly isOpen: boolean; readonly isReady?: boolean };
   createKeyPrefix(key: string, namespace: string | undefined): string;
   isCluster(): boolean;
   getClient(): Promise<unknown>;
@@ -19,7 +20,7 @@ interface RedisNode {
   scan(cursor: string, options: object): Promise<{ cursor: unknown; keys: string[] }>;
 }
 
-export function redisBackend(adapter: object, keyvPrefix: string): Backend | undefined {
+export function redisProfile(adapter: object, keyvPrefix: string): AdapterProfile | undefined {
   if (!hasMethods(adapter, 'createKeyPrefix', 'getMasterNodes', 'getClient', 'isCluster')) {
     return undefined;
   }
@@ -29,16 +30,19 @@ export function redisBackend(adapter: object, keyvPrefix: string): Backend | und
   // Without a namespace, a key that holds the separator is taken for some other namespace's.
   const isForeign = (key: string): boolean =>
     prefix() === '' && !redis.noNamespaceAffectsAll && separator !== '' && key.includes(separator);
+  const bytes = redis.isCluster() ? undefined : countBytesRead(redis.client);
   let connecting: Promise<unknown> | undefined;
 
   return {
     ownsData: prefix() !== '',
+    // On a cluster, version 4's batches cross slots, and later ones do not follow a slot that moves.
+    batches: !redis.isCluster(),
     expiresKeys: true,
+    clearsByListing: () => true,
     mangles: isForeign,
     // The adapter's own listing fetches every value, and version 5 reads the namespace as a glob.
     async *list() {
-      const literal = prefix().replace(/[*?[\]\\]/g, '\\$&');
-      const options = { MATCH: `${literal}*`, COUNT: PAGE_SIZE, TYPE: 'string' };
+      const options = { MATCH: globFor(prefix()), COUNT: PAGE_SIZE, TYPE: 'string' };
       for (const node of await redis.getMasterNodes()) {
         let cursor = '0';
         do {
@@ -48,7 +52,7 @@ export function redisBackend(adapter: object, keyvPrefix: string): Backend | und
         } while (cursor !== '0');
       }
     },
-    // Version 5 uses a cluster as soon as it is open, before its slots are known, and loses writes.
+    // Before version 6 a cluster is used once it is open, with its slots unknown, and writes are lost.
     connecting() {
       if (!redis.client.isOpen && redis.isCluster()) {
         connecting ??= redis.getClient().finally(() => {
@@ -58,6 +62,11 @@ export function redisBackend(adapter: object, keyvPrefix: string): Backend | und
       return connecting;
     },
     isOffline: () => redis.client.isOpen && redis.client.isReady === false,
+    bytesRead: bytes && (() => bytes.count),
     force: () => redis.disconnect(true),
+    release() {
+      bytes?.stop();
+      return true;
+    },
   };
 }

@@ -1,5 +1,5 @@
 import { hasMethods } from '../shape.js';
-import { type Backend, PAGE_SIZE, withoutPrefix } from './backend.js';
+import { type AdapterProfile, PAGE_SIZE, withoutPrefix } from './profile.js';
 
 /** The members that @keyv/postgres 2 and @keyv/sqlite 4 share. */
 interface SqlAdapter {
@@ -13,7 +13,7 @@ const MAX_INDEXED_BYTES = 2600;
 /** @keyv/postgres keeps one pool for the whole process, and any instance's disconnect ends it. */
 let postgresUsers = 0;
 
-export function sqlBackend(adapter: object, prefix: string): Backend | undefined {
+export function sqlProfile(adapter: object, prefix: string): AdapterProfile | undefined {
   if (!hasMethods(adapter, 'query') || 'capabilities' in adapter) return undefined;
   const sql = adapter as SqlAdapter;
   const { dialect, schema, table, keySize = 255 } = sql.opts ?? {};
@@ -23,8 +23,9 @@ export function sqlBackend(adapter: object, prefix: string): Backend | undefined
   const page =
     `SELECT key FROM ${dialect === 'postgres' ? `${schema}.${table}` : table} ` +
     `WHERE key > $1 AND substr(key, 1, length($2)) = $2 ORDER BY key LIMIT ${PAGE_SIZE}`;
-  const common: Backend = {
+  const common: AdapterProfile = {
     ownsData: prefix !== '',
+    clearsByListing: () => true,
     mangles: (key) => key.includes('\0'),
     async *list() {
       for (let after: string | undefined = ''; after !== undefined; ) {
@@ -39,6 +40,9 @@ export function sqlBackend(adapter: object, prefix: string): Backend | undefined
   postgresUsers++;
   return {
     ...common,
+    // The tested release is the first to have `setMany`.
+    batches: hasMethods(adapter, 'setMany'),
+    locksRows: true,
     // No digest stands in for a long key, since deleting by prefix or pattern would miss it.
     fit(key) {
       const full = prefix + key;

@@ -1,0 +1,113 @@
+import type { Keyv } from 'keyv';
+import { ignore, reasonOf } from '../../support/errors.js';
+import { profileOf } from './adapters/index.js';
+import type { AdapterProfile } from './adapters/profile.js';
+import {
+  adapterOf,
+  asKeyv6,
+  basePrototype,
+  hasHooks,
+  hasMethods,
+  isCustomised,
+  isReplaced,
+  prefixOf,
+  storeOf,
+} from './shape.js';
+import { createKeyMapper, type KeyMapper } from './stored-keys.js';
+import { TextForm } from './text-form.js';
+
+type SingleMethod = 'get' | 'set' | 'delete';
+
+/** How a Redis proxy, or a cluster node behind a plain client, refuses every batch. */
+const REFUSES_BATCHES = /CROSSSLOT|unknown command|unsupported command/i;
+
+/** What follows from a Keyv's adapter and settings. It is made again when the user changes them. */
+export class Binding {
+  readonly profile: AdapterProfile;
+  /** The key to give the Keyv for a cache's key. */
+  readonly storedKey: KeyMapper;
+  readonly textForm: TextForm | undefined;
+  readonly #keyv: Keyv;
+  readonly #store: object;
+  readonly #namespace: string | undefined;
+  readonly #useKeyPrefix: boolean;
+  readonly #compression: unknown;
+  #batches: boolean;
+  #batchesSets: boolean;
+
+  constructor(keyv: Keyv) {
+    this.profile = profileOf(keyv);
+    this.storedKey = createKeyMapper(keyv, this.profile);
+    this.textForm = TextForm.for(keyv);
+    this.#keyv = keyv;
+    this.#store = storeOf(keyv);
+    this.#namespace = keyv.namespace;
+    this.#useKeyPrefix = keyv.useKeyPrefix;
+    this.#compression = keyv.compression;
+    // Keyv has batch methods since 5.3, but they use an adapter's own as they should only since 5.5.
+    const { inProcess, batches = false } = this.profile;
+    this.#batches = batches && hasMethods(keyv, inProcess ? 'setMany' : 'getRaw');
+    this.#batchesSets = inProcess || asKeyv6(keyv) !== undefined || prefixOf(keyv) === '';
+    if (this.#batches && !this.#batchesSets) {
+      void setManyAddsPrefix(keyv).then((adds) => {
+        this.#batchesSets = adds;
+      });
+    }
+  }
+
+  get isCurrent(): boolean {
+    const keyv = this.#keyv;
+    return (
+      storeOf(keyv) === this.#store &&
+      keyv.namespace === this.#namespace &&
+      keyv.useKeyPrefix === this.#useKeyPrefix &&
+      keyv.compression === this.#compression
+    );
+  }
+
+  /** Whether one batch call may stand in for several calls of `method`. */
+  merges(method: SingleMethod): boolean {
+    const keyv = this.#keyv;
+    if (!this.#batches || isCustomised(keyv, method)) return false;
+    if (method === 'set' && !this.#batchesSets) return false;
+    if (method === 'get' && isCustomised(keyv, 'getRaw')) return false;
+    // cache-manager deletes key by key, and in this process a batch would save nothing.
+    if (this.profile.inProcess) return method !== 'delete';
+    return !isReplaced(adapterOf(keyv), method);
+  }
+
+  /**
+   * Whether to send `count` calls of `method` as one. A test's spy on a batch method hears of every
+   * batch, and with `isBatchCall` also of an `mget`, `mset` or `mdel` of one key.
+   */
+  usesBatch(method: SingleMethod, count: number, isBatchCall: boolean): boolean {
+    if (count > 1 && this.merges(method)) return true;
+    if (count < (isBatchCall ? 1 : 2) || !this.#batches || !this.profile.inProcess) return false;
+    return Object.hasOwn(this.#keyv, `${method}Many`) && !hasHooks(this.#keyv, method);
+  }
+
+  /**
+   * Notes that a batch call failed, and returns whether to try its keys one by one. They may well
+   * succeed: one bad value fails a whole batch, and some servers refuse batches only.
+   */
+  retriesSingly(method: SingleMethod, error: unknown): boolean {
+    if (REFUSES_BATCHES.test(reasonOf(error))) this.#batches = false;
+    return !isReplaced(this.#keyv, `${method}Many`);
+  }
+}
+
+/** Early releases of Keyv 5.5 leave it out. They have no version to read, so this tries it. */
+async function setManyAddsPrefix(keyv: Keyv): Promise<boolean> {
+  let stored: string | undefined;
+  const setMany = (entries: { key: string }[]): void => {
+    stored = entries[0]?.key;
+  };
+  const store = { get: ignore, set: ignore, delete: ignore, clear: ignore, setMany };
+  try {
+    const Base = basePrototype(keyv).constructor as typeof Keyv;
+    await new Base({ store, namespace: 'prefix' }).setMany([{ key: 'key', value: 1 }]);
+  } catch {
+    // Then nothing is proven.
+  }
+  return stored === 'prefix:key';
+}

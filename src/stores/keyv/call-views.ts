@@ -1,0 +1,84 @@
+import { Keyv } from 'keyv';
+import { asKeyv6, isSubclassed } from './shape.js';
+
+/** Takes the place of the value in a row that the Keyv could not decode. */
+export class Undecodable {
+  constructor(readonly cause: unknown) {}
+}
+
+/**
+ * The objects on which the tier calls a Keyv's methods. They inherit everything from the user's
+ * Keyv, hooks and later changes included, and override what would hide a failure. The user's own
+ * calls behave as before.
+ */
+export interface CallViews {
+  readonly forReads: Keyv;
+  readonly forWrites: Keyv;
+}
+
+export interface CallViewOwner {
+  /** Stands in for the Keyv's `emit`. */
+  emit(event: string, ...details: unknown[]): unknown;
+  /** Whether a write may have replaced a row since the reads in flight began. */
+  hasWritten(): boolean;
+}
+
+export function createCallViews(keyv: Keyv, { emit, hasWritten }: CallViewOwner): CallViews {
+  // A subclass may have private fields, which an object that inherits from it cannot reach.
+  if (isSubclassed(keyv)) return { forReads: keyv, forWrites: keyv };
+  const forWrites = derive(keyv, { emit });
+  const forReads = derive(keyv, {
+    emit,
+    ...(asKeyv6(keyv) ? keyv6Decoding(keyv) : keyv5Decoding(keyv)),
+    // Keyv deletes a key whose row it finds expired, though a write may have replaced that row.
+    delete: (key: string) => hasWritten() || forWrites.delete(key),
+    deleteMany: (keys: string[]) => hasWritten() || forWrites.deleteMany(keys),
+  });
+  return { forReads, forWrites };
+}
+
+function undecodable(cause: unknown): { value: Undecodable } {
+  return { value: new Undecodable(cause) };
+}
+
+/** Matches any JSON in which a string value may start with a colon, and a little more. */
+const MAY_HOLD_MARKED_STRING = /[:,[\s]":|\\u003/;
+
+function keyv5Decoding(keyv: Keyv): object {
+  const stock = new Keyv();
+  const { deserializeData } = Object.getPrototypeOf(keyv);
+  return {
+    // Makes `get` throw when the store does, rather than answer with a miss.
+    throwOnErrors: true,
+    deserializeData(data: string): unknown {
+      const isStock =
+        keyv.deserialize === stock.deserialize &&
+        keyv.deserializeData === deserializeData &&
+        !keyv.compression;
+      if (!isStock || typeof data !== 'string' || MAY_HOLD_MARKED_STRING.test(data)) {
+        return keyv.deserializeData(data).catch(undecodable);
+      }
+      // The stock deserializer is JSON.parse with a reviver, which takes most of its time and
+      // changes only strings that start with a colon.
+      try {
+        return JSON.parse(data);
+      } catch (cause) {
+        return undecodable(cause);
+      }
+    },
+  };
+}
+
+function keyv6Decoding(keyv: Keyv): object {
+  const throwing = derive(keyv, {
+    emit(_event: string, error: unknown) {
+      throw error;
+    },
+  });
+  const keyv6 = asKeyv6(throwing);
+  return { decode: (data: unknown) => keyv6?.decode(data).catch(undecodable) };
+}
+
+function derive(parent: Keyv, members: object): Keyv {
+  return Object.create(parent, Object.getOwnPropertyDescriptors(members));
+}
