@@ -15,7 +15,9 @@ export interface Abilities {
 export interface ScriptHost {
   /** The Redis key for `key`, in the store's namespace. */
   fullKey(key: string): string;
-  /** The cluster slot of a Redis key. Always 0 outside a cluster. */
+  /** Connects if `slotOf` and `nodeOf` cannot be right yet, and gives what to wait for. */
+  discover?(): Promise<unknown> | undefined;
+  /** The cluster slot of a Redis key. Always 0 on a server that is known to have no shards. */
   slotOf(fullKey: string): number;
   /** Names the server that holds a Redis key, as `AsyncTier.nodeOf` does. */
   nodeOf?(fullKey: string): string;

@@ -1,12 +1,15 @@
 import adapterModule, { type RedisClientConnectionType } from '@keyv/redis';
-import { TierError } from '../../support/errors.js';
+import { ignore, TierError } from '../../support/errors.js';
 import { encodeMessage } from '../../tier/message.js';
 import { prefixPattern } from '../../tier/pattern.js';
 import { decodeStored } from './batch.js';
 import { publish } from './publish.js';
 import { readKeys } from './reads.js';
+import { slotOf } from './slots.js';
 import { clear, listKeys, type SweepHost } from './sweep.js';
 import type { StoreParts } from './tier.js';
+
+const BATCH = 10_000;
 
 // The class is a default export only, which a CommonJS build gets wrapped in its module.
 const KeyvRedis = (adapterModule as { default?: typeof adapterModule }).default ?? adapterModule;
@@ -18,15 +21,13 @@ const KeyvRedis = (adapterModule as { default?: typeof adapterModule }).default 
 export class RedisAdapter extends KeyvRedis<unknown> {
   readonly #parts: StoreParts;
   readonly #host: SweepHost;
-  readonly #clustered: boolean;
   readonly #disconnect: () => Promise<void>;
 
-  constructor(parts: StoreParts, clustered: boolean, disconnect: () => Promise<void>) {
+  constructor(parts: StoreParts, disconnect: () => Promise<void>) {
     // It would otherwise report a refused write as a success.
     super(undefined, { throwOnErrors: true });
     const { keyspace, connection, ownsData } = parts;
     this.#parts = parts;
-    this.#clustered = clustered;
     this.#disconnect = disconnect;
     this.#host = {
       keyspace,
@@ -39,18 +40,51 @@ export class RedisAdapter extends KeyvRedis<unknown> {
 
   /** The client is replaced after a fault, so ask each time. */
   override async getClient(): Promise<RedisClientConnectionType> {
-    const { route } = await this.#host.session();
-    return route.client as RedisClientConnectionType;
+    const session = await this.#host.session();
+    return (await session.lendClient()) as RedisClientConnectionType;
   }
 
   override get client(): RedisClientConnectionType {
-    const current = this.#parts.connection.session?.route.client;
-    if (current) return current as RedisClientConnectionType;
+    const { session } = this.#parts.connection;
+    session?.lendClient().catch(ignore);
+    if (session?.route.client) return session.route.client as RedisClientConnectionType;
     throw new TierError('TIER_UNAVAILABLE', 'Redis is not connected. Await getClient() instead.');
   }
 
   override isCluster(): boolean {
-    return this.#clustered;
+    return this.#parts.connection.session?.route.clustered ?? false;
+  }
+
+  override async get<Text>(key: string): Promise<Text | undefined> {
+    return ((await this.#send('GET', key)) ?? undefined) as Text | undefined;
+  }
+
+  override getMany<Text>(keys: string[]): Promise<(Text | undefined)[]> {
+    return inBatches(keys, (key) => this.get<Text>(key));
+  }
+
+  override async set(key: string, value: string, ttl?: number): Promise<void> {
+    await this.#send('SET', key, value, ...(ttl ? ['PX', `${Math.ceil(ttl)}`] : []));
+  }
+
+  override async setMany(entries: { key: string; value: string; ttl?: number }[]): Promise<void> {
+    await inBatches(entries, ({ key, value, ttl }) => this.set(key, value, ttl));
+  }
+
+  override async has(key: string): Promise<boolean> {
+    return (await this.#send('EXISTS', key)) === 1;
+  }
+
+  override hasMany(keys: string[]): Promise<boolean[]> {
+    return inBatches(keys, (key) => this.has(key));
+  }
+
+  override async delete(key: string): Promise<boolean> {
+    return (await this.#send('UNLINK', key)) === 1;
+  }
+
+  override async deleteMany(keys: string[]): Promise<boolean> {
+    return (await inBatches(keys, (key) => this.delete(key))).includes(true);
   }
 
   override async clear(): Promise<void> {
@@ -73,4 +107,22 @@ export class RedisAdapter extends KeyvRedis<unknown> {
   override disconnect(): Promise<void> {
     return this.#disconnect();
   }
+
+  async #send(name: string, key: string, ...args: string[]): Promise<unknown> {
+    const fullKey = this.createKeyPrefix(key, this.namespace);
+    const session = await this.#host.session();
+    return session.send(slotOf(fullKey), [name, fullKey, ...args]);
+  }
+}
+
+/** One command per key works whether or not the server is sharded. A batch is one round trip. */
+async function inBatches<Item, Answer>(
+  items: readonly Item[],
+  work: (item: Item) => Promise<Answer>,
+): Promise<Answer[]> {
+  const answers: Answer[] = [];
+  for (let at = 0; at < items.length; at += BATCH) {
+    answers.push(...(await Promise.all(items.slice(at, at + BATCH).map(work))));
+  }
+  return answers;
 }

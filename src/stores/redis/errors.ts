@@ -2,11 +2,16 @@ import { reasonOf, TierError, TierkeepError } from '../../support/errors.js';
 
 const NO_RIGHT = /NOPERM|user executing the script|ACL failure in script/;
 const NO_LOGIN = /^(WRONGPASS|NOAUTH)|^ERR (AUTH|invalid password)/;
-const IN_CLUSTER = /^(MOVED|CROSSSLOT) /;
+/** What Redis 6 puts before the error of a command inside a script, and proxies before a code. */
+const WRAPPING = /^.*@user_script: ?\d+: -?|^-|^ERR (?=CROSSSLOT)/s;
+/** The server cannot answer now, or the key is elsewhere. */
+const NOT_NOW = /^(LOADING|BUSY|MASTERDOWN|CLUSTERDOWN|TRYAGAIN|MOVED|ASK) |^ERR max number of/;
 /** Full, a replica, unable to save, or short of replicas. Such a server still serves reads. */
-const NO_WRITES = /^-?(OOM|READONLY|MISCONF|NOREPLICAS) /;
+const NO_WRITES = /^(OOM|READONLY|MISCONF|NOREPLICAS) |^(ERR )?Out of memory/;
 /** Redis quotes the arguments of a command that it does not know, and those of AUTH are secret. */
 const QUOTED_ARGUMENTS = /,? with args beginning with.*/s;
+
+const lost = new WeakSet<Error>();
 
 /** Why a command failed. `needs` is the ACL rule to name if a right is missing. */
 export function commandError(thrown: unknown, needs?: string): Error {
@@ -32,10 +37,40 @@ export function isForbidden(error: unknown): boolean {
   return error instanceof TierError && error.code === 'TIER_FORBIDDEN';
 }
 
+/** Why a command got no reply: its session ended for this `reason`. */
+export function lostError(reason: unknown): Error {
+  const error = connectionError(reason);
+  if (error instanceof TierError && error.code === 'TIER_UNAVAILABLE') lost.add(error);
+  return error;
+}
+
+/**
+ * Whether the connection closed under a command, which may or may not have run. The next call
+ * dials again. It is false for a silence, for a failure to connect and after `disconnect()`.
+ */
+export function isConnectionLost(error: unknown): boolean {
+  return lost.has(error as Error);
+}
+
+/** The text of Redis's error reply, starting with its code. */
+export function replyOf(error: unknown): string {
+  const reply = error instanceof TierError ? error.cause : error;
+  return reply instanceof Error ? reply.message.replace(WRAPPING, '') : '';
+}
+
 /** Whether Redis answered with the error `code`, such as `NOSCRIPT`. */
 export function hasReplyCode(error: unknown, code: string): boolean {
-  const reply = error instanceof TierError ? error.cause : error;
-  return reply instanceof Error && reply.message.startsWith(code);
+  return replyOf(error).startsWith(code);
+}
+
+/**
+ * Whether the server answered that it will not run a command, and would say so again. node-redis's
+ * own errors pass for that too, but they come with the end of the connection.
+ */
+export function isRefusal(error: unknown): boolean {
+  if (error instanceof TierError && error.code !== 'TIER_FAILED' && !isForbidden(error))
+    return false;
+  return !NOT_NOW.test(replyOf(error)) && !NO_LOGIN.test(replyOf(error));
 }
 
 function translate(thrown: unknown, code: TierError['code'], what: string, needs?: string): Error {
@@ -47,15 +82,7 @@ function translate(thrown: unknown, code: TierError['code'], what: string, needs
     const message = `Redis refused the login (${reason}). Check the user name and the password.`;
     return new TierError('TIER_FORBIDDEN', message, options);
   }
-  if (IN_CLUSTER.test(reason)) {
-    const fix = 'If it is a cluster, connect with { rootNodes: [{ url }] }';
-    return new TierError(
-      code,
-      `Redis does not hold these keys on one node (${reason}). ${fix}.`,
-      options,
-    );
-  }
-  if (NO_WRITES.test(reason)) {
+  if (NO_WRITES.test(reason.replace(WRAPPING, ''))) {
     return new TierError('TIER_REFUSED', `Redis takes no writes now: ${reason}`, options);
   }
   if (NO_RIGHT.test(reason)) {

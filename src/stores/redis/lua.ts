@@ -140,26 +140,3 @@ if ARGV[2] ~= '' and #changed + #released > 0 then
 end
 return reply
 `);
-
-/**
- * Tries the commands that a tier uses, in a way that changes nothing.
- *
- * KEYS: any that are never written. ARGV: the channel (or ''), and a message that says nothing.
- * Reply: the name and the error of each command that failed.
- */
-export const REHEARSE = new Script(`
-local key, failures = KEYS[1], {}
-local commands = {
-  {'ping'}, {'time'}, {'get', key}, {'mget', key}, {'exists', key}, {'set', key, '', 'XX'},
-  {'setrange', key, '0', ''}, {'unlink', key}, {'pexpire', key, '1'},
-}
--- Redis 7 can tell whether we may publish, which spares every subscriber the message.
-if ARGV[1] ~= '' and not (redis.acl_check_cmd and redis.acl_check_cmd('publish', ARGV[1], '')) then
-  commands[#commands + 1] = {'publish', ARGV[1], ARGV[2]}
-end
-for _, command in ipairs(commands) do
-  local answer = redis.pcall(unpack(command))
-  if type(answer) == 'table' and answer.err then failures[#failures + 1] = {command[1], answer} end
-end
-return failures
-`);

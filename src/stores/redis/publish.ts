@@ -4,7 +4,7 @@ import { publishError } from './errors.js';
 /** In a cluster, the node that is given a message passes it to all the others. */
 export async function publish(session: Session, channel: string, text: string): Promise<void> {
   try {
-    await session.send(0, ['PUBLISH', channel, text]);
+    await session.sendTo(session.reachable()[0] ?? '', ['PUBLISH', channel, text]);
   } catch (error) {
     throw publishError(error, channel);
   }

@@ -12,7 +12,7 @@ export function perSlot<Item, Answer>(
   work: (slot: number, items: readonly Item[]) => Promise<Answer[]>,
 ): Promise<Answer[]> {
   if (items.length === 0) return Promise.resolve([]);
-  if (!session.route.clustered) return work(0, items);
+  if (!session.route.sharded) return work(0, items);
   const answers = new Array<Answer>(items.length);
   const groups = groupBySlot(items.entries(), ([, item]) => fullKeyOf(item));
   const runs = Array.from(groups, async ([slot, group]) => {

@@ -3,10 +3,11 @@ import { type Duration, parseTtl } from '../../support/duration.js';
 import { checkBoolean, checkOptions } from '../../support/validate.js';
 import { ABILITIES, type Abilities } from '../../tier/abilities.js';
 import { type CodecOptions, createCodec } from '../codec/index.js';
+import { withCompression } from '../codec/with-compression.js';
 import { keyvSerialization } from '../keyv-face.js';
 import { RedisAdapter } from './adapter.js';
 import { Connection } from './connection/connection.js';
-import { dialerFor, isCluster, type RedisTarget } from './connection/target.js';
+import { dialerFor, type RedisTarget } from './connection/target.js';
 import { Keyspace } from './keyspace.js';
 import { createScriptHost } from './script-host.js';
 import { Subscription } from './subscription.js';
@@ -27,7 +28,7 @@ export interface RedisStoreOptions extends CodecOptions {
   readonly ownsDatabase?: boolean | undefined;
 }
 
-const OPTIONS = ['namespace', 'classes', 'ttl', 'ownsDatabase'];
+const OPTIONS = ['namespace', 'classes', 'ttl', 'ownsDatabase', 'compress'];
 
 /**
  * A Keyv on Redis, through which caches also share leases and invalidations, and rate limiters
@@ -38,37 +39,39 @@ export function redisStore(target: RedisTarget, options: RedisStoreOptions = {})
   const { namespace = 'tierkeep', ownsDatabase = false, classes } = options;
   const keyspace = new Keyspace(namespace);
   const ttl = options.ttl === undefined ? undefined : parseTtl(options.ttl, 'ttl');
-  const connection = new Connection(dialerFor(target, 'redisStore'));
+  /** Each cache's tier, and whether it publishes. */
+  const tiers = new Map<RedisTier, boolean>();
+  const publishes = (): boolean => tiers.size === 0 || [...tiers.values()].includes(true);
+  const connection = new Connection(dialerFor(target, 'redisStore', { keyspace, publishes }));
   const parts: StoreParts = {
     keyspace,
     connection,
-    codec: createCodec({ classes }),
+    codec: createCodec({ classes, compress: options.compress }),
     subscription: new Subscription(connection, (database) => keyspace.channel(database)),
     ownsData: checkBoolean(ownsDatabase, 'ownsDatabase') || namespace !== '',
     defaultTtl: ttl,
   };
 
-  const tiers = new Set<RedisTier>();
   const abilities: Abilities = {
     createTier(context) {
       const tier = new RedisTier(parts, context, () => {
         tiers.delete(tier);
         if (tiers.size === 0) connection.close();
       });
-      tiers.add(tier);
-      return tier;
+      tiers.set(tier, context.broadcast);
+      return withCompression(tier, parts.codec, context);
     },
-    scripts: createScriptHost(connection, keyspace, isCluster(target)),
+    scripts: createScriptHost(connection, keyspace),
   };
   // Its caches' tiers close too, or their probes and subscriptions would connect again.
   const disconnect = async (): Promise<void> => {
     parts.subscription.close();
-    const closing = Array.from(tiers, (tier) => tier.close());
+    const closing = Array.from(tiers.keys(), (tier) => tier.close());
     connection.close();
     await Promise.all(closing);
   };
 
-  const keyv = new Keyv(new RedisAdapter(parts, isCluster(target), disconnect), {
+  const keyv = new Keyv(new RedisAdapter(parts, disconnect), {
     ...keyvSerialization(parts.codec),
     namespace: namespace || undefined,
     ttl: ttl === Infinity ? undefined : ttl,

@@ -1,7 +1,8 @@
 import { ignore, TierError } from '../../support/errors.js';
 import type { BusListener } from '../../tier/bus.js';
+import { connect } from './connection/client.js';
 import { Connection } from './connection/connection.js';
-import { connect, nodeRoute, type Route, supervised } from './connection/route.js';
+import type { Route } from './connection/route.js';
 import { closedError, commandError, isForbidden } from './errors.js';
 
 const TICK = 250;
@@ -27,6 +28,7 @@ export class Subscription {
     this.#commands = commands;
     this.#channelFor = channelFor;
     this.#connection = new Connection((life) => this.#dial(life), {
+      isBackground: true,
       up: () => {
         this.failure = undefined;
         this.#tell((listener) => listener.up());
@@ -78,20 +80,17 @@ export class Subscription {
   }
 
   async #dial(life: AbortController): Promise<Route> {
-    const commands = await this.#commands.open();
-    const { route } = commands;
+    const commands = await this.#commands.openInBackground();
     // Every node of a cluster hears every message, so subscribers spread over them.
-    const primaries = commands.primaries();
+    const primaries = commands.reachable();
     const address = primaries[Math.floor(Math.random() * primaries.length)] ?? '';
-    const model = await route.clientAt(address);
-    const client = await connect(model.duplicate(supervised(model.options, life)), life);
-    const channel = this.#channelFor(route.database);
-    try {
-      await client.subscribe(channel, (text) => this.#tell((listener) => listener.message(text)));
-    } catch (error) {
-      throw commandError(error, `+subscribe and &${channel}`);
-    }
-    return { ...nodeRoute(client), addressOf: () => address };
+    const channel = this.#channelFor(commands.route.database);
+    const [route] = await connect(await commands.route.optionsAt(address), life, (client) =>
+      client
+        .subscribe(channel, (text) => this.#tell((listener) => listener.message(text)))
+        .catch((error) => Promise.reject(commandError(error, `+subscribe and &${channel}`))),
+    );
+    return { ...route, addressOf: () => address };
   }
 
   #tick(): void {
@@ -107,7 +106,7 @@ export class Subscription {
       session.send(0, ['PING']).catch((error) => session.life.abort(error));
       // A primary that was replaced goes on answering pings, but may no longer hear the messages.
       const address = session.route.addressOf(0);
-      this.#commands.use().then(({ route }) => {
+      this.#commands.openInBackground().then(({ route }) => {
         if (route.primaries().includes(address)) return;
         session.life.abort(new Error(`${address} is no longer a primary`));
       }, ignore);

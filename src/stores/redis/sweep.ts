@@ -2,6 +2,7 @@ import { TierError } from '../../support/errors.js';
 import { LIMIT_PREFIX, RESERVED_PREFIX } from '../../tier/keys.js';
 import type { Notice } from '../../tier/message.js';
 import { type KeyPattern, matches, prefixPattern } from '../../tier/pattern.js';
+import type { Spared } from '../../tier/tier.js';
 import type { Session } from './connection/session.js';
 import { type Keyspace, SEPARATOR } from './keyspace.js';
 import { scan } from './scan.js';
@@ -21,57 +22,73 @@ export async function* listKeys(host: SweepHost, pattern: KeyPattern): AsyncGene
   const isListed = (key: string): boolean =>
     matches(pattern, key) && (host.ownsData ? !isNested(keyspace, key) : !key.includes(SEPARATOR));
   const glob = keyspace.entryGlob(pattern);
-  for await (const fullKeys of scan(await host.session(), keyspace, glob, ['TYPE', 'string'])) {
+  for await (const fullKeys of scan(await host.session(), glob, ['TYPE', 'string'])) {
     yield fullKeys.map((fullKey) => keyspace.keyOf(fullKey)).filter(isListed);
   }
 }
 
-export function clear(host: SweepHost): AsyncGenerator<string[]> {
-  checkOwnership(host, 'clear()');
+export function clear(host: SweepHost, spared?: Spared): AsyncGenerator<string[]> {
+  checkOwnership(host);
   const isCleared = (key: string): boolean =>
     !key.startsWith(LIMIT_PREFIX) && !isNested(host.keyspace, key, LIMIT_PREFIX);
-  return sweep(host, EVERY_KEY, isCleared, { clear: true });
+  return sweep(host, EVERY_KEY, isCleared, { clear: true }, spared);
 }
 
-export function deleteMatching(host: SweepHost, pattern: KeyPattern): AsyncGenerator<string[]> {
+export function deleteMatching(
+  host: SweepHost,
+  pattern: KeyPattern,
+  spared?: Spared,
+): AsyncGenerator<string[]> {
   checkOwnership(host, 'Deleting by prefix or pattern');
   const isDeleted = (key: string): boolean =>
     matches(pattern, key) && !isNested(host.keyspace, key);
-  return sweep(host, pattern, isDeleted, { pattern });
+  return sweep(host, pattern, isDeleted, { pattern }, spared);
 }
 
 /**
  * Leases go first. Otherwise a load that began before the call could store its entry in a part of
  * the key space that the scan has passed, and take its lease away before the scan got there.
+ *
+ * A node of a cluster that fails does not stop the others being swept. Its error comes last.
  */
 async function* sweep(
   host: SweepHost,
   pattern: KeyPattern,
-  isDoomed: (key: string) => boolean,
+  isCovered: (key: string) => boolean,
   notice: Notice,
+  spared: Spared | undefined,
 ): AsyncGenerator<string[]> {
   const { keyspace } = host;
   const session = await host.session();
-  for await (const found of scan(session, keyspace, keyspace.leaseGlob(pattern))) {
-    const leases = found.filter((lease) => isDoomed(keyspace.keyOfLease(lease)));
-    yield [];
-    if (leases.length === 0) continue;
-    await unlink(session, leases);
-    yield [];
+  const failures: unknown[] = [];
+
+  async function* remove(glob: string, keyOf: (name: string) => string, areEntries: boolean) {
+    try {
+      for await (const found of scan(session, glob)) {
+        yield [];
+        // Writes go on between steps, so what is spared is decided in the step that deletes.
+        const names = found.filter((name) => isCovered(keyOf(name)) && !spared?.(keyOf(name)));
+        if (names.length === 0) continue;
+        await unlink(session, names).catch((error) => {
+          if (!session.route.clustered) throw error;
+          failures[0] ??= error;
+        });
+        yield areEntries ? names.map(keyOf) : [];
+      }
+    } catch (error) {
+      if (!session.route.clustered) throw error;
+      failures[0] ??= error;
+    }
   }
-  for await (const found of scan(session, keyspace, keyspace.entryGlob(pattern))) {
-    const fullKeys = found.filter((fullKey) => isDoomed(keyspace.keyOf(fullKey)));
-    yield [];
-    if (fullKeys.length === 0) continue;
-    await unlink(session, fullKeys);
-    yield fullKeys.map((fullKey) => keyspace.keyOf(fullKey));
-  }
+  yield* remove(keyspace.leaseGlob(pattern), (name) => keyspace.keyOfLease(name), false);
+  yield* remove(keyspace.entryGlob(pattern), (name) => keyspace.keyOf(name), true);
   await host.announce(session, notice);
+  if (failures.length > 0) throw failures[0];
 }
 
-/** In a cluster one key at a time, which works also while its slot is moving. */
+/** With shards one key at a time, which works also while its slot is moving. */
 function unlink(session: Session, fullKeys: string[]): Promise<unknown> {
-  if (!session.route.clustered) return session.send(0, ['UNLINK', ...fullKeys]);
+  if (!session.route.sharded) return session.send(0, ['UNLINK', ...fullKeys]);
   return Promise.all(fullKeys.map((fullKey) => session.send(slotOf(fullKey), ['UNLINK', fullKey])));
 }
 
@@ -80,7 +97,8 @@ function isNested(keyspace: Keyspace, key: string, prefix = RESERVED_PREFIX): bo
   return keyspace.prefix === '' && key.includes(SEPARATOR + prefix);
 }
 
-function checkOwnership(host: SweepHost, action: string): void {
+/** Throws if the store cannot tell its keys from others'. */
+export function checkOwnership(host: Pick<SweepHost, 'ownsData'>, action = 'clear()'): void {
   if (host.ownsData) return;
   throw new TierError(
     'TIER_UNSUPPORTED',

@@ -104,11 +104,27 @@ export class RedisTier implements AsyncTier {
     return deleteMatching(this, pattern);
   }
 
-  async ping(): Promise<void> {
+  nodeOf(key: string): string {
+    return this.#parts.connection.nodeOf(this.keyspace.fullKey(key));
+  }
+
+  nodes(): readonly string[] {
+    return this.#parts.connection.nodes();
+  }
+
+  progress(node: string): number {
+    return this.#parts.connection.progress(node);
+  }
+
+  warnings(): readonly string[] {
+    return this.#parts.connection.warnings();
+  }
+
+  async ping(node?: string): Promise<void> {
     if (this.#closed) throw closedError();
     const { connection, subscription } = this.#parts;
     const session = await connection.open();
-    await checkRights(session, this.keyspace, this.#channel(session));
+    await checkRights(session, this.keyspace, this.#channel(session), node);
     if (!this.bus.isSubscribed) return;
     await this.bus.enter();
     if (isForbidden(subscription.failure)) throw subscription.failure;

@@ -56,10 +56,9 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
   });
   describe("from the user's client", () => tierSuite(() => users));
 
-  it('says how to connect when it is given the URL of one node', async () => {
-    for (const { url } of cluster.nodes) {
-      await expect(openCache(url, 'tierkeep').ready()).rejects.toThrow('rootNodes');
-    }
+  describe('from the URL of one node', () => {
+    tierSuite(() => cluster.nodes[1].url);
+    cacheSuite(() => cluster.nodes[2].url);
   });
 
   it('agrees with the server on the slot of every key and lease', async () => {

@@ -5,7 +5,7 @@ import { deferred } from '../../support/async.js';
 describe('a connection', () => {
   let attempts;
   let connection;
-  const route = { send: () => new Promise(() => {}) };
+  const route = { send: () => new Promise(() => {}), bytesRead: () => 0 };
   const advance = (ms) => vi.advanceTimersByTimeAsync(ms);
   const outcome = (promise) => promise.catch((error) => error);
 

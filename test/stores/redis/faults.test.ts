@@ -126,6 +126,8 @@ describeWith('redis-server', 'the Redis tier under faults', () => {
     it('sends a missing script once for a burst of calls', async () => {
       const fresh = await owned(startRedis());
       const { scripts } = abilitiesOf(openTier(fresh.url).store);
+      await scripts.discover();
+      await fresh.command('CONFIG', 'RESETSTAT');
       const calls = Array.from({ length: 20 }, () => scripts.evaluate('return 7', [], []));
       expect(await Promise.all(calls)).toEqual(Array(20).fill(7));
       expect(await fresh.command('INFO', 'commandstats')).toContain('cmdstat_eval:calls=1,');

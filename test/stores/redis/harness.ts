@@ -21,7 +21,7 @@ export function openStore(target, options = {}) {
 export function tierOf(store, context = {}) {
   const origin = uniqueName();
   const tier = abilitiesOf(store).createTier({
-    origin,
+    processId: origin,
     broadcast: true,
     timeout: 5000,
     onError() {},

@@ -1,102 +1,256 @@
 import { setTimeout as pause } from 'node:timers/promises';
-import { createCluster, type RedisClusterOptions } from '@keyv/redis';
-import { hasReplyCode } from '../errors.js';
-import { tagFor } from '../slots.js';
+import { createCluster, type RedisClientOptions } from '@keyv/redis';
+import { ignore, TierError } from '../../../support/errors.js';
+import { connectionError, hasReplyCode, lostError, replyOf } from '../errors.js';
+import { slotOf } from '../slots.js';
+import { addressIn, destroyWith } from './client.js';
+import type { ClusterPlan } from './cluster-plan.js';
+import { Connection } from './connection.js';
+import { Layout, nodeName } from './layout.js';
+import { childOf, firstToSucceed, reportStep } from './life.js';
+import { pingDialer } from './ping-dialer.js';
+import { type ProbeScope, probeKeyIn, probeServer } from './probe.js';
 import {
+  AS_TEXT,
+  type ClusterRoute,
   type Command,
-  type Dialer,
-  destroyWith,
-  type NodeClient,
+  PLAIN_REDIS,
   type ReplyFormat,
-  type Route,
-  supervised,
 } from './route.js';
+import type { Session } from './session.js';
 
 /** While a slot moves, a command whose keys are not all on one side is told to try again. */
-const MIGRATION_RETRIES = 40;
+const MAX_RESENDS = 40;
 const MIGRATION_PAUSE = 10;
+/** The least time between two readings of the layout that nobody waits for. */
+const REFRESH_AFTER = 250;
+/** One node's answers stand for all. More are asked in case some are down. */
+const NODES_PROBED = 3;
+const REDIRECTION = /^(MOVED|ASK) \d+ (.*):(\d+)$/;
 
-interface ClusterNode {
-  readonly address: string;
-  readonly host: string;
-  readonly port: number;
-}
-
-/** The part of a node-redis 5 or 6 cluster that we use. */
-export interface ClusterClient {
-  readonly isOpen: boolean;
-  readonly masters: readonly ClusterNode[];
-  readonly slots: readonly ({ readonly master: ClusterNode } | undefined)[];
-  connect(): Promise<unknown>;
-  destroy(): void;
-  nodeClient(node: ClusterNode): Promise<NodeClient>;
-  sendCommand(key: string, read: false, command: Command, format: ReplyFormat): Promise<unknown>;
-  on(event: 'error' | 'node-error', listener: (error: unknown) => void): unknown;
+/** Reads the layout, unless it is given, and finds out what the nodes allow. */
+export async function openCluster(
+  plan: ClusterPlan,
+  scope: ProbeScope | undefined,
+  life: AbortController,
+  silenceLimit: () => number,
+  layout?: Layout,
+): Promise<ClusterRoute> {
+  life.signal.throwIfAborted();
+  const cluster = new Cluster(plan, life, silenceLimit, layout);
+  if (!layout) await cluster.refresh();
+  if (scope) await cluster.probe(scope);
+  return cluster;
 }
 
 /**
- * node-redis follows redirections, but does not look for a new primary when the old one dies. So
- * the loss of any node ends the route, and the next one reads the layout afresh. The roots may be
- * what was lost, so every second attempt starts from the primaries that the last route knew.
+ * Sends each command straight to the primary of its slot, on a connection that fails and is dialled
+ * again by itself. node-redis's cluster client is not used: it does not look for a new primary when
+ * the old one dies, and has no way to replace the connection to one node.
  */
-export function clusterDialer(options: RedisClusterOptions): Dialer {
-  let known: RedisClusterOptions['rootNodes'] = [];
-  let attempts = 0;
-  return async (life) => {
-    const roots = attempts++ % 2 === 1 && known.length > 0 ? known : options.rootNodes;
-    const cluster = createCluster({
-      ...options,
-      rootNodes: roots.map((root) => ({ ...root, ...supervised(root, life) })),
-      defaults: { ...options.defaults, ...supervised(options.defaults, life) },
-      minimizeConnections: true,
-      useReplicas: false,
-    }) as unknown as ClusterClient;
-    // One root that fails is no failure yet, but it has the cause if they all do.
-    let cause: unknown;
-    cluster.on('error', (error) => {
-      cause = error;
+class Cluster implements ClusterRoute {
+  readonly clustered = true;
+  readonly sharded = true;
+  readonly database = 0;
+  features = PLAIN_REDIS.features;
+  warnings = PLAIN_REDIS.warnings;
+  client: object | undefined;
+  readonly #plan: ClusterPlan;
+  readonly #life: AbortController;
+  readonly #silenceLimit: () => number;
+  readonly #nodes = new Map<string, Connection>();
+  #layout: Layout;
+  #refreshing: Promise<void> | undefined;
+  #refreshedAt = performance.now();
+  #opening: Promise<object> | undefined;
+
+  constructor(
+    plan: ClusterPlan,
+    life: AbortController,
+    silenceLimit: () => number,
+    layout = new Layout([], ''),
+  ) {
+    this.#plan = plan;
+    this.#life = life;
+    this.#silenceLimit = silenceLimit;
+    this.#layout = layout;
+    life.signal.addEventListener('abort', () => {
+      for (const node of this.#nodes.values()) node.close();
+      this.#nodes.clear();
     });
-    cluster.on('node-error', (error) => life.abort(error));
-    destroyWith(life, cluster);
-    await cluster.connect().catch((error) => Promise.reject(cause ?? error));
-    known = cluster.masters.map((node) => ({ socket: socketOf(node, options) }));
-    attempts = 0;
-    return clusterRoute(cluster, life);
-  };
-}
+  }
 
-function socketOf(
-  { address, host, port }: ClusterNode,
-  { nodeAddressMap: map }: RedisClusterOptions,
-): { host: string; port: number } {
-  return (typeof map === 'function' ? map(address) : map?.[address]) ?? { host, port };
-}
+  send(slot: number, command: Command, format: ReplyFormat): Promise<unknown> {
+    const address = this.#layout.ownerOf(slot);
+    return this.sendTo(address, command, format).catch((error) =>
+      this.#follow(error, address, slot, command, format),
+    );
+  }
 
-export function clusterRoute(cluster: ClusterClient, life: AbortController): Route {
-  return {
-    client: cluster,
-    clustered: true,
-    database: 0,
-    async send(slot, command, format) {
-      for (let retries = 0; ; retries++) {
-        // With no node to ask there is no redirection either, so only a new route would find one.
-        if (!cluster.slots[slot])
-          life.abort(new Error(`no node of the cluster serves slot ${slot}`));
-        life.signal.throwIfAborted();
-        try {
-          return await cluster.sendCommand(tagFor(slot), false, command, format);
-        } catch (error) {
-          if (retries === MIGRATION_RETRIES || !hasReplyCode(error, 'TRYAGAIN')) throw error;
-        }
+  sendTo(address: string, command: Command, format: ReplyFormat): Promise<unknown> {
+    const session = this.#nodes.get(address)?.session;
+    if (session) return session.send(0, command, format);
+    return this.#use(address).then((opened) => opened.send(0, command, format));
+  }
+
+  addressOf(slot: number): string {
+    return this.#layout.ownerOf(slot);
+  }
+
+  slotAt(address: string): number | undefined {
+    return this.#layout.slotAt(address);
+  }
+
+  primaries(): readonly string[] {
+    return this.#layout.primaries;
+  }
+
+  reachable(): readonly string[] {
+    const isOpen = (address: string): number => (this.#nodes.get(address)?.session ? 1 : 0);
+    return this.primaries()
+      .filter((address) => !this.#nodes.get(address)?.isDown)
+      .sort((a, b) => isOpen(b) - isOpen(a));
+  }
+
+  optionsAt(address: string): Promise<RedisClientOptions> {
+    return this.#plan.optionsAt(address);
+  }
+
+  progress(address: string): number {
+    if (address !== '') return this.#nodes.get(address)?.progress('') ?? 0;
+    return [...this.#nodes.values()].reduce((sum, node) => sum + node.progress(''), 0);
+  }
+
+  async connectTo(address: string): Promise<unknown> {
+    const node = this.#node(address);
+    if (!node.session) this.#refreshSoon();
+    return node.open();
+  }
+
+  refresh(): Promise<void> {
+    this.#refreshing ??= this.#readLayout().finally(() => {
+      this.#refreshing = undefined;
+      this.#refreshedAt = performance.now();
+    });
+    return this.#refreshing;
+  }
+
+  async probe(scope: ProbeScope): Promise<void> {
+    const probeAt = async (address: string) => {
+      const key = probeKeyIn(scope.keyspace, this.slotAt(address) ?? 0);
+      const slot = slotOf(key);
+      await this.#node(this.addressOf(slot)).openInBackground();
+      return probeServer((command) => this.send(slot, command, AS_TEXT), key, 0, scope);
+    };
+    const found = await firstToSucceed(this.primaries().slice(0, NODES_PROBED).map(probeAt));
+    this.features = found.features;
+    this.warnings = found.warnings;
+  }
+
+  openClient(): Promise<object> {
+    const open = async (): Promise<object> => {
+      const client = createCluster({ ...this.#plan.clientOptions, minimizeConnections: true });
+      client.on('error', ignore);
+      destroyWith(this.#life, client);
+      await client.connect();
+      this.client = client;
+      return client;
+    };
+    this.#opening ??= open().catch((error) => {
+      this.#opening = undefined;
+      throw connectionError(error);
+    });
+    return this.#opening;
+  }
+
+  /** Does what the cluster asks for in an error: to go elsewhere, or to try again. */
+  async #follow(
+    firstError: unknown,
+    firstAddress: string,
+    slot: number,
+    command: Command,
+    format: ReplyFormat,
+  ): Promise<unknown> {
+    let [error, address] = [firstError, firstAddress];
+    for (let resends = 0; resends < MAX_RESENDS; resends++) {
+      const [, kind, host = '', port] = REDIRECTION.exec(replyOf(error)) ?? [];
+      if (kind === 'MOVED' || hasReplyCode(error, 'CLUSTERDOWN')) this.#refreshSoon();
+      if (kind) address = nodeName(host, Number(port), address);
+      else if (hasReplyCode(error, 'TRYAGAIN')) {
         await pause(MIGRATION_PAUSE);
+        address = this.addressOf(slot);
+      } else break;
+      if (kind === 'MOVED') this.#layout.assign(slot, slot, address);
+      try {
+        const session = await this.#use(address);
+        if (kind === 'ASK') session.send(0, ['ASKING']).catch(ignore);
+        return await session.send(0, command, format);
+      } catch (next) {
+        error = next;
       }
-    },
-    addressOf: (slot) => cluster.slots[slot]?.master.address ?? '',
-    primaries: () => cluster.masters.map((node) => node.address),
-    async clientAt(address) {
-      const node = cluster.masters.find((each) => each.address === address);
-      if (!node) throw new Error(`${address} is no longer a primary of the cluster.`);
-      return cluster.nodeClient(node);
-    },
-  };
+    }
+    throw error;
+  }
+
+  async #use(address: string): Promise<Session> {
+    // A node that has no connection may have been replaced by its replica.
+    if (!this.#nodes.get(address)?.session) this.#refreshSoon();
+    return this.#node(address).use();
+  }
+
+  #node(address: string): Connection {
+    const { signal } = this.#life;
+    if (signal.aborted) throw connectionError(signal.reason);
+    if (address === '') {
+      throw new TierError('TIER_UNAVAILABLE', 'No node of the Redis cluster serves this slot.');
+    }
+    let node = this.#nodes.get(address);
+    if (!node) {
+      node = new Connection(
+        async (life, limit) => pingDialer(await this.optionsAt(address))(life, limit),
+        { step: () => reportStep(this.#life) },
+      );
+      this.#nodes.set(address, node);
+    }
+    node.tolerate(this.#silenceLimit());
+    return node;
+  }
+
+  #refreshSoon(): void {
+    if (performance.now() - this.#refreshedAt >= REFRESH_AFTER) this.refresh().catch(ignore);
+  }
+
+  async #readLayout(): Promise<void> {
+    // A random one, so that a node which has yet to hear of a failover is not believed for long.
+    const open = [...this.#nodes].filter(([, node]) => node.session);
+    const [address = '', node] = open[Math.floor(Math.random() * open.length)] ?? [];
+    const slots = await node?.session?.send(0, ['CLUSTER', 'SLOTS']).catch(ignore);
+    this.#layout = slots ? layoutFrom(slots, address) : await this.#askEveryone();
+
+    for (const [name, each] of this.#nodes) {
+      if (this.primaries().includes(name) || each.session?.isBusy) continue;
+      this.#nodes.delete(name);
+      each.close(lostError(new Error(`${name} is no longer a primary`)));
+    }
+  }
+
+  /** The roots may be what was lost, so the nodes that were last known are asked too. */
+  async #askEveryone(): Promise<Layout> {
+    const search = childOf(this.#life);
+    const ask = async (options: RedisClientOptions): Promise<Layout> => {
+      const connection = new Connection(pingDialer(options), { step: () => reportStep(search) });
+      search.signal.throwIfAborted();
+      search.signal.addEventListener('abort', () => connection.close());
+      const session = await connection.openInBackground();
+      return layoutFrom(await session.send(0, ['CLUSTER', 'SLOTS']), addressIn(options));
+    };
+    const members = this.#layout.members.map((address) => this.optionsAt(address).then(ask));
+    return firstToSucceed([...this.#plan.roots.map(ask), ...members]).finally(() => search.abort());
+  }
+}
+
+function layoutFrom(slots: unknown, source: string): Layout {
+  const layout = new Layout(slots as unknown[], source);
+  if (layout.primaries.length > 0) return layout;
+  throw new TierError('TIER_UNAVAILABLE', 'No node of the Redis cluster serves any slot.');
 }

@@ -1,4 +1,4 @@
-import { createClient, type RedisClientOptions } from '@keyv/redis';
+import type { RedisClientOptions } from '@keyv/redis';
 
 export type Command = readonly (string | Buffer)[];
 
@@ -10,99 +10,73 @@ export const AS_TEXT: ReplyFormat = { typeMapping: {} };
 /** Bulk strings (RESP's `$`) come as Buffers. */
 export const AS_BYTES: ReplyFormat = { typeMapping: { ['$'.charCodeAt(0)]: Buffer } };
 
-/** The part of a node-redis 5 or 6 client that we use. */
-export interface NodeClient {
-  readonly isOpen: boolean;
-  readonly isReady: boolean;
-  readonly options: RedisClientOptions | undefined;
-  connect(): Promise<unknown>;
-  destroy(): void;
-  duplicate(overrides: RedisClientOptions): NodeClient;
-  sendCommand(command: Command, format: ReplyFormat): Promise<unknown>;
-  subscribe(channel: string, listener: (text: string) => void): Promise<void>;
-  on(event: 'error', listener: (error: unknown) => void): unknown;
+/** What the server lets a script do. Some managed services refuse these. */
+export interface Features {
+  readonly timeInScripts: boolean;
+  readonly publishInScripts: boolean;
 }
 
-/** A working way to the data: one server, or every primary of a cluster. */
-export interface Route {
-  /** The node-redis client or cluster underneath. */
-  readonly client: object;
-  readonly clustered: boolean;
+/** What was found out about the server while connecting. */
+export interface Findings {
+  /** The keys of one command or script must share a slot: a cluster, or a proxy before shards. */
+  readonly sharded: boolean;
+  readonly features: Features;
+  /** Advice on how the server is set up. */
+  readonly warnings: readonly string[];
+}
+
+export const PLAIN_REDIS: Findings = {
+  sharded: false,
+  features: { timeInScripts: true, publishInScripts: true },
+  warnings: [],
+};
+
+interface RouteBase extends Findings {
   readonly database: number;
   /** Sends to the primary that holds `slot`. */
   send(slot: number, command: Command, format: ReplyFormat): Promise<unknown>;
   /** Names that primary. */
   addressOf(slot: number): string;
   /** The addresses of the primaries, as far as they are known. */
-  primaries(): string[];
-  clientAt(address: string): Promise<NodeClient>;
+  primaries(): readonly string[];
+  /** How to open another connection to one of them. */
+  optionsAt(address: string): Promise<RedisClientOptions>;
+  /** Whether an error shows that the server is no longer what it was found to be. */
+  isOutdatedBy?(error: unknown): boolean;
 }
+
+/** One connection to one endpoint. */
+export interface ServerRoute extends RouteBase {
+  readonly clustered: false;
+  /** The node-redis client underneath. */
+  readonly client: { ref(): void; unref(): void };
+  bytesRead(): number;
+}
+
+/** A connection to each primary of a cluster. They fail and are replaced one by one. */
+export interface ClusterRoute extends RouteBase {
+  readonly clustered: true;
+  /** A node-redis cluster for the user's own commands, once `openClient` has made one. */
+  readonly client: object | undefined;
+  openClient(): Promise<object>;
+  sendTo(address: string, command: Command, format: ReplyFormat): Promise<unknown>;
+  /** The primaries that are not known to be down, those that are connected first. */
+  reachable(): readonly string[];
+  /** One slot that the primary holds. */
+  slotAt(address: string): number | undefined;
+  /** Reads afresh which primary holds which slots. */
+  refresh(): Promise<void>;
+  /** Waits for the next attempt to connect to a primary that is down. */
+  connectTo(address: string): Promise<unknown>;
+  progress(address: string): number;
+}
+
+/** A working way to the data. */
+export type Route = ServerRoute | ClusterRoute;
 
 /**
  * Makes one route. Aborting `life` ends it and frees all that it holds, also half way through
- * connecting. The dialer aborts it too, with the cause, when the route breaks.
+ * connecting. The dialer aborts it too, with the cause, when the route breaks. `silenceLimit` is
+ * for a route that keeps connections of its own.
  */
-export type Dialer = (life: AbortController) => Promise<Route>;
-
-const blanks = new Map<RedisClientOptions['RESP'], NodeClient>();
-
-export function nodeRoute(client: NodeClient, database = client.options?.database ?? 0): Route {
-  const socket: { host?: string; port?: number; path?: string } = client.options?.socket ?? {};
-  const address = socket.path ?? `${socket.host}:${socket.port}`;
-  return {
-    client,
-    clustered: false,
-    database,
-    send: (_slot, command, format) => client.sendCommand(command, format),
-    addressOf: () => address,
-    primaries: () => [address],
-    clientAt: async () => client,
-  };
-}
-
-export function standaloneDialer(options: RedisClientOptions): Dialer {
-  return async (life) =>
-    nodeRoute(await connect(newClient({ ...options, ...supervised(options, life) }), life));
-}
-
-/** `createClient` builds a class for each new set of options, far too slowly for a retry. */
-export function newClient(options: RedisClientOptions): NodeClient {
-  const { RESP } = options;
-  const blank = blanks.get(RESP) ?? (createClient({ RESP }) as unknown as NodeClient);
-  blanks.set(RESP, blank);
-  return blank.duplicate(options);
-}
-
-/** Overrides that leave queueing and reconnecting to us. */
-export function supervised(
-  options: RedisClientOptions | undefined,
-  life: AbortController,
-): RedisClientOptions {
-  // The signal reaches a socket that is still connecting, which `destroy()` does not.
-  const socket = { ...options?.socket, reconnectStrategy: false as const, signal: life.signal };
-  return {
-    socket,
-    disableOfflineQueue: true,
-    clientSideCache: undefined,
-    maintNotifications: 'disabled',
-  };
-}
-
-/** Connects a client of our own, and ties it to `life`. */
-export async function connect(client: NodeClient, life: AbortController): Promise<NodeClient> {
-  client.on('error', (error) => life.abort(error));
-  destroyWith(life, client);
-  await client.connect();
-  return client;
-}
-
-export function destroyWith(life: AbortController, client: Pick<NodeClient, 'destroy'>): void {
-  life.signal.throwIfAborted();
-  life.signal.addEventListener('abort', () => {
-    try {
-      client.destroy();
-    } catch {
-      // It throws if the connection is closed already.
-    }
-  });
-}
+export type Dialer = (life: AbortController, silenceLimit: () => number) => Promise<Route>;

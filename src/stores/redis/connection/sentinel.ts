@@ -1,11 +1,18 @@
 import type { createSentinel, RedisClientOptions } from '@keyv/redis';
 import { ignore } from '../../../support/errors.js';
+import { unref } from '../../../support/timers.js';
+import { type Address, withoutUrl, withSocket } from './client.js';
+import { mapAddress } from './cluster-plan.js';
 import { Connection } from './connection.js';
-import { type Dialer, standaloneDialer } from './route.js';
+import { firstToSucceed, reportStep } from './life.js';
+import { pingDialer } from './ping-dialer.js';
+import type { ProbeScope } from './probe.js';
+import type { Dialer } from './route.js';
+import { serverDialer } from './server.js';
 
 export type RedisSentinelOptions = Parameters<typeof createSentinel>[0];
 
-const POLL_INTERVAL = 500;
+export const POLL_INTERVAL = 500;
 
 interface Primary {
   readonly host: string;
@@ -20,29 +27,26 @@ interface Primary {
  * node-redis's own sentinel client is not used: it prints errors, holds calls while no primary is
  * known, cannot be closed meanwhile, and repeats writes whose replies were lost.
  */
-export function sentinelDialer(options: RedisSentinelOptions): Dialer {
+export function sentinelDialer(
+  options: RedisSentinelOptions,
+  scope: ProbeScope | undefined,
+): Dialer {
   const { name, sentinelRootNodes, nodeAddressMap, RESP } = options;
-  const dialerFor = (node: { host: string; port: number }, base: RedisClientOptions): Dialer => {
-    const address = `${node.host}:${node.port}`;
-    const mapped =
-      typeof nodeAddressMap === 'function' ? nodeAddressMap(address) : nodeAddressMap?.[address];
-    const { host, port } = mapped ?? node;
-    return standaloneDialer({ ...base, socket: { ...base.socket, host, port } });
-  };
+  const optionsAt = ({ host, port }: Address, base: RedisClientOptions): RedisClientOptions =>
+    withSocket(withoutUrl(base), mapAddress(nodeAddressMap, `${host}:${port}`));
 
-  return async (life) => {
-    const sentinels = sentinelRootNodes.map(
-      (node) => new Connection(dialerFor(node, { ...options.sentinelClientOptions, RESP: 2 })),
-    );
+  return async (life, silenceLimit) => {
+    const sentinels = sentinelRootNodes.map((node) => {
+      const dial = pingDialer(optionsAt(node, { ...options.sentinelClientOptions, RESP: 2 }));
+      return new Connection(dial, { isBackground: true, step: () => reportStep(life) });
+    });
     let poll: NodeJS.Timeout | undefined;
     life.signal.addEventListener('abort', () => {
       clearInterval(poll);
       for (const sentinel of sentinels) sentinel.close();
     });
 
-    const primary = await Promise.any(sentinels.map((sentinel) => ask(sentinel, name))).catch(
-      (all: AggregateError) => Promise.reject(all.errors[0]),
-    );
+    const primary = await firstToSucceed(sentinels.map((sentinel) => ask(sentinel, name)));
     life.signal.throwIfAborted();
     const compare = ({ host, port, epoch }: Primary): void => {
       if (epoch <= primary.epoch || (host === primary.host && port === primary.port)) return;
@@ -51,8 +55,10 @@ export function sentinelDialer(options: RedisSentinelOptions): Dialer {
     poll = setInterval(() => {
       // The primary stays in use while sentinels are away.
       for (const sentinel of sentinels) ask(sentinel, name).then(compare, ignore);
-    }, POLL_INTERVAL).unref();
-    return dialerFor(primary, { RESP, ...options.nodeClientOptions })(life);
+    }, POLL_INTERVAL);
+    unref(poll);
+    const dial = serverDialer(optionsAt(primary, { RESP, ...options.nodeClientOptions }), scope);
+    return dial(life, silenceLimit);
   };
 }
 

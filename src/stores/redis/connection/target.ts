@@ -7,22 +7,47 @@ import {
   invalidOption,
 } from '../../../support/validate.js';
 import { borrowedDialer, type UserClient } from './borrowed.js';
-import { clusterDialer } from './cluster.js';
-import { type Dialer, newClient, standaloneDialer } from './route.js';
+import { withoutUrl } from './client.js';
+import { openCluster } from './cluster.js';
+import { clusterPlan } from './cluster-plan.js';
+import {
+  fromHostOptions,
+  HOST_OPTIONS,
+  type IoRedisClient,
+  ioRedisDialer,
+  isIoRedis,
+  type RedisHostOptions,
+} from './ioredis.js';
+import type { ProbeScope } from './probe.js';
+import type { Dialer } from './route.js';
 import { type RedisSentinelOptions, sentinelDialer } from './sentinel.js';
+import { serverDialer } from './server.js';
 
-/** A node-redis 5 or 6 client, cluster or sentinel, connected or not. */
+/** A client, pool, cluster or sentinel of node-redis 4 to 6, connected or not. */
 export interface RedisClientLike {
   readonly isOpen: boolean;
   connect(): Promise<unknown>;
 }
 
+/** A client or cluster of ioredis or iovalkey, connected or not. */
+export interface IoRedisClientLike {
+  readonly status: string;
+  readonly options: object;
+  connect(): Promise<unknown>;
+}
+
 /**
- * Where Redis is: a `redis://` or `rediss://` URL, the options of node-redis's `createClient`,
- * `createCluster` or `createSentinel`, or a client that one of them made.
+ * Where Redis is: a `redis://` or `rediss://` URL, `{ host, port, password, db, tls }`, the options
+ * of node-redis's `createClient`, `createCluster` or `createSentinel`, or a client to take them from.
  */
 export type RedisTarget =
-  string | RedisClientOptions | RedisClusterOptions | RedisSentinelOptions | RedisClientLike;
+  | string
+  | RedisHostOptions
+  | RedisClientOptions
+  | RedisClusterOptions
+  | RedisSentinelOptions
+  | RedisClientLike
+  | IoRedisClientLike;
 
 const SHARED = 'RESP commandOptions';
 const CLIENT_OPTIONS = `url socket username password credentialsProvider name database pingInterval
@@ -35,36 +60,55 @@ const SENTINEL_OPTIONS = `name sentinelRootNodes nodeClientOptions sentinelClien
   nodeAddressMap maxCommandRediscovers masterPoolSize replicaPoolSize scanInterval reserveClient
   passthroughClientErrorEvents ${SHARED}`;
 
-/** Checks `target` without connecting. `owner` is the function to blame in an error. */
-export function dialerFor(target: RedisTarget, owner: string): Dialer {
+/**
+ * Checks `target` without connecting. `owner` is the function to blame in an error. With a `scope`,
+ * each new connection finds out whether the server is sharded and what its scripts may do.
+ */
+export function dialerFor(target: RedisTarget, owner: string, scope?: ProbeScope): Dialer {
   const argument = `The first argument of ${owner}`;
-  if (typeof target === 'string') return standaloneDialer(checkClient({ url: target }, argument));
-  if (typeof target !== 'object' || target === null) {
-    throw invalidArgument(argument, target, 'a URL, connection options or a node-redis client');
+  if (typeof target === 'string')
+    return serverDialer(checkClient({ url: target }, argument), scope);
+  if (typeof target !== 'object' || target === null || target instanceof Promise) {
+    throw invalidArgument(argument, target, 'a URL, connection options or a client');
   }
+  if (scope) refuseKeyPrefix(target, argument);
   if ('connect' in target) {
-    if (typeof target.isOpen === 'boolean') return borrowedDialer(target as UserClient);
+    if ('isOpen' in target) return borrowedDialer(target as UserClient, scope);
+    if (isIoRedis(target)) {
+      return ioRedisDialer(target as IoRedisClient, (options) => dialerFor(options, owner, scope));
+    }
     throw new ArgumentError(
       'INVALID_ARGUMENT',
-      `${argument} is not a node-redis client. For ioredis or another client, give its URL.`,
+      `${argument} is not a client of node-redis, ioredis or iovalkey. Give the server's URL.`,
     );
   }
   if ('rootNodes' in target) {
     checkOptions(target, CLUSTER_OPTIONS.split(/\s+/), argument);
     for (const root of checkNodes(target.rootNodes, 'rootNodes')) checkClient(root, 'A root node');
-    return clusterDialer(target);
+    const plan = clusterPlan(target);
+    return (life, silenceLimit) => openCluster(plan, scope, life, silenceLimit);
   }
   if ('sentinelRootNodes' in target) {
     checkOptions(target, SENTINEL_OPTIONS.split(/\s+/), argument);
     checkText(target.name, 'name');
     checkNodes(target.sentinelRootNodes, 'sentinelRootNodes');
-    return sentinelDialer(target);
+    return sentinelDialer(target, scope);
   }
-  return standaloneDialer(checkClient(target, argument));
+  checkOptions(target, [...CLIENT_OPTIONS.split(/\s+/), ...HOST_OPTIONS], argument);
+  const options = fromHostOptions(target);
+  if ('sentinelRootNodes' in options) return dialerFor(options, owner, scope);
+  return serverDialer(checkClient(options, argument), scope);
 }
 
-export function isCluster(target: RedisTarget): boolean {
-  return typeof target === 'object' && ('rootNodes' in target || 'masters' in target);
+/** A prefix that the client adds would not reach scans, messages or the names of leases. */
+function refuseKeyPrefix(target: object, argument: string): void {
+  type Prefixed = { keyPrefix?: unknown; options?: Prefixed; redisOptions?: Prefixed };
+  const options = (target as Prefixed).options ?? (target as Prefixed);
+  if (!options.keyPrefix && !options.redisOptions?.keyPrefix) return;
+  throw new ArgumentError(
+    'INVALID_OPTION',
+    `${argument} has a keyPrefix. Give a URL or a client without one, and use the store's namespace option.`,
+  );
 }
 
 function checkNodes<Node>(nodes: readonly Node[], name: string): readonly Node[] {
@@ -76,7 +120,7 @@ function checkClient(options: RedisClientOptions, owner: string): RedisClientOpt
   checkOptions(options, CLIENT_OPTIONS.split(/\s+/), owner);
   try {
     if (options.url === '') throw new Error('the URL is empty');
-    newClient({ ...options, socket: { ...options.socket } as RedisClientOptions['socket'] });
+    return withoutUrl(options);
   } catch (error) {
     // Neither the URL nor the cause is passed on: no rule finds the password in a malformed URL.
     throw new ArgumentError(
@@ -85,5 +129,4 @@ function checkClient(options: RedisClientOptions, owner: string): RedisClientOpt
         'A URL looks like redis://host:6379/0, or starts with rediss: for TLS.',
     );
   }
-  return options;
 }
