@@ -1,108 +1,139 @@
+import { TurnScheduler } from '../resilience/scheduler.js';
+import { SilenceWatch } from '../resilience/silence.js';
 import { reasonOf, TierError } from '../support/errors.js';
-import { atEndOfTick, startDeadline } from '../support/timers.js';
 import { StoreThrew } from '../tier/tier.js';
 import type { Backend, Call } from './backends/backend.js';
 import type { RateLimitStatus } from './types.js';
 
-/** Exactly one result for each job, or the one reason why there are none. */
-export type BatchOutcome = readonly RateLimitStatus[] | Error;
+/** The most calls that are sent in one turn of the event loop, so that a burst does not stall it. */
+const MAX_PER_TURN = 4096;
 
-type OnOutcome<Job> = (jobs: readonly Job[], outcome: BatchOutcome, askedAt: number) => void;
-
-interface Batch<Job> {
-  readonly jobs: Job[];
-  readonly group: number;
-  readonly askedAt: number;
-  readonly cancelDeadline: () => void;
+export interface BatcherOwner<Job> {
+  /** `results` has one entry for each job. */
+  onResults(jobs: readonly Job[], results: readonly RateLimitStatus[], sentAt: number): void;
+  onFailure(jobs: readonly Job[], error: Error): void;
+  /** Takes back jobs that were queued before it was known which node holds their keys. */
+  reroute(jobs: readonly Job[]): void;
 }
 
 /**
- * Sends the calls of one tick together. A batch's deadline starts with its first call, so it covers
- * the wait behind other batches too.
+ * Sends one node's calls in batches, in order. However long its queue is, it gives up only when the
+ * node has been silent for `timeout`.
  */
-export class Batcher<Job extends Call> {
+export class CallBatcher<Job extends Call> {
   /** Jobs that have no outcome yet. */
   pending = 0;
   readonly #backend: Backend;
+  readonly #node: string;
   readonly #timeout: number;
-  readonly #onOutcome: OnOutcome<Job>;
-  /** By group, the unsent batch that still has room. */
-  readonly #open = new Map<number, Batch<Job>>();
-  readonly #unsent = new Set<Batch<Job>>();
-  readonly #sent = new Set<Batch<Job>>();
-  #scheduled = false;
+  readonly #owner: BatcherOwner<Job>;
+  readonly #watch: SilenceWatch;
+  readonly #scheduler = new TurnScheduler(() => this.#flush());
+  readonly #queue: Job[] = [];
+  #inFlight = 0;
 
-  constructor(backend: Backend, timeout: number, onOutcome: OnOutcome<Job>) {
+  constructor(backend: Backend, node: string, timeout: number, owner: BatcherOwner<Job>) {
     this.#backend = backend;
+    this.#node = node;
     this.#timeout = timeout;
-    this.#onOutcome = onOutcome;
+    this.#owner = owner;
+    this.#watch = new SilenceWatch(timeout, () => backend.progress?.(node) ?? 0);
   }
 
   add(job: Job): void {
-    const group = this.#backend.groupOf(job.key);
-    const batch = this.#open.get(group) ?? this.#begin(group);
     this.pending++;
-    if (batch.jobs.push(job) >= this.#backend.maxBatch) this.#open.delete(group);
+    this.#queue.push(job);
+    this.#scheduler.schedule(this.#inFlight > 0);
   }
 
-  #begin(group: number): Batch<Job> {
-    const cancelDeadline = startDeadline(this.#timeout, () => {
-      const message = `The rate limiter's store did not answer in ${this.#timeout} ms.`;
-      this.#end(batch, new TierError('TIER_TIMEOUT', message));
+  /** Removes the jobs that have not been sent. */
+  takeQueued(): Job[] {
+    this.pending -= this.#queue.length;
+    return this.#queue.splice(0);
+  }
+
+  /** Leaves no timer. Call it when nothing is pending. */
+  stop(): void {
+    this.#watch.stop();
+  }
+
+  /** Returns how many calls it sent. */
+  #flush(): number {
+    const { concurrency, maxBatch } = this.#backend;
+    this.#rerouteIfMoved();
+    if (this.#queue.length === 0 || this.#inFlight >= concurrency) return 0;
+    // The first batch leaves alone, so that the store works on it while we prepare the others.
+    const batches = this.#inFlight === 0 ? 1 : concurrency - this.#inFlight;
+    const jobs = this.#queue.splice(0, Math.min(batches * maxBatch, MAX_PER_TURN));
+    for (const batch of toBatches(jobs, this.#backend)) this.#send(batch);
+    if (this.#inFlight < concurrency) this.#continue();
+    return jobs.length;
+  }
+
+  #continue(): void {
+    if (this.#queue.length > 0) this.#scheduler.schedule(true);
+  }
+
+  /** Until a cluster's layout is known, all its keys belong to the node ''. */
+  #rerouteIfMoved(): void {
+    const [first] = this.#queue;
+    if (this.#node !== '' || first === undefined || !this.#backend.nodeOf?.(first.key)) return;
+    this.#owner.reroute(this.takeQueued());
+  }
+
+  #send(jobs: Job[]): void {
+    this.#inFlight++;
+    const sentAt = Date.now();
+    const wait = this.#watch.start(() => {
+      this.#finish(jobs);
+      // Those in the queue have waited for the same silent node.
+      this.#owner.onFailure(jobs.concat(this.takeQueued()), this.#timeoutError());
     });
-    const batch: Batch<Job> = { jobs: [], group, askedAt: Date.now(), cancelDeadline };
-    this.#open.set(group, batch);
-    this.#unsent.add(batch);
-    this.#schedule();
-    return batch;
+    this.#backend
+      .run(jobs, () => !wait.pending)
+      .then(
+        (results) => {
+          if (!this.#watch.end(wait, true)) return;
+          this.#finish(jobs);
+          this.#owner.onResults(jobs, results, sentAt);
+        },
+        (cause) => {
+          if (!this.#watch.end(wait, false)) return;
+          this.#finish(jobs);
+          this.#owner.onFailure(jobs, storeFailure(cause));
+        },
+      );
   }
 
-  #schedule(): void {
-    if (this.#scheduled || this.#unsent.size === 0) return;
-    this.#scheduled = true;
-    atEndOfTick(() => {
-      // Redis answers batches together if they arrive together, and the two sides then take turns
-      // to idle. With the first a step ahead, it works on one while we read the reply to another.
-      if (this.#sendUpTo(1)) setImmediate(() => this.#sendUpTo(Infinity));
-    });
+  #finish(jobs: readonly Job[]): void {
+    this.#rerouteIfMoved();
+    this.#inFlight--;
+    this.pending -= jobs.length;
+    this.#continue();
   }
 
-  /** Returns true if `count` held back a batch that the store has room for. */
-  #sendUpTo(count: number): boolean {
-    let left = count;
-    for (const batch of this.#unsent) {
-      if (this.#sent.size >= this.#backend.concurrency) break;
-      if (left-- === 0) return true;
-      void this.#send(batch);
+  #timeoutError(): TierError {
+    const message = `The rate limiter's store did not answer in ${this.#timeout} ms.`;
+    return new TierError('TIER_TIMEOUT', message);
+  }
+}
+
+/** Splits jobs by cluster slot and by size. Those on one key keep their order. */
+function toBatches<Job extends Call>(jobs: Job[], backend: Backend): Job[][] {
+  if (jobs.length === 1) return [jobs];
+  const batches: Job[][] = [];
+  const open = new Map<number, Job[]>();
+  for (const job of jobs) {
+    const slot = backend.slotOf?.(job.key) ?? 0;
+    let batch = open.get(slot);
+    if (batch === undefined || batch.length >= backend.maxBatch) {
+      batch = [];
+      open.set(slot, batch);
+      batches.push(batch);
     }
-    this.#scheduled = false;
-    return false;
+    batch.push(job);
   }
-
-  async #send(batch: Batch<Job>): Promise<void> {
-    this.#withdraw(batch);
-    this.#sent.add(batch);
-    let outcome: BatchOutcome;
-    try {
-      outcome = await this.#backend.run(batch.jobs, () => !this.#sent.has(batch));
-    } catch (cause) {
-      outcome = storeFailure(cause);
-    }
-    this.#end(batch, outcome);
-  }
-
-  #withdraw(batch: Batch<Job>): boolean {
-    if (this.#open.get(batch.group) === batch) this.#open.delete(batch.group);
-    return this.#unsent.delete(batch);
-  }
-
-  #end(batch: Batch<Job>, outcome: BatchOutcome): void {
-    if (!this.#sent.delete(batch) && !this.#withdraw(batch)) return;
-    batch.cancelDeadline();
-    this.pending -= batch.jobs.length;
-    this.#onOutcome(batch.jobs, outcome, batch.askedAt);
-    this.#schedule();
-  }
+  return batches;
 }
 
 /** Only the text of a foreign error is kept, redacted: its fields may hold the store's URL. */

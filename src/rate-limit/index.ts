@@ -6,6 +6,7 @@ export type {
   AdaptiveStatus,
   ConsumeOptions,
   LimitedFunctionOptions,
+  PeekOptions,
   RateLimitAlgorithm,
   RateLimitEvent,
   RateLimiterEvents,
@@ -18,4 +19,6 @@ export type {
   RateLimitRule,
   RateLimitRuleOptions,
   RateLimitStatus,
+  RefundOptions,
+  SpendOptions,
 } from './types.js';

@@ -9,7 +9,7 @@ const LONGEST = 128;
 const PLAIN_KEY = /^[\w.:@/=+-]+$/;
 const PLAIN_NAME = /^[\w.-]{1,64}$/;
 
-/** No caller's key has this id. */
+/** Starts the ids that probes write. No caller's key has such an id. */
 export const PROBE_ID = `${MARK}probe`;
 
 export function checkKey(key: unknown): string {

@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { type Duration, parseDuration } from '../support/duration.js';
 import { Emitter, type Listener } from '../support/emitter.js';
 import { show, TierError, toError } from '../support/errors.js';
@@ -8,32 +9,36 @@ import {
   invalidArgument,
   invalidOption,
 } from '../support/validate.js';
-import { openStorage, type Storage } from './backends/open.js';
+import { type LimiterStorage, openStorage } from './backends/open.js';
 import { RateLimitError } from './errors.js';
 import { checkKey } from './keys.js';
 import { type Plan, publicRules } from './plan.js';
-import { Queue } from './queue.js';
-import { Remote } from './remote.js';
-import { type Action, createRequest, type Request } from './request.js';
+import { type Action, type CallOptions, createRequest, type Request } from './request.js';
+import { ResilientBackend } from './resilient-backend.js';
 import { type Settings, toSettings } from './settings.js';
 import { parseSpan } from './span.js';
 import type {
   AcquireOptions,
-  ConsumeOptions,
   LimitedFunctionOptions,
+  PeekOptions,
   RateLimiterEvents,
   RateLimiterOptions,
   RateLimiterStats,
   RateLimitResult,
   RateLimitRule,
   RateLimitStatus,
+  RefundOptions,
+  SpendOptions,
 } from './types.js';
+import { WaitQueue } from './wait-queue.js';
 
 type Key = string | number;
 type EventName = keyof RateLimiterEvents;
 
-const CONSUME_OPTIONS = ['cost', 'priority'];
-const ACQUIRE_OPTIONS = [...CONSUME_OPTIONS, 'maxWait', 'signal'];
+const PEEK_OPTIONS = ['cost', 'priority', 'detailed'];
+const CONSUME_OPTIONS = [...PEEK_OPTIONS, 'blockDuration'];
+const REFUND_OPTIONS = ['cost', 'priority', 'of'];
+const ACQUIRE_OPTIONS = ['cost', 'priority', 'maxWait', 'signal'];
 /** How often waiters look for permits that another process gave back. */
 const STORE_POLL = 1000;
 
@@ -47,10 +52,12 @@ export class RateLimiter {
   /** True if the limit is split between users and background work. */
   readonly adaptive: boolean;
   readonly #settings: Settings;
-  readonly #storage: Storage;
-  readonly #remote: Remote | undefined;
-  readonly #queue: Queue;
+  readonly #storage: LimiterStorage;
+  readonly #backend: ResilientBackend | undefined;
+  readonly #queue: WaitQueue;
   readonly #events: Emitter<RateLimiterEvents>;
+  readonly #onDecision = (request: Request, result: RateLimitResult) =>
+    this.#count(request, result);
   #allowed = 0;
   #refused = 0;
   #closing: Promise<void> | undefined;
@@ -62,12 +69,11 @@ export class RateLimiter {
     this.#events = new Emitter<RateLimiterEvents>(['allowed', 'refused', 'error'], report);
     this.#storage = openStorage(options.store, settings, report);
     const { backend, table } = this.#storage;
-    this.#remote = backend && new Remote(backend, settings, table, report);
-    this.#queue = new Queue({
+    this.#backend = backend && new ResilientBackend(backend, settings, table, report);
+    this.#queue = new WaitQueue({
       capacity: settings.maxQueue,
       longestSleep: options.store === undefined ? Infinity : STORE_POLL,
-      ask: (request) => this.#ask(request),
-      onDecision: (request, result) => this.#count(request, result),
+      execute: (request) => this.#execute(request),
     });
     this.name = settings.name;
     this.rules = publicRules(settings.plan);
@@ -76,21 +82,24 @@ export class RateLimiter {
   }
 
   /** Spends permits if every rule has them. A refusal is a result, not an error. */
-  consume(key: Key, options?: ConsumeOptions): Promise<RateLimitResult> {
+  consume(key: Key, options?: SpendOptions): Promise<RateLimitResult> {
     // Not `async`, which would build a frame to suspend even when the answer is at hand.
     try {
       const request = this.#request('consume', key, options);
-      const answer = this.#ask(request);
-      if (answer instanceof Promise) return answer.then((result) => this.#count(request, result));
-      return Promise.resolve(this.#count(request, answer));
+      if (this.#backend === undefined) {
+        return Promise.resolve(this.#count(request, this.#storage.table.decide(request)));
+      }
+      if (!this.#hasListeners()) return this.#backend.execute(request, this.#onDecision);
+      // Listeners are to run in their caller's async context, and not in that of the batch.
+      return this.#backend.execute(request).then((result) => this.#count(request, result));
     } catch (error) {
       return Promise.reject(error);
     }
   }
 
   /** `consume` without the promise, for a limiter in memory. */
-  consumeSync(key: Key, options?: ConsumeOptions): RateLimitResult {
-    if (this.#remote !== undefined) {
+  consumeSync(key: Key, options?: SpendOptions): RateLimitResult {
+    if (this.#backend !== undefined) {
       const message = 'consumeSync needs a limiter in memory. On this store, await consume().';
       throw new TierError('TIER_UNSUPPORTED', message);
     }
@@ -99,8 +108,8 @@ export class RateLimiter {
   }
 
   /** Whether `consume` would be allowed now, and what is left. It spends nothing. */
-  async peek(key: Key, options?: ConsumeOptions): Promise<RateLimitStatus> {
-    return this.#ask(this.#request('peek', key, options));
+  async peek(key: Key, options?: PeekOptions): Promise<RateLimitStatus> {
+    return this.#execute(this.#request('peek', key, options, PEEK_OPTIONS));
   }
 
   /** Waits its turn for permits and spends them, or rejects with a `RateLimitError`. */
@@ -108,7 +117,8 @@ export class RateLimiter {
     const request = this.#request('consume', key, options, ACQUIRE_OPTIONS);
     const maxWait = checkWait(options);
     options.signal?.throwIfAborted();
-    return this.#queue.join(request, maxWait, options.signal);
+    const report = this.#hasListeners() ? AsyncResource.bind(this.#onDecision) : this.#onDecision;
+    return this.#queue.join(request, maxWait, options.signal, report);
   }
 
   /** Returns `fn` with an `acquire` before each call. */
@@ -131,8 +141,8 @@ export class RateLimiter {
   }
 
   /** Gives back permits, never more than are spent. Resolves to false if the store failed. */
-  async refund(key: Key, options?: ConsumeOptions): Promise<boolean> {
-    return this.#change(this.#request('refund', key, options));
+  async refund(key: Key, options?: RefundOptions): Promise<boolean> {
+    return this.#change(this.#request('refund', key, options, REFUND_OPTIONS));
   }
 
   /** Refuses the key for `duration` at least. Resolves to false if the store failed. */
@@ -153,11 +163,13 @@ export class RateLimiter {
   }
 
   stats(): RateLimiterStats {
+    const nodes = this.#backend?.nodes() ?? [];
     return {
       allowed: this.#allowed,
       refused: this.#refused,
-      storeErrors: this.#remote?.storeErrors ?? 0,
-      storeAvailable: this.#remote?.available ?? true,
+      storeErrors: this.#backend?.storeErrors ?? 0,
+      storeAvailable: this.#backend?.available ?? true,
+      ...(nodes.length > 0 && { nodes }),
       waiting: this.#queue.waiting,
       keys: this.#storage.table.size,
       evictions: this.#storage.table.evictions,
@@ -190,11 +202,11 @@ export class RateLimiter {
 
   async #close(): Promise<void> {
     this.#queue.rejectAll(() => this.#closedError());
-    await this.#remote?.stop();
+    await this.#backend?.stop();
     await this.#storage.close();
   }
 
-  #request(action: Action, key: Key, options?: ConsumeOptions, known = CONSUME_OPTIONS): Request {
+  #request(action: Action, key: Key, options?: CallOptions, known = CONSUME_OPTIONS): Request {
     if (this.#closing !== undefined) throw this.#closedError();
     if (options !== undefined) checkOptions(options, known, 'A rate limiter call');
     const text = checkKey(key);
@@ -205,14 +217,18 @@ export class RateLimiter {
     return this.#settings.planner?.(key) ?? this.#settings.plan;
   }
 
-  #ask(request: Request): RateLimitStatus | Promise<RateLimitStatus> {
-    return this.#remote ? this.#remote.ask(request) : this.#storage.table.decide(request);
+  #execute(request: Request): RateLimitStatus | Promise<RateLimitStatus> {
+    return this.#backend ? this.#backend.execute(request) : this.#storage.table.decide(request);
   }
 
   async #change(request: Request): Promise<boolean> {
-    const { degraded } = await this.#ask(request);
-    this.#queue.stir(request.id);
+    const { degraded } = await this.#execute(request);
+    this.#queue.wake(request.id);
     return !degraded;
+  }
+
+  #hasListeners(): boolean {
+    return this.#events.heard.allowed || this.#events.heard.refused;
   }
 
   #count(request: Request, result: RateLimitResult): RateLimitResult {

@@ -1,9 +1,10 @@
 import { show } from '../support/errors.js';
-import { checkChoice, checkCount } from '../support/validate.js';
+import { checkBoolean, checkChoice, checkCount, invalidOption } from '../support/validate.js';
 import { RateLimitError } from './errors.js';
 import { toId } from './keys.js';
 import type { Plan } from './plan.js';
-import type { ConsumeOptions, RateLimitPriority } from './types.js';
+import { parseSpan } from './span.js';
+import type { RateLimitPriority, RateLimitResult, RefundOptions, SpendOptions } from './types.js';
 
 /** `retry` is a `consume` that was refused before, and so is not new user activity. */
 export type Action = 'consume' | 'retry' | 'peek' | 'refund' | 'block' | 'reset';
@@ -18,7 +19,14 @@ export interface Request {
   /** Permits, or for `block` milliseconds. */
   readonly amount: number;
   readonly priority: RateLimitPriority;
+  readonly detailed: boolean;
+  /** How long a refusal blocks the key, in ms. 0 for not at all. */
+  readonly blockDuration: number;
+  /** For `refund`: the result of the call that spent the permits, if that is known. */
+  readonly of: RateLimitResult | undefined;
 }
+
+export type CallOptions = SpendOptions & RefundOptions;
 
 const PRIORITIES = ['user', 'background'] as const;
 
@@ -26,7 +34,7 @@ export function createRequest(
   action: Action,
   key: string,
   plan: Plan,
-  options: ConsumeOptions | undefined,
+  options: CallOptions | undefined,
 ): Request {
   const amount = options?.cost === undefined ? 1 : checkCount(options.cost, 'cost', 0);
   const priority =
@@ -34,7 +42,16 @@ export function createRequest(
       ? 'background'
       : checkChoice(options.priority, 'priority', PRIORITIES);
   if (amount > plan.capacity && action !== 'refund') throw costTooHigh(amount, plan);
-  return { action, key, id: toId(key), plan, amount, priority };
+  const detailed = options?.detailed !== undefined && checkBoolean(options.detailed, 'detailed');
+  const blockDuration =
+    options?.blockDuration === undefined ? 0 : parseSpan(options.blockDuration, 'blockDuration');
+  const of = options?.of === undefined ? undefined : checkResult(options.of);
+  return { action, key, id: toId(key), plan, amount, priority, detailed, blockDuration, of };
+}
+
+function checkResult(result: RateLimitResult): RateLimitResult {
+  if (result?.allowed === true && Number.isFinite(result.decidedAt)) return result;
+  throw invalidOption('of', result, 'an allowed result of consume(key, { detailed: true })');
 }
 
 function costTooHigh(cost: number, { rules, capacity }: Plan): RateLimitError {

@@ -69,7 +69,7 @@ export interface RateLimiterOptions extends Partial<RateLimitQuota> {
   adaptive?: boolean | AdaptiveOptions | undefined;
   /** Who decides when the store fails. Default: `'local'`, a count in this process. */
   onStoreError?: 'local' | 'allow' | 'deny' | undefined;
-  /** How long a call waits for the store. Default: 500 ms. */
+  /** How long the store may be silent while it owes an answer. Default: 500 ms. */
   storeTimeout?: Duration | undefined;
   /** How long a store's refusal is repeated without asking again; 0 for never. Default: 250 ms. */
   refusalTtl?: Duration | undefined;
@@ -95,6 +95,21 @@ export interface ConsumeOptions {
   cost?: number | undefined;
   /** Default: `'background'`. */
   priority?: RateLimitPriority | undefined;
+}
+
+export interface PeekOptions extends ConsumeOptions {
+  /** Adds `refillAt` and `decidedAt` to the result. Default: false. */
+  detailed?: boolean | undefined;
+}
+
+export interface SpendOptions extends PeekOptions {
+  /** Blocks the key for this long if the call is refused and no block holds it. Default: none. */
+  blockDuration?: Duration | undefined;
+}
+
+export interface RefundOptions extends ConsumeOptions {
+  /** The `detailed` result of the call whose permits these are. Default: the newest permits. */
+  of?: RateLimitResult | undefined;
 }
 
 export interface AcquireOptions extends ConsumeOptions {
@@ -123,8 +138,12 @@ export interface RateLimitResult {
   readonly rule: string;
   /** Present if `block` holds the key. */
   readonly blocked?: true;
-  /** Present if the store failed, so that `onStoreError` decided. */
+  /** Present if the store did not decide: it failed, or too many calls were waiting for it. */
   readonly degraded?: true;
+  /** With `detailed`: the timestamp from which `remaining` is higher. Now, if nothing is spent. */
+  readonly refillAt?: number;
+  /** With `detailed`: when the call was decided, by the store's clock. */
+  readonly decidedAt?: number;
 }
 
 /** How an adaptive limiter divides a key's limit at present. */
@@ -149,8 +168,10 @@ export interface RateLimiterStats {
   readonly refused: number;
   /** Calls that the store failed, or was not asked because it keeps failing. */
   readonly storeErrors: number;
-  /** False while the store is left alone because it keeps failing. */
+  /** False while the store, or one of its nodes, is left alone because it keeps failing. */
   readonly storeAvailable: boolean;
+  /** The same for each server, on a store that has several. */
+  readonly nodes?: readonly { readonly name: string; readonly available: boolean }[];
   /** `acquire` calls that wait for a permit now. */
   readonly waiting: number;
   /** Keys held in memory now. */

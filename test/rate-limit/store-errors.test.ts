@@ -126,6 +126,41 @@ test('past 100,000 calls under way, further ones are answered at once', async ()
   await advance(500);
 });
 
+test.each(['local', 'allow'])('past that bound, %s admits nothing either', async (onStoreError) => {
+  const { limiter } = setUp({ onStoreError });
+  expect(await admitted(limiter, 'k', 100_050)).toBe(2);
+  expect(limiter.stats().storeErrors).toBe(50);
+});
+
+test('a store that keeps answering fails no call, however long the queue', async () => {
+  const { limiter, faults } = setUp({ limit: 600 });
+  faults.gate = () => new Promise((resolve) => setTimeout(resolve, 400));
+  const count = admitted(limiter, 'k', 1000);
+  for (let step = 0; step < 40; step++) await advance(100);
+  expect(await count).toBe(600);
+  expect(limiter.stats().storeErrors).toBe(0);
+});
+
+test('a refund goes to the count that gave the permit', async () => {
+  const { limiter, faults } = setUp();
+  const stored = await limiter.consume('k', { detailed: true });
+  faults.gate = broken;
+  const local = await limiter.consume('k', { detailed: true });
+  expect(await limiter.refund('k', { of: stored })).toBe(false);
+  faults.gate = async () => {};
+  await limiter.refund('k', { of: local });
+  expect(await limiter.peek('k')).toMatchObject({ remaining: 1 });
+  faults.gate = broken;
+  expect(await admitted(limiter, 'k', 3)).toBe(2);
+});
+
+test('a block that a refusal began still holds when the store fails', async () => {
+  const { limiter, faults } = setUp({ refusalTtl: 0 });
+  await admitted(limiter, 'k', 3, { blockDuration: '1h' });
+  faults.gate = broken;
+  expect(await limiter.consume('k')).toMatchObject({ blocked: true, degraded: true });
+});
+
 test('disconnect waits for calls under way, no longer than the timeout', async () => {
   const { limiter, faults } = setUp();
   faults.gate = silent;

@@ -10,6 +10,9 @@ import type { Policy } from './policy.js';
  */
 export type Activity = [quietSince: number, ...pairs: number[]];
 
+/** The id of the activity among a key's states. No algorithm has this code. */
+export const ACTIVITY = 'a';
+
 /** Ticks closer than this part of the window share a pair, which bounds the number of pairs. */
 const FINEST = 60;
 
@@ -53,7 +56,20 @@ export function nextChange(activity: Activity, policy: Policy, time: number): nu
   return tickAt(activity, policy, soonest) + policy.interval;
 }
 
+/** Moves every tick back, so that the last user request is at `now`. */
+export function rewindActivity(activity: Activity, now: number): void {
+  const ahead = activity[0] - now;
+  activity[0] = now;
+  for (let at = 1; at < activity.length; at += 2) activity[at] = (activity[at] ?? 0) - ahead;
+}
+
 export const ACTIVITY_LUA = `
+local function rewindActivity(activity)
+  local ahead = activity[1] - now
+  activity[1], changed = now, true
+  for at = 2, #activity, 2 do activity[at] = activity[at] - ahead end
+end
+
 local function tickAt(activity, policy, time)
   return activity[1] + max(0, floor((time - activity[1]) / policy.interval)) * policy.interval
 end

@@ -11,6 +11,12 @@ export const slidingCounter: Algorithm<State> = {
   weighted: true,
   fresh: () => [0, 0, 0],
 
+  latest: (state, { window }) => state[0] - window,
+
+  rewind(state, { window }, now) {
+    state[0] = now + window;
+  },
+
   left(state, { limit, window }, now) {
     if (now >= state[0]) {
       state[2] = now < state[0] + window ? state[1] : 0;
@@ -32,8 +38,9 @@ export const slidingCounter: Algorithm<State> = {
     state[1] += cost;
   },
 
-  refund(state, _quota, cost) {
-    const fromCurrent = Math.min(cost, state[1]);
+  refund(state, { window }, cost, spentAt) {
+    if (spentAt < state[0] - 2 * window) return;
+    const fromCurrent = spentAt < state[0] - window ? 0 : Math.min(cost, state[1]);
     state[1] -= fromCurrent;
     state[2] = Math.max(0, state[2] - (cost - fromCurrent));
   },
@@ -48,6 +55,7 @@ export const slidingCounter: Algorithm<State> = {
 
     left = function(state, quota)
       local window = quota.window
+      if state[1] > now + window then state[1], changed = now + window, true end
       if now >= state[1] then
         state[3] = now < state[1] + window and state[2] or 0
         state[2] = 0
@@ -67,8 +75,9 @@ export const slidingCounter: Algorithm<State> = {
 
     spend = function(state, quota, cost) state[2] = state[2] + cost end,
 
-    refund = function(state, quota, cost)
-      local fromCurrent = min(cost, state[2])
+    refund = function(state, quota, cost, spentAt)
+      if spentAt < state[1] - 2 * quota.window then return end
+      local fromCurrent = spentAt < state[1] - quota.window and 0 or min(cost, state[2])
       state[2] = state[2] - fromCurrent
       state[3] = max(0, state[3] - (cost - fromCurrent))
     end,

@@ -11,6 +11,12 @@ export const tokenBucket: Algorithm<State> = {
   weighted: true,
   fresh: () => [0, 0, 0],
 
+  latest: (state) => state[0],
+
+  rewind(state, _quota, now) {
+    state[0] = now;
+  },
+
   left(state, { limit, window, burst }, now) {
     if (state[2] !== window) {
       // The rule's window has changed, and with it the size of a part.
@@ -31,7 +37,9 @@ export const tokenBucket: Algorithm<State> = {
     state[1] += cost * window;
   },
 
-  refund(state, { window }, cost) {
+  refund(state, { limit, window, burst }, cost, spentAt) {
+    // A whole bucket has been refilled since, so what is missing now was spent by later requests.
+    if ((state[0] - spentAt) * limit >= burst * window) return;
     state[1] = Math.max(0, state[1] - cost * window);
   },
 
@@ -49,6 +57,8 @@ export const tokenBucket: Algorithm<State> = {
       if now > state[1] then
         state[2] = max(0, state[2] - (now - state[1]) * quota.limit)
         state[1] = now
+      elseif now < state[1] then
+        state[1], changed = now, true
       end
       return quota.burst - ceil(state[2] / window)
     end,
@@ -59,7 +69,10 @@ export const tokenBucket: Algorithm<State> = {
 
     spend = function(state, quota, cost) state[2] = state[2] + cost * quota.window end,
 
-    refund = function(state, quota, cost) state[2] = max(0, state[2] - cost * quota.window) end,
+    refund = function(state, quota, cost, spentAt)
+      if (state[1] - spentAt) * quota.limit >= quota.burst * quota.window then return end
+      state[2] = max(0, state[2] - cost * quota.window)
+    end,
 
     resetAt = function(state, quota) return state[1] + ceil(state[2] / quota.limit) end,
   }`,

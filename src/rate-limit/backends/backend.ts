@@ -13,10 +13,16 @@ export interface Backend {
   readonly exact: boolean;
   /** The most calls in one batch. */
   readonly maxBatch: number;
-  /** The most batches under way at once. */
+  /** The most batches under way at once, on each node. */
   readonly concurrency: number;
-  /** Only keys of one group may share a batch. */
-  groupOf(key: string): number;
+  /** Only keys of one cluster slot may share a batch. The answer may change on connecting. */
+  slotOf?(key: string): number;
+  /** For a store with several servers that fail apart: names the one that holds `key`. */
+  nodeOf?(key: string): string;
+  /** The names of those servers, as far as they are known. */
+  nodes?(): readonly string[];
+  /** A number that changes whenever the node shows that it is working. */
+  progress?(node: string): number;
   /** Decides the calls in order. `abandoned` turns true once nobody waits for the answer. */
   run(calls: readonly Call[], abandoned: () => boolean): Promise<RateLimitStatus[]>;
 }

@@ -2,7 +2,7 @@ import { createEntry } from '../../tier/entry.js';
 import type { ReadResult, WriteOperation } from '../../tier/operations.js';
 import type { AsyncTier } from '../../tier/tier.js';
 import { createLedger, type Ledger, parseLedger } from '../ledger.js';
-import type { Table } from '../table.js';
+import type { LedgerTable } from '../ledger-table.js';
 import type { Backend, OnUnreadable } from './backend.js';
 import { decideAll } from './ledgers.js';
 
@@ -12,7 +12,29 @@ import { decideAll } from './ledgers.js';
  * `copies` holds this process's ledgers, and the newer of a copy and the stored one counts. So no
  * interleaving in this process loses a permit, and neither does a `clear()` of the store.
  */
-export function keyvBackend(tier: AsyncTier, copies: Table, onUnreadable: OnUnreadable): Backend {
+export function keyvBackend(
+  tier: AsyncTier,
+  copies: LedgerTable,
+  onUnreadable: OnUnreadable,
+): Backend {
+  let roundTrips = 0;
+
+  /** Gives `work` the items in pieces of `size`, side by side. Each that ends counts as progress. */
+  async function inPieces<Item, Result>(
+    items: readonly Item[],
+    size: number,
+    work: (piece: Item[]) => Promise<Result[]>,
+  ): Promise<Result[]> {
+    const pieces: Item[][] = [];
+    for (let at = 0; at < items.length; at += size) pieces.push(items.slice(at, at + size));
+    const results = pieces.map(async (piece) => {
+      const result = await work(piece);
+      roundTrips++;
+      return result;
+    });
+    return (await Promise.all(results)).flat();
+  }
+
   function newest(key: string, read: ReadResult): Ledger {
     const stored = read instanceof Error ? undefined : read && parseLedger(read.value);
     if (read !== undefined && stored === undefined) onUnreadable(key);
@@ -23,17 +45,22 @@ export function keyvBackend(tier: AsyncTier, copies: Table, onUnreadable: OnUnre
 
   return {
     exact: false,
-    maxBatch: Math.min(256, tier.maxBatch),
+    maxBatch: 256,
     concurrency: 1,
-    groupOf: () => 0,
+    nodeOf: (key) => tier.nodeOf?.(key) ?? '',
+    nodes: () => tier.nodes?.() ?? [],
+    progress: (node) => roundTrips + (tier.progress?.(node) ?? 0),
 
     async run(calls, abandoned) {
       const keys = [...new Set(calls.map((call) => call.key))];
-      const reads = await tier.read(keys);
+      const reads = await inPieces(keys, tier.maxReadBatch ?? tier.maxBatch, (some) =>
+        tier.read(some),
+      );
       if (abandoned()) return [];
       const now = Date.now();
       const stored = new Map(keys.map((key, at) => [key, reads[at]]));
-      const { results, changed } = decideAll(calls, now, (key) => newest(key, stored.get(key)));
+      const load = (key: string): Ledger => newest(key, stored.get(key));
+      const { results, changed } = decideAll(calls, now, load, true);
 
       const writes = Array.from(changed, ([key, ledger]): WriteOperation => {
         copies.set(key, ledger, now);
@@ -41,7 +68,7 @@ export function keyvBackend(tier: AsyncTier, copies: Table, onUnreadable: OnUnre
         const packed = tier.pack(key, createEntry(JSON.stringify(ledger), ledger.until));
         return { type: 'set', key, packed, quiet: true };
       });
-      const outcomes = writes.length > 0 ? await tier.apply(writes) : [];
+      const outcomes = await inPieces(writes, tier.maxBatch, (some) => tier.apply(some));
       const failure = outcomes.find((outcome) => outcome instanceof Error);
       if (failure !== undefined) throw failure;
       return results;

@@ -8,6 +8,7 @@ export function decideAll(
   calls: readonly Call[],
   now: number,
   load: (key: string) => Ledger,
+  manyClocks = false,
 ): { results: RateLimitStatus[]; changed: Map<string, Ledger> } {
   const loaded = new Map<string, Ledger>();
   const changed = new Map<string, Ledger>();
@@ -15,7 +16,7 @@ export function decideAll(
     const ledger = loaded.get(key) ?? load(key);
     loaded.set(key, ledger);
     const { revision } = ledger;
-    const result = decide(ledger, request, now);
+    const result = decide(ledger, request, now, manyClocks);
     if (ledger.revision !== revision) changed.set(key, ledger);
     return result;
   });

@@ -3,31 +3,31 @@ import { createKeyvTier, toKeyv } from '../../stores/keyv/index.js';
 import { ignore, show, toError, ValueError } from '../../support/errors.js';
 import { abilitiesOf } from '../../tier/abilities.js';
 import type { TierContext } from '../../tier/tier.js';
+import { LedgerTable } from '../ledger-table.js';
 import type { Settings } from '../settings.js';
-import { Table } from '../table.js';
 import type { Backend } from './backend.js';
 import { keyvBackend } from './keyv.js';
 import { recordsBackend } from './records.js';
 import { redisBackend } from './redis.js';
 
 /** Where a limiter's state is. */
-export interface Storage {
+export interface LimiterStorage {
   /** All of the state, or with a `backend` what is counted while that fails. */
-  readonly table: Table;
+  readonly table: LedgerTable;
   readonly backend?: Backend;
   /** Lets go of the store, which closes if no cache or other limiter holds it. */
   close(): void | Promise<void>;
 }
 
 /** By store and limiter name. They are beside the store, where its `clear()` does not reach. */
-const tables = new WeakMap<object, Map<string, Table>>();
+const tables = new WeakMap<object, Map<string, LedgerTable>>();
 
 export function openStorage(
   store: object | undefined,
   settings: Settings,
   onError: (error: Error) => void,
-): Storage {
-  if (store === undefined) return { table: new Table(settings.maxKeys), close: ignore };
+): LimiterStorage {
+  if (store === undefined) return { table: new LedgerTable(settings.maxKeys), close: ignore };
   const context: TierContext = {
     processId: randomUUID(),
     broadcast: false,
@@ -47,15 +47,15 @@ export function openStorage(
     onError(new ValueError('UNREADABLE_ENTRY', message));
   };
   const backend =
-    (abilities?.scripts && redisBackend(abilities.scripts, onUnreadable)) ??
+    (abilities?.scripts && redisBackend(abilities.scripts, tier, settings.plan, onUnreadable)) ??
     (abilities?.records && recordsBackend(abilities.records, onUnreadable)) ??
     keyvBackend(tier, tableBeside(store, settings), onUnreadable);
-  return { table: new Table(settings.maxKeys), backend, close };
+  return { table: new LedgerTable(settings.maxKeys), backend, close };
 }
 
-function tableBeside(store: object, { name, maxKeys }: Settings): Table {
-  const byName = tables.get(store) ?? new Map<string, Table>();
-  const table = byName.get(name) ?? new Table(maxKeys);
+function tableBeside(store: object, { name, maxKeys }: Settings): LedgerTable {
+  const byName = tables.get(store) ?? new Map<string, LedgerTable>();
+  const table = byName.get(name) ?? new LedgerTable(maxKeys);
   tables.set(store, byName.set(name, table));
   return table;
 }

@@ -9,9 +9,8 @@ export function recordsBackend(host: RecordHost, onUnreadable: OnUnreadable): Ba
     exact: true,
     maxBatch: 256,
     concurrency: 1,
-    groupOf: () => 0,
 
-    run: (calls, abandoned) =>
+    run: async (calls, abandoned) =>
       host.transact((records) => {
         if (abandoned()) return [];
         // Read under the lock, so that times follow the order of the decisions.

@@ -1,33 +1,48 @@
 import { ACTIVITY_LUA } from '../adaptive/activity.js';
 import { SPLIT_LUA } from '../adaptive/split.js';
-import { ALGORITHMS } from '../algorithms/index.js';
-import { DECIDE_LUA } from '../decide.js';
+import { BLOCK_LUA } from '../block.js';
+import { DECIDE_LUA } from '../decide-lua.js';
 import { LEDGER_LUA } from '../ledger.js';
-
-const COUNTERS = Object.values(ALGORITHMS).map(({ code, lua }) => `${code} = ${lua},`);
+import type { Plan } from '../plan.js';
 
 /**
- * Decides a batch of requests in order, one for each of KEYS.
+ * The script that decides a batch of requests in order, one for each of KEYS. Redis defines a
+ * script's functions anew on every call, so it holds only the algorithms that `plan` uses.
  *
- * ARGV[1] is JSON: the distinct requests, then for each key the place of its request among them.
- * The reply is the time, a list of the keys that were unreadable, and four numbers for each key.
- * A `peek` at an adaptive key adds its activity.
+ * ARGV[1] is JSON: the distinct requests, then for each key the position of its request among them,
+ * which is left out if there is only one. The reply is the time, a list of the keys that were
+ * unreadable, and four numbers for each key. A detailed request adds `refillAt`, and a `peek` at an
+ * adaptive key adds its activity.
  *
- * Every part sees `now`, the `key` in hand, and `changed`, which it sets to have the ledger saved.
+ * Every part sees `now`, the current `key`, and `changed`, which it sets to have the ledger saved.
  */
-export const SCRIPT = `
+export function scriptFor({ rules, adaptive }: Plan): string {
+  const used = new Set([...rules, ...(adaptive ? [adaptive.share] : [])].map((r) => r.counter));
+  const counters = [...used].map(({ code, lua }) => `${code} = ${lua},`).sort();
+  return `
 local call, floor, ceil, min, max = redis.call, math.floor, math.ceil, math.min, math.max
-local encode, decode, unpack, pcall = cmsgpack.pack, cmsgpack.unpack, unpack, pcall
+local encode, decode, unpack, pcall, huge = cmsgpack.pack, cmsgpack.unpack, unpack, pcall, math.huge
 local clock = redis.call('TIME')
 local now = clock[1] * 1000 + floor(clock[2] / 1000)
 local key, changed
 
-local counters = {${COUNTERS.join('\n')}}
-${LEDGER_LUA}${ACTIVITY_LUA}${SPLIT_LUA}${DECIDE_LUA}
-local requests, places = unpack(cjson.decode(ARGV[1]))
+local counters = {${counters.join('\n')}}
+${LEDGER_LUA}${BLOCK_LUA}${adaptive ? ACTIVITY_LUA + SPLIT_LUA : ''}${DECIDE_LUA}${MAIN_LUA}`;
+}
+
+const MAIN_LUA = `
+local requests, positions = unpack(cjson.decode(ARGV[1]))
 for _, request in ipairs(requests) do
-  for _, rule in ipairs(request.rules) do rule.counter = counters[rule.id:sub(1, 1)] end
-  if request.share then request.share.counter = counters[request.share.id:sub(1, 1)] end
+  local rules, share = request.rules, request.share
+  for _, rule in ipairs(rules) do rule.counter = counters[rule.code] end
+  request.spentFrom = rules
+  if share then
+    share.counter = counters[share.code]
+    if request.priority == 'background' then
+      request.spentFrom = {unpack(rules)}
+      request.spentFrom[#rules + 1] = share
+    end
+  end
 end
 
 local function load()
@@ -51,17 +66,21 @@ for at = 1, #keys do
   end
   ledger = ledger or {0, 0}
 
-  local request, expiry = requests[places[at]], ledger[1]
-  local place, remaining, resetAt, retryAfter, activity = decide(ledger, request)
+  local request, expiry = requests[positions and positions[at] or 1], ledger[1]
+  local position, remaining, resetAt, retryAfter, refillAt, activity = decide(ledger, request)
   if changed and ledger[1] > now then
     call('HSET', key, 's', encode(unpack(ledger)))
     -- No key expires while a script runs, so one that had this expiry still has it.
     if ledger[1] ~= expiry then call('PEXPIREAT', key, ledger[1]) end
   end
 
-  reply[size + 1], reply[size + 2] = place, remaining
+  reply[size + 1], reply[size + 2] = position, remaining
   reply[size + 3], reply[size + 4] = resetAt, retryAfter
   size = size + 4
+  if refillAt then
+    size = size + 1
+    reply[size] = refillAt
+  end
   if activity and request.action == 'peek' then
     size = size + 1
     reply[size] = activity

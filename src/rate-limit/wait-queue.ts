@@ -3,9 +3,10 @@ import { show } from '../support/errors.js';
 import { startTimer } from '../support/timers.js';
 import { RateLimitError } from './errors.js';
 import type { Request } from './request.js';
+import { SteadyClock } from './steady-clock.js';
 import type { RateLimitResult } from './types.js';
 
-/** The most waiters of one line that ask the store at once. */
+/** The most waiters for one key that ask the store at once. */
 const MAX_ROUND = 256;
 
 interface QueueOwner {
@@ -14,9 +15,7 @@ interface QueueOwner {
   /** The longest time between two tries, for permits that come back unannounced. */
   readonly longestSleep: number;
   /** Never rejects. */
-  ask(request: Request): RateLimitResult | Promise<RateLimitResult>;
-  /** Hears how each wait ended, unless it was aborted. */
-  onDecision(request: Request, result: RateLimitResult): void;
+  execute(request: Request): RateLimitResult | Promise<RateLimitResult>;
 }
 
 interface Waiter {
@@ -24,19 +23,21 @@ interface Waiter {
   readonly line: Line;
   readonly deadline: number;
   readonly signal: AbortSignal | undefined;
+  /** Hears how the wait ended, unless it was aborted. */
+  readonly onDecision: (request: Request, result: RateLimitResult) => void;
   readonly resolve: (result: RateLimitResult) => void;
   readonly reject: (reason: unknown) => void;
-  /** True once it has a place among the `capacity`. */
+  /** True once it has had to wait, and so counts towards `capacity`. */
   parked: boolean;
 }
 
-/** One key's waiters, in order. */
+/** The waiters for one key, in order of arrival. */
 interface Line {
   readonly waiters: Set<Waiter>;
   /** While the line sleeps: what refused its first waiter, and how to end the sleep. */
   sleep: { readonly refusal: Refusal; readonly wake: () => void } | undefined;
   /** True if permits may have come back since the last try began. */
-  stirred: boolean;
+  woken: boolean;
 }
 
 interface Refusal {
@@ -47,12 +48,13 @@ interface Refusal {
 
 /**
  * Serves `acquire` calls in order. A waiter needs no timer of its own: each refusal says when the
- * line can move again, and whoever cannot wait until then is turned away at once.
+ * line can move again, and whoever cannot wait until then is refused at once.
  */
-export class Queue {
+export class WaitQueue {
   /** Waiters that are parked. */
   waiting = 0;
   readonly #owner: QueueOwner;
+  readonly #clock = new SteadyClock();
   readonly #lines = new Map<string, Line>();
   readonly #aborts = new AbortWatch<Waiter>((waiter, reason) => this.#abort(waiter, reason));
 
@@ -60,14 +62,28 @@ export class Queue {
     this.#owner = owner;
   }
 
-  join(request: Request, maxWait: number, signal?: AbortSignal): Promise<RateLimitResult> {
+  join(
+    request: Request,
+    maxWait: number,
+    signal: AbortSignal | undefined,
+    onDecision: Waiter['onDecision'],
+  ): Promise<RateLimitResult> {
     // Background work that is held back must not hold up the users behind it.
     const name = lineName(request.id, request.plan.adaptive && request.priority);
     const known = this.#lines.get(name);
-    const line = known ?? { waiters: new Set(), sleep: undefined, stirred: false };
+    const line = known ?? { waiters: new Set(), sleep: undefined, woken: false };
     return new Promise((resolve, reject) => {
-      const deadline = Date.now() + maxWait;
-      const waiter: Waiter = { request, line, deadline, signal, resolve, reject, parked: false };
+      const deadline = this.#clock.now() + maxWait;
+      const waiter: Waiter = {
+        request,
+        line,
+        deadline,
+        signal,
+        onDecision,
+        resolve,
+        reject,
+        parked: false,
+      };
       line.waiters.add(waiter);
       if (signal !== undefined) this.#aborts.add(signal, waiter);
       if (known === undefined) void this.#serve(name, line);
@@ -76,10 +92,10 @@ export class Queue {
   }
 
   /** Has a key's waiters try again now. */
-  stir(id: string): void {
+  wake(id: string): void {
     for (const priority of [undefined, 'user', 'background']) {
       const line = this.#lines.get(lineName(id, priority));
-      if (line !== undefined) stir(line);
+      if (line !== undefined) wake(line);
     }
   }
 
@@ -93,41 +109,45 @@ export class Queue {
     this.#lines.set(name, line);
     let available = 0;
     while (line.waiters.size > 0) {
-      line.stirred = false;
+      line.woken = false;
       const round = front(line.waiters, available);
-      const results = await Promise.all(round.map((waiter) => this.#owner.ask(waiter.request)));
+      const results = await Promise.all(round.map((waiter) => this.#owner.execute(waiter.request)));
       available = results.at(-1)?.remaining ?? 0;
-      const refusal = this.#conclude(round, results);
+      const refusal = this.#settleRound(round, results);
       if (refusal === undefined) continue;
       available = 0;
-      const nextTry = line.stirred ? Date.now() : refusal.readyAt;
+      const nextTry = line.woken ? this.#clock.now() : refusal.readyAt;
       let held = false;
       for (const waiter of line.waiters) {
-        // With everyone before it turned away, a lower cost may fit now.
+        // With everyone before it refused, a lower cost may fit now.
         if (!held && waiter.request.amount < refusal.cost) break;
         held = this.#park(waiter, refusal, nextTry) || held;
       }
-      if (held && !line.stirred) await this.#sleep(line, refusal);
+      if (held && !line.woken) await this.#sleep(line, refusal);
     }
     this.#lines.delete(name);
   }
 
-  /** Lets the allowed ones go, and returns the refusal of the first who still waits. */
-  #conclude(round: readonly Waiter[], results: readonly RateLimitResult[]): Refusal | undefined {
+  /** Resolves the waiters that were allowed, and returns the first refusal among the rest. */
+  #settleRound(round: readonly Waiter[], results: readonly RateLimitResult[]): Refusal | undefined {
     let refusal: Refusal | undefined;
     round.forEach((waiter, at) => {
       const result = results[at] as RateLimitResult;
       const { request } = waiter;
       if (!waiter.line.waiters.has(waiter)) {
         // It was aborted while the store decided.
-        if (result.allowed) void this.#owner.ask({ ...request, action: 'refund' });
+        if (result.allowed) void this.#owner.execute({ ...request, action: 'refund' });
       } else if (result.allowed) {
         this.#remove(waiter);
         waiter.resolve(result);
-        this.#owner.onDecision(request, result);
+        waiter.onDecision(request, result);
       } else {
         waiter.request = { ...request, action: 'retry' };
-        refusal ??= { result, cost: request.amount, readyAt: Date.now() + result.retryAfter };
+        refusal ??= {
+          result,
+          cost: request.amount,
+          readyAt: this.#clock.now() + result.retryAfter,
+        };
       }
     });
     return refusal;
@@ -150,7 +170,7 @@ export class Queue {
     const late = waiter.deadline < nextTry;
     if (late || (!waiter.parked && this.waiting >= this.#owner.capacity)) {
       this.#remove(waiter);
-      void this.#turnAway(waiter, refusal, late);
+      void this.#refuse(waiter, refusal, late);
       return false;
     }
     if (!waiter.parked) this.waiting++;
@@ -158,13 +178,17 @@ export class Queue {
     return true;
   }
 
-  async #turnAway({ request, reject }: Waiter, refusal: Refusal, late: boolean): Promise<void> {
+  async #refuse(
+    { request, reject, onDecision }: Waiter,
+    refusal: Refusal,
+    late: boolean,
+  ): Promise<void> {
     // A higher cost than the one that was refused may have longer to wait.
     const own =
       request.amount > refusal.cost
-        ? await this.#owner.ask({ ...request, action: 'peek' })
+        ? await this.#owner.execute({ ...request, action: 'peek' })
         : undefined;
-    const retryAfter = Math.max(1, refusal.readyAt - Date.now(), own?.retryAfter ?? 0);
+    const retryAfter = Math.max(1, refusal.readyAt - this.#clock.now(), own?.retryAfter ?? 0);
     const { rule } = refusal.result;
     const problem = late
       ? 'would wait longer than maxWait'
@@ -172,14 +196,14 @@ export class Queue {
     const message = `A call held by the rule ${show(rule)} ${problem}. Retry in ${retryAfter} ms.`;
     const code = late ? 'RATE_LIMITED' : 'RATE_LIMIT_QUEUE_FULL';
     reject(new RateLimitError(code, message, retryAfter, rule));
-    this.#owner.onDecision(request, { ...refusal.result, retryAfter });
+    onDecision(request, { ...refusal.result, retryAfter });
   }
 
   #abort(waiter: Waiter, reason: unknown): void {
     const [first] = waiter.line.waiters;
     this.#remove(waiter);
     waiter.reject(reason);
-    if (waiter === first) stir(waiter.line);
+    if (waiter === first) wake(waiter.line);
   }
 
   #remove(waiter: Waiter): void {
@@ -193,8 +217,8 @@ function lineName(id: string, priority = ''): string {
   return `${priority}:${id}`;
 }
 
-function stir(line: Line): void {
-  line.stirred = true;
+function wake(line: Line): void {
+  line.woken = true;
   line.sleep?.wake();
 }
 

@@ -7,13 +7,13 @@ const MAX_REFUSALS = 10_000;
 interface Refusal {
   readonly request: Request;
   readonly result: RateLimitResult;
-  readonly retryAt: number;
+  readonly notedAt: number;
   /** When it may no longer be repeated. */
   readonly until: number;
 }
 
 /** A store's latest refusals, so that a client who keeps trying costs the store next to nothing. */
-export class Refusals {
+export class RefusalCache {
   readonly #ttl: number;
   readonly #known = new LRUCache<string, Refusal>({
     maxSize: MAX_REFUSALS,
@@ -30,9 +30,10 @@ export class Refusals {
     const refusal = this.#known.get(request.id);
     if (refusal === undefined || !alike(refusal.request, request)) return undefined;
     const now = Date.now();
-    // The second test notices a clock that was set back.
-    if (now < refusal.until && now >= refusal.until - this.#ttl) {
-      return { ...refusal.result, retryAfter: refusal.retryAt - now };
+    const { result, notedAt, until } = refusal;
+    // A time before `notedAt` means that the clock was set back.
+    if (now < until && now >= notedAt) {
+      return { ...result, retryAfter: result.retryAfter - (now - notedAt) };
     }
     this.#known.delete(request.id);
     return undefined;
@@ -46,9 +47,9 @@ export class Refusals {
     if (result.allowed) {
       this.forget(request.id);
     } else if (this.#ttl > 0 && repeatable(request)) {
-      const retryAt = Date.now() + result.retryAfter;
-      const until = askedAt + Math.min(this.#ttl, result.retryAfter);
-      this.#known.set(request.id, { request, result, retryAt, until });
+      const notedAt = Date.now();
+      const until = Math.min(askedAt, notedAt) + Math.min(this.#ttl, result.retryAfter);
+      this.#known.set(request.id, { request, result, notedAt, until });
     }
   }
 
@@ -65,6 +66,8 @@ function repeatable({ action, plan, priority }: Request): boolean {
 function alike(a: Request, b: Request): boolean {
   return (
     a.amount === b.amount &&
+    a.detailed === b.detailed &&
+    a.blockDuration === b.blockDuration &&
     a.plan.rules.every(({ limit, window, burst }, at) => {
       const other = b.plan.rules[at];
       return limit === other?.limit && window === other.window && burst === other.burst;

@@ -2,24 +2,26 @@ import { LRUCache } from 'lru-cache';
 import { decide } from './decide.js';
 import { createLedger, type Ledger } from './ledger.js';
 import type { Request } from './request.js';
+import { SteadyClock } from './steady-clock.js';
 import type { RateLimitStatus } from './types.js';
 
 /** New keys between two sweeps. A sweep drops up to twice as many, so it outruns any flood. */
 const SWEEP_EVERY = 256;
 
 /** Ledgers in memory, at most `maxKeys` of them. It has no timer: new keys clear out old ones. */
-export class Table {
+export class LedgerTable {
   evictions = 0;
   readonly #ledgers: LRUCache<string, Ledger>;
+  readonly #clock = new SteadyClock();
   #added = 0;
 
   constructor(maxKeys: number) {
-    // Given `max`, lru-cache would allocate every slot at once.
+    // Given `max`, lru-cache would allocate room for every key at once.
     this.#ledgers = new LRUCache({
       maxSize: maxKeys,
       sizeCalculation: () => 1,
       dispose: (ledger, _id, reason) => {
-        if (reason === 'evict' && ledger.until > Date.now()) this.evictions++;
+        if (reason === 'evict' && ledger.until > Date.now() + this.#clock.offset) this.evictions++;
       },
     });
   }
@@ -29,7 +31,19 @@ export class Table {
   }
 
   decide(request: Request): RateLimitStatus {
-    const now = Date.now();
+    const result = this.#decideAt(request, this.#clock.now());
+    const { offset } = this.#clock;
+    if (offset === 0) return result;
+    // The caller compares these timestamps with `Date.now()`.
+    const { resetAt, refillAt } = result;
+    return {
+      ...result,
+      resetAt: resetAt - offset,
+      ...(refillAt && { refillAt: refillAt - offset }),
+    };
+  }
+
+  #decideAt(request: Request, now: number): RateLimitStatus {
     const known = this.#ledgers.get(request.id);
     if (known !== undefined) return decide(known, request, now);
     const ledger = createLedger();
