@@ -8,8 +8,10 @@ import {
   checkAdmission,
   decide,
   type Limiter,
+  settleOnFinish,
 } from '../http/admission.js';
 import { PROBLEM_CONTENT_TYPE, rateLimitProblem } from '../http/rate-limit-headers.js';
+import { isRefreshRequest } from '../http/refresh-mark.js';
 import { checkShape, type Middleware, middleware } from './middleware.js';
 
 export interface RateLimitOptions extends AdmissionOptions<Request> {
@@ -22,7 +24,7 @@ export function rateLimit(limiter: Limiter, options: RateLimitOptions = {}): Mid
   checkShape(limiter, 'rulesFor', 'The first argument of rateLimit', 'a rate limiter');
   checkOptions(options, [...ADMISSION_OPTIONS, 'onLimit'], 'rateLimit');
   const { onLimit, ...admission } = options;
-  checkAdmission(admission);
+  checkAdmission(admission, limiter);
   if (onLimit !== undefined) checkFunction(onLimit, 'onLimit');
 
   /** Resolves to whether the request may go on. */
@@ -32,7 +34,8 @@ export function rateLimit(limiter: Limiter, options: RateLimitOptions = {}): Mid
     // Other middleware, such as a timeout, has answered meanwhile.
     if (res.headersSent) return false;
 
-    const { result } = decision;
+    const { result, reservation } = decision;
+    if (reservation !== undefined) settleOnFinish(reservation, res);
     res.set(decision.headers((name) => res.getHeader(name)));
     if (result.allowed) return true;
     res.statusCode = 429;
@@ -45,7 +48,8 @@ export function rateLimit(limiter: Limiter, options: RateLimitOptions = {}): Mid
   }
 
   return middleware((req, res, next) => {
-    // `next` takes a falsy value, or the text 'route', as leave to go on.
+    if (isRefreshRequest(req)) return next();
+    // `toError`, because `next` would take a falsy value or the text 'route' for no error.
     admit(req, res).then(
       (admitted) => admitted && next(),
       (error) => next(toError(error)),

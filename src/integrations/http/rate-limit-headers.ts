@@ -56,7 +56,10 @@ export function rateLimitHeaders(
     const policies = rules.map(
       (rule) => `${quoted(rule.name)};q=${whole(rule.limit)};w=${seconds(rule.window)}`,
     );
-    const state = `${quoted(result.rule)};r=${remaining};t=${reset}`;
+    // `t` is the time until there is more quota, which may be long before all of it is back.
+    const refill = Math.min(wait, Math.max(0, (result.refillAt ?? Infinity) - now));
+    const more = canRetry ? Math.max(1, refill) : refill;
+    const state = `${quoted(result.rule)};r=${remaining};t=${seconds(more)}`;
     headers['RateLimit-Policy'] = listAfter(sent('RateLimit-Policy'), policies.join(', '));
     headers.RateLimit = listAfter(sent('RateLimit'), state);
   }

@@ -1,3 +1,4 @@
+import type { ServerResponse } from 'node:http';
 import {
   type CanActivate,
   type ExecutionContext,
@@ -9,20 +10,26 @@ import {
   Optional,
 } from '@nestjs/common';
 import { HttpAdapterHost } from '@nestjs/core';
-import { RateLimitError, type RateLimiter } from '../../rate-limit/index.js';
+import type { RateLimiter } from '../../rate-limit/index.js';
 import { ArgumentError } from '../../support/errors.js';
-import { decide } from '../http/admission.js';
+import { decide, settleOnFinish } from '../http/admission.js';
 import { PROBLEM_CONTENT_TYPE, rateLimitProblem } from '../http/rate-limit-headers.js';
-import { httpOf, isSent, setErrorType } from './platform.js';
+import { isRefreshRequest } from '../http/refresh-mark.js';
+import { type Http, httpOf, isSent, setErrorType } from './platform.js';
+import { refusalFor } from './rate-limit-errors.js';
+import { graphqlRequestOf } from './rate-limit-graphql.js';
 import { Limiters } from './rate-limit-module.js';
 import {
   RATE_LIMIT_METADATA,
   type RateLimitPolicy,
   type RequestOptions,
 } from './rate-limit-options.js';
+import { settleOnOutcome } from './rate-limit-outcome.js';
 
 interface Limit extends RequestOptions {
   readonly limiter: RateLimiter;
+  /** False if it is the module's limit, which no `@RateLimit` asks for. */
+  readonly decorated: boolean;
 }
 
 /** A request meets the guard twice when that is both global and on its route. */
@@ -38,26 +45,23 @@ export class RateLimitGuard implements CanActivate, OnApplicationShutdown {
 
   async canActivate(context: ExecutionContext): Promise<boolean> {
     const http = httpOf(context);
-    const limit = limitOf(context, this.#limiters(), http !== undefined);
+    const graphql = graphqlRequestOf(context);
+    const request = (http ?? graphql)?.request;
+    if (request !== undefined && isRefreshRequest(request)) return true;
+    const limit = limitOf(context, this.#limiters(), request !== undefined);
     const call = http?.request ?? context.getArgs();
     if (limit === undefined || counted.has(call)) return true;
     counted.add(call);
+    if (http !== undefined) return admitHttp(limit, context, http);
 
-    const decision = await decide(limit.limiter, limit, context, http?.request.ip);
+    // A resolver's own limit counts every call, or aliases could try a password 100 times as one.
+    const decision = await (graphql === undefined
+      ? decide(limit.limiter, limit, context, undefined)
+      : graphql.decide(limit.limiter, limit, context, !limit.decorated));
     if (decision === undefined) return true;
-    if (http !== undefined && !isSent(http.response)) {
-      const headers = decision.headers((name) => http.response.getHeader(name));
-      for (const [name, value] of Object.entries(headers)) http.response.header(name, value);
-    }
-    const { result } = decision;
-    if (result.allowed) return true;
-
-    const problem = rateLimitProblem(result);
-    if (http === undefined) {
-      throw new RateLimitError('RATE_LIMITED', problem.detail, result.retryAfter, result.rule);
-    }
-    setErrorType(http.response, problem, PROBLEM_CONTENT_TYPE);
-    throw new HttpException(problem, HttpStatus.TOO_MANY_REQUESTS);
+    if (!decision.result.allowed) throw await refusalFor(context, decision.result);
+    if (decision.reservation !== undefined) settleOnOutcome(decision.reservation, context);
+    return true;
   }
 
   onApplicationShutdown(): Promise<void> {
@@ -78,7 +82,28 @@ Inject(Limiters)(RateLimitGuard.prototype, 'moduleLimiters');
 Optional()(RateLimitGuard.prototype, 'moduleLimiters');
 Inject(HttpAdapterHost)(RateLimitGuard.prototype, 'applicationHost');
 
-/** The route's options over its controller's over the module's, with the nearest limiter. */
+async function admitHttp(
+  limit: Limit,
+  context: ExecutionContext,
+  { request, response }: Http,
+): Promise<true> {
+  const decision = await decide(limit.limiter, limit, context, request.ip);
+  if (decision === undefined) return true;
+  const { result, reservation } = decision;
+  if (!isSent(response)) {
+    const headers = decision.headers((name) => response.getHeader(name));
+    for (const [name, value] of Object.entries(headers)) response.header(name, value);
+  }
+  if (reservation !== undefined) {
+    settleOnFinish(reservation, response.raw ?? (response as unknown as ServerResponse));
+  }
+  if (result.allowed) return true;
+  const problem = rateLimitProblem(result);
+  setErrorType(response, problem, PROBLEM_CONTENT_TYPE);
+  throw new HttpException(problem, HttpStatus.TOO_MANY_REQUESTS);
+}
+
+/** Each option and the limiter come from the route, or else its controller, or else the module. */
 function limitOf(
   context: ExecutionContext,
   limiters: Limiters,
@@ -109,7 +134,7 @@ function limitOf(
   if (options.key === undefined && !isHttp) {
     throw mistake(`@RateLimit on ${place} has no address to count by. Give it a key.`);
   }
-  return { ...options, limiter };
+  return { ...options, limiter, decorated: nearest !== undefined };
 }
 
 function mistake(message: string): ArgumentError {

@@ -5,9 +5,16 @@ import {
   type DynamicModule,
   type OnApplicationShutdown,
 } from '@nestjs/common';
+import { ApplicationConfig } from '@nestjs/core';
 import { createRateLimiter, type RateLimiter } from '../../rate-limit/index.js';
 import { checkAsyncOptions } from './module-options.js';
-import { type RateLimitOptions, type RateLimitPolicy, toPolicy } from './rate-limit-options.js';
+import {
+  countsByOutcome,
+  type RateLimitOptions,
+  type RateLimitPolicy,
+  toPolicy,
+} from './rate-limit-options.js';
+import { outcomeInterceptor } from './rate-limit-outcome.js';
 
 /** The token of the limiter that `RateLimitModule` was given numbers for, or else of `null`. */
 export const RATE_LIMITER = 'RATE_LIMITER';
@@ -69,8 +76,14 @@ function withLimiters(module: DynamicModule): DynamicModule {
   const own = [
     {
       provide: Limiters,
-      useFactory: (options: RateLimitOptions) => new Limiters(options),
-      inject: [MODULE_OPTIONS_TOKEN],
+      useFactory: (options: RateLimitOptions, application: ApplicationConfig) => {
+        const limiters = new Limiters(options);
+        // Not an APP_INTERCEPTOR, which every request would pay for even without `count`.
+        if (countsByOutcome(limiters.defaults))
+          application.addGlobalInterceptor(outcomeInterceptor);
+        return limiters;
+      },
+      inject: [MODULE_OPTIONS_TOKEN, ApplicationConfig],
     },
     {
       provide: RATE_LIMITER,

@@ -1,8 +1,15 @@
-import { type CustomDecorator, type ExecutionContext, SetMetadata } from '@nestjs/common';
+import {
+  applyDecorators,
+  type CustomDecorator,
+  type ExecutionContext,
+  SetMetadata,
+  UseInterceptors,
+} from '@nestjs/common';
 import type { RateLimiter, RateLimiterOptions } from '../../rate-limit/index.js';
 import { toSettings } from '../../rate-limit/settings.js';
 import { invalidOption } from '../../support/validate.js';
 import { ADMISSION_OPTIONS, type AdmissionOptions, checkAdmission } from '../http/admission.js';
+import { outcomeInterceptor } from './rate-limit-outcome.js';
 
 export const RATE_LIMIT_METADATA = 'tierkeep:rate_limit';
 
@@ -25,7 +32,15 @@ export interface RateLimitPolicy {
 
 /** Sets the limit that `RateLimitGuard` applies to a route or a controller. `false` lifts it. */
 export function RateLimit(options: RateLimitOptions | false): CustomDecorator {
-  return SetMetadata(RATE_LIMIT_METADATA, options !== false && toPolicy(options, false));
+  const policy = options !== false && toPolicy(options, false);
+  const setPolicy = SetMetadata(RATE_LIMIT_METADATA, policy);
+  if (policy === false || !countsByOutcome(policy)) return setPolicy;
+  const both = applyDecorators(setPolicy, UseInterceptors(outcomeInterceptor));
+  return Object.assign(both, { KEY: RATE_LIMIT_METADATA });
+}
+
+export function countsByOutcome({ request: { count = 'all' } }: RateLimitPolicy): boolean {
+  return count !== 'all';
 }
 
 /** Only the module may have settings without numbers: they are then for the routes to inherit. */
@@ -33,11 +48,12 @@ export function toPolicy(options: RateLimitOptions, isModule: boolean): RateLimi
   if (typeof options !== 'object' || options === null) {
     throw invalidOption('A rate limit', options, 'an object of options');
   }
-  const { key, skip, cost, priority, headers, ipv6Subnet, limiter, ...rest } = options;
-  const request = defined({ key, skip, cost, priority, headers, ipv6Subnet });
-  checkAdmission(request);
+  const { limiter, ...rest } = options;
+  const isForRequests = (name: string): boolean => ADMISSION_OPTIONS.some((each) => each === name);
+  const request: RequestOptions = pick(rest, isForRequests);
+  checkAdmission(request, limiter);
 
-  const settings = defined(rest);
+  const settings: RateLimiterOptions = pick(rest, (name) => !isForRequests(name));
   const [setting] = Object.keys(settings);
   const hasQuota = (settings.limit ?? settings.window ?? settings.rules) !== undefined;
   if (limiter !== undefined && typeof limiter?.consume !== 'function') {
@@ -58,9 +74,9 @@ export function toPolicy(options: RateLimitOptions, isModule: boolean): RateLimi
   return { request, limiter, settings, hasQuota };
 }
 
-/** Without what is `undefined`, which would hide an inherited option. */
-function defined<T extends object>(options: T): T {
+/** It leaves out what is `undefined`, which would hide an inherited option. */
+function pick<T extends object>(options: T, isWanted: (name: string) => boolean): T {
   return Object.fromEntries(
-    Object.entries(options).filter(([, value]) => value !== undefined),
+    Object.entries(options).filter(([name, value]) => value !== undefined && isWanted(name)),
   ) as T;
 }

@@ -1,11 +1,12 @@
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createRateLimiter } from '../../../src/index.js';
 import { rateLimit } from '../../../src/integrations/express/index.js';
-import { serve, stopClock, VERSIONS } from './harness.js';
+import { deferred, settle, until } from '../../support/async.js';
+import { serve, stopClock, times, VERSIONS } from './harness.js';
 
 const ONE = { name: 'api', limit: 1, window: '1m' };
 
-describe.each(VERSIONS)('rateLimit on %s', (_, express) => {
+describe.each(VERSIONS)('rateLimit on %s', (version, express) => {
   async function limited(rules, options) {
     const advance = stopClock();
     const site = await serve(express);
@@ -118,4 +119,99 @@ describe.each(VERSIONS)('rateLimit on %s', (_, express) => {
     const { send } = await limited(ONE, { key: () => Promise.reject(undefined) });
     expect((await send('/')).status).toBe(500);
   });
+
+  it.each([
+    ['token-bucket', '"api";r=0;t=60'],
+    ['sliding-window', '"api";r=0;t=3590'],
+    ['fixed-window', '"api";r=0;t=3590'],
+  ])('says when an emptied %s has more', async (algorithm, expected) => {
+    const rules = { name: 'api', algorithm, limit: 60, window: '1h' };
+    const { send, advance } = await limited(rules, { cost: (req) => Number(req.get('cost')) });
+    await send('/', { cost: 1 });
+    if (algorithm !== 'token-bucket') advance(10_000);
+    expect((await send('/', { cost: 59 })).headers.ratelimit).toBe(expected);
+    expect((await send('/', { cost: 5 })).headers.ratelimit).toBe(expected);
+  });
+
+  /** `/:status` answers with that status, once `held.until` has resolved. */
+  async function login(options) {
+    const advance = stopClock();
+    const site = await serve(express);
+    const limiter = createRateLimiter({ limit: 2, window: '1m' });
+    const held = { until: undefined, entered: 0, closed: 0 };
+    site.app.get('/:status', rateLimit(limiter, options), async (req, res) => {
+      held.entered++;
+      res.on('close', () => held.closed++);
+      await held.until;
+      res.sendStatus(Number(req.params.status));
+    });
+    const statuses = async (...wanted) => {
+      const all = [];
+      for (const status of wanted) all.push((await site.send(`/${status}`)).status);
+      return all;
+    };
+    return { ...site, advance, limiter, held, statuses };
+  }
+
+  it.each([
+    [{ count: 'failed' }, [200, 401, 302, 200, 500]],
+    [{ count: 'successful' }, [401, 200, 500, 401, 302]],
+    [{ count: 'failed', isFailure: async (_req, status) => status === 302 }, [401, 302, 200, 302]],
+  ])('counts by outcome: %j', async (options, served) => {
+    const { statuses } = await login(options);
+    expect(await statuses(...served, 200)).toEqual([...served, 429]);
+  });
+
+  it('lets no more attempts run side by side than may fail', async () => {
+    const { send, held, limiter } = await login({ count: 'failed' });
+    const release = deferred();
+    held.until = release.promise;
+    const answers = Promise.all(times(10, () => send('/401')));
+    await until(() => limiter.stats().refused === 8);
+    release.resolve();
+    await answers;
+    expect(held.entered).toBe(2);
+    expect((await send('/200')).status).toBe(429);
+  });
+
+  it.each(['failed', 'successful'])('counts a client that hangs up as %s', async (count) => {
+    const { start, held, limiter } = await login({ count });
+    const release = deferred();
+    held.until = release.promise;
+    const request = start('/401');
+    await until(() => held.entered === 1);
+    request.destroy();
+    await until(() => held.closed === 1);
+    release.resolve();
+    await settle();
+    expect(await limiter.peek('127.0.0.1')).toMatchObject({ remaining: 1 });
+  });
+
+  it('counts a request whose isFailure throws, and warns', async () => {
+    const warn = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
+    onTestFinished(() => warn.mockRestore());
+    const isFailure = () => Promise.reject(new Error(`No session on ${version}.`));
+    const { statuses } = await login({ count: 'failed', isFailure });
+    expect(await statuses(200, 200, 200)).toEqual([200, 200, 429]);
+    expect(warn).toHaveBeenCalledOnce();
+  });
+
+  it('blocks a key once it is refused', async () => {
+    const { send, statuses, advance } = await login({ blockDuration: '15m' });
+    await statuses(200, 200);
+    expect((await send('/200')).headers['retry-after']).toBe('900');
+    advance(899_000);
+    expect((await send('/200')).headers['retry-after']).toBe('1');
+    advance(1000);
+    expect(await statuses(200)).toEqual([200]);
+  });
+});
+
+it.each([
+  [{ count: 'errors' }, /count/],
+  [{ isFailure: 400 }, /isFailure/],
+  [{ blockDuration: 'soon' }, /blockDuration/],
+  [{ blockDuration: Infinity }, /blockDuration/],
+])('rateLimit refuses %j where it is written', (options, message) => {
+  expect(() => rateLimit(createRateLimiter(ONE), options)).toThrow(message);
 });

@@ -1,4 +1,11 @@
-import { Controller, Get, Injectable, Scope, UseGuards } from '@nestjs/common';
+import {
+  Controller,
+  Get,
+  Injectable,
+  Scope,
+  UnauthorizedException,
+  UseGuards,
+} from '@nestjs/common';
 import { APP_GUARD } from '@nestjs/core';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { createRateLimiter } from '../../../src/index.js';
@@ -31,6 +38,9 @@ async function bootLimits(
     @Get('a') @(route === undefined ? unchanged : RateLimit(route)) a() {}
     @Get('b') b() {}
     @Get('c') c() {}
+    @Get('x') x() {
+      throw new UnauthorizedException();
+    }
   }
   const imports = module ? [RateLimitModule.registerAsync({ useFactory: () => module })] : [];
   const booted = await boot(platform, { imports, controllers: [Routes], providers });
@@ -80,9 +90,27 @@ describe.each(PLATFORMS)('on %s', (platform) => {
       'bbaa',
       '200 200 200 429',
     ],
+    [
+      'only failures',
+      { controller: { ...perMinute(2), count: 'failed' } },
+      'axaaxa',
+      '200 401 200 200 401 429',
+    ],
+    [
+      'only successes',
+      { module: { ...perMinute(1), count: 'successful' } },
+      'xxax',
+      '401 401 200 429',
+    ],
     ['a mistake without any numbers', { route: { cost: 2 } }, 'a', '500'],
   ])('counts %s', async (_, setup, paths, expected) => {
     expect(await (await bootLimits(platform, setup)).statuses(paths)).toBe(expected);
+  });
+
+  it('blocks a key once it is refused', async () => {
+    const { get } = await bootLimits(platform, { route: { ...perMinute(1), blockDuration: '1h' } });
+    await get('/a');
+    expect((await get('/a')).headers['retry-after']).toBe('3600');
   });
 
   it('counts a request once under a global guard and its own', async () => {
