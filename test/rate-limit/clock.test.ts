@@ -2,13 +2,13 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { settle } from '../support/async.js';
 import { Keyv } from '../support/keyv.js';
 import { onEveryStore } from './stores.js';
-import { ALGORITHMS, admitted, fakeDate, fakeTimers, limiterFor, START, skip } from './support.js';
+import { ALGORITHMS, admitted, fakeDate, limiterFor, START, skip } from './support.js';
 
 const HOUR = 3_600_000;
 
 /** `skip` then moves the date alone, as setting the system's clock does. */
-function fakeClocks() {
-  vi.useFakeTimers({ toFake: ['Date', 'performance'], now: START });
+function fakeClocks(...timers) {
+  vi.useFakeTimers({ toFake: ['Date', 'performance', ...timers], now: START });
   onTestFinished(() => void vi.useRealTimers());
 }
 
@@ -113,7 +113,7 @@ test('two hosts whose clocks differ do not refill a bucket by taking turns', asy
 });
 
 test('waiters are served, and told their wait, as if the clock had not been set back', async () => {
-  fakeTimers();
+  fakeClocks('setTimeout', 'clearTimeout');
   const limiter = limiterFor({ limit: 1, window: 200 });
   await limiter.consume('k');
   const served = vi.fn();
