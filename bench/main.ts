@@ -1,3 +1,5 @@
+import { compress } from './compress/index.js';
+import { conditions } from './conditions/index.js';
 import { fleet } from './fleet/index.js';
 import type { Benchmark } from './harness/benchmark.js';
 import { describeMachine } from './harness/machine.js';
@@ -26,6 +28,7 @@ const BENCHMARKS = new Map<string, Benchmark>(
   Object.entries({
     speed,
     service,
+    conditions,
     outage,
     fleet,
     loader,
@@ -33,6 +36,7 @@ const BENCHMARKS = new Map<string, Benchmark>(
     http,
     'hit-ratio': hitRatio,
     memory,
+    compress,
     soak,
   }),
 );
@@ -85,6 +89,7 @@ async function main(): Promise<number> {
     return 0;
   }
   const chosen = choose(names, options);
+  for (const benchmark of chosen) benchmark.validate?.(options);
   const traces = await givenTraces(options);
   const report = new Report(options.chartFolder);
   describeMachine(report, options);

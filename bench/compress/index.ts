@@ -42,7 +42,7 @@ async function timeOf(work: () => Promise<unknown>, budget: number): Promise<num
 export const compress: Benchmark = {
   summary: 'stored size and coding time of JSON from 1 kB to 1 MB, with and without compress',
   workloads: [],
-  contenders: [],
+  contenders: ['tierkeep'],
 
   async run({ options, report }) {
     const budget = options.quick ? 30 : (options.seconds ?? 1) * 1000;

@@ -34,6 +34,7 @@ export const setups: Setups = {
       },
       get,
       set,
+      increment: async (key) => redis?.incr(key),
       async del(key) {
         memory?.delete(key);
         await redis?.del(key);

@@ -35,6 +35,7 @@ async function open({ max, url, isCluster }: Setup, choices: Choices): Promise<C
   const cache = bento.use('main');
   return {
     wrap: (key, factory) => cache.getOrSet({ key, factory }),
+    wrapMissing: (key, load) => cache.getOrSet({ key, factory: ({ skip }) => load().then(skip) }),
     get: (key) => cache.get({ key }),
     set: (key, value) => cache.set({ key, value }),
     del: (key) => cache.delete({ key }),

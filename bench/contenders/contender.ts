@@ -14,6 +14,10 @@ export interface Contender {
   get(key: string): Promise<unknown>;
   set(key: string, value: unknown): Promise<unknown>;
   del(key: string): Promise<unknown>;
+  /** For a library whose `wrap` cannot take a loader that gives `undefined`. */
+  wrapMissing?(key: string, load: () => Promise<undefined>): Promise<unknown>;
+  /** Only where it is atomic. */
+  increment?(key: string): Promise<unknown>;
 }
 
 /** A library's set-ups, by the part of the name after the slash. */

@@ -20,6 +20,7 @@ function adapt(cache: Cache): Contender {
     get: (key) => cache.get(key),
     set: (key, value) => cache.set(key, value, TTL),
     del: (key) => cache.del(key),
+    increment: (key) => cache.increment(key, 1, TTL),
   };
 }
 

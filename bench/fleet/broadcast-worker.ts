@@ -14,6 +14,7 @@ export async function create(config: Setup) {
   const cache = await openTierkeep(config);
   const row = makeRow(1);
   const held = Array.from({ length: HELD }, (_, n) => keyOf(n));
+  let coldKeys = 0;
 
   return {
     async write(rate: number, ms: number) {
@@ -24,6 +25,26 @@ export async function create(config: Setup) {
       });
       await Promise.all(writes);
       return { writes: writes.length, ms: performance.now() - start };
+    },
+
+    /** Every `writeEvery`th call is a write. The others load a key that no process has or awaits. */
+    async mix(rate: number, calls: number, writeEvery: number) {
+      const pending: Promise<unknown>[] = [];
+      let loads = 0;
+      const load = async () => {
+        loads++;
+        return row;
+      };
+      await steadily(rate, (calls * 1000) / rate, () => {
+        const n = pending.length + 1;
+        pending.push(
+          n % writeEvery === 0
+            ? cache.set(keyOf(n), row, { ttl: TTL, strict: true })
+            : cache.wrap(`cold:${coldKeys++}`, load, TTL),
+        );
+      });
+      await Promise.all(pending);
+      return { loads };
     },
 
     async hold() {

@@ -100,10 +100,12 @@ type Result = Awaited<ReturnType<typeof measure>>;
 
 export async function coherence(bench: BenchContext): Promise<void> {
   const { options, report } = bench;
+  const contenders = chooseContenders(options, CONTENDERS);
+  if (contenders.length === 0) return;
   const size = options.quick ? QUICK : FULL;
   report.heading(`${PROCESSES} processes on one Redis (coherence)`);
   const results: Result[] = [];
-  for (const contender of chooseContenders(options, CONTENDERS)) {
+  for (const contender of contenders) {
     results.push(await withTestbed(bench, 'fleet', (testbed) => measure(testbed, contender, size)));
   }
 

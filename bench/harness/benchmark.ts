@@ -16,5 +16,7 @@ export interface Benchmark {
   readonly workloads: readonly string[];
   /** The names that `--contender` takes. */
   readonly contenders: readonly string[];
+  /** Throws a `UsageError` for options that it cannot use, before any benchmark has run. */
+  validate?(options: Options): unknown;
   run(bench: BenchContext): Promise<void>;
 }

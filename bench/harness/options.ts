@@ -5,6 +5,7 @@ export const FLAGS = `
   --quick            a few seconds each: shows that a benchmark works, and measures nothing well
   --workload NAME    only this workload (repeatable)
   --contender NAME   only this library, or this set-up: cacheable/fastest, tierkeep/default (repeatable)
+  --cell LABELS      only the cells of conditions with these labels: pool,50ms,blocked (repeatable)
   --rounds N         how many measured rounds
   --seconds N        the length of a round, an outage or the soak
   --trace FILE       one key a line, gzipped or not, for loader and hit-ratio (repeatable)
@@ -17,6 +18,7 @@ export interface Options {
   readonly quick: boolean;
   readonly workloads: readonly string[];
   readonly contenders: readonly string[];
+  readonly cells: readonly string[];
   readonly rounds: number | undefined;
   readonly seconds: number | undefined;
   readonly traces: readonly string[];
@@ -40,6 +42,7 @@ function parse(args: string[]) {
         quick: { type: 'boolean', default: false },
         workload: { type: 'string', multiple: true, default: [] },
         contender: { type: 'string', multiple: true, default: [] },
+        cell: { type: 'string', multiple: true, default: [] },
         rounds: { type: 'string' },
         seconds: { type: 'string' },
         trace: { type: 'string', multiple: true, default: [] },
@@ -67,6 +70,7 @@ export function readCommandLine(args: string[]) {
     quick: values.quick,
     workloads: values.workload,
     contenders: values.contender,
+    cells: values.cell,
     rounds: positive(values.rounds, '--rounds', true),
     seconds: positive(values.seconds, '--seconds', false),
     traces: values.trace,

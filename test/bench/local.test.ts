@@ -57,6 +57,7 @@ describe('the command line', () => {
     ['sped', 'no benchmark "sped". Choices: speed,'],
     ['--workload heap', 'no workload "heap". Choices: memory-hit,'],
     ['http --contender cacheable', 'no contender "cacheable". Choices: tierkeep,'],
+    ['conditions --cell 7ms', 'no cell "7ms". Take at most one of each: redisStore |'],
     ['--rounds 1.5', '--rounds takes a whole number above 0, not "1.5"'],
     ['all --trace missing.txt', 'missing.txt does not exist'],
   ])('refuses %s before it measures anything', async (flags, message) => {

@@ -55,12 +55,15 @@ describeWith('redis-server', 'quick runs of the benchmarks that use Redis', () =
     expect(numberIn(row.Calls)).toBeGreaterThan(2000);
   });
 
-  it('fleet: a stampede loads once, nothing stays stale, and writes are broadcast', async () => {
+  it('fleet: a stampede loads once, nothing stays stale, and only writes are broadcast', async () => {
     const { rowsWith } = await quickBench('fleet --contender tierkeep');
     expect(rowsWith('Stale')).toMatchObject([{ 'Loads per stampede': '1', Stale: '0' }]);
     const costs = rowsWith('Other processes');
     expect(costs.map((row) => row['Other processes'])).toEqual(['0', '2']);
     for (const row of costs) expect(numberIn(row['Messages published'])).toBeGreaterThan(0);
+    expect(rowsWith('Traffic')[0]).toMatchObject({ Calls: '2,000', Messages: '0' });
+    expect(rowsWith('Slowest')).toMatchObject([{ Calls: '30' }]);
+    expect(rowsWith('Lost')).toMatchObject([{ Failed: '0', Lost: '0' }]);
   });
 
   it('limiter: both libraries count every request, in memory and on Redis', async () => {
