@@ -16,6 +16,7 @@ import { Report } from './harness/report.js';
 import { givenTraces } from './harness/traces.js';
 import { hitRatio } from './hit-ratio/index.js';
 import { http } from './http/index.js';
+import { httpRules } from './http-rules/index.js';
 import { limiter } from './limiter/index.js';
 import { loader } from './loader/index.js';
 import { memory } from './memory/index.js';
@@ -34,6 +35,7 @@ const BENCHMARKS = new Map<string, Benchmark>(
     loader,
     limiter,
     http,
+    'http-rules': httpRules,
     'hit-ratio': hitRatio,
     memory,
     compress,
@@ -41,12 +43,15 @@ const BENCHMARKS = new Map<string, Benchmark>(
   }),
 );
 
+/** One takes minutes, and the other installs a test suite from the registry. */
+const ONLY_BY_NAME = ['soak', 'http-rules'];
+
 function usage(): string {
   const lines = [...BENCHMARKS].flatMap(([name, { summary, workloads }]) => [
-    `  ${name.padEnd(11)}${summary}`,
-    ...(workloads.length > 0 ? [`${' '.repeat(15)}workloads: ${workloads.join(', ')}`] : []),
+    `  ${name.padEnd(12)}${summary}`,
+    ...(workloads.length > 0 ? [`${' '.repeat(16)}workloads: ${workloads.join(', ')}`] : []),
   ]);
-  const all = `  ${'all'.padEnd(11)}every one but the soak`;
+  const all = `  ${'all'.padEnd(12)}every one but ${ONLY_BY_NAME.join(' and ')}`;
   return ['npm run bench -- [NAME...] [flags]', '', ...lines, all, FLAGS].join('\n');
 }
 
@@ -56,7 +61,7 @@ function unknown(kind: string, name: string, known: Iterable<string>): UsageErro
 }
 
 function choose(names: readonly string[], options: Options): Benchmark[] {
-  const every = [...BENCHMARKS.keys()].filter((name) => name !== 'soak');
+  const every = [...BENCHMARKS.keys()].filter((name) => !ONLY_BY_NAME.includes(name));
   const chosen = (names.length === 0 ? ['speed'] : names)
     .flatMap((name) => (name === 'all' ? every : name))
     .map((name) => {
