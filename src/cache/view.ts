@@ -67,6 +67,9 @@ export class CacheView {
   /** @internal Use `createCache` or `namespace`. */
   constructor(scope: Scope) {
     this.#scope = scope;
+    // For integrations that add to a default instead of replacing it. The symbol is registered, so
+    // that the ESM and CJS builds agree.
+    Object.defineProperty(this, Symbol.for('tierkeep.policy'), { value: scope.policy });
     // cache-manager's methods are plain functions, and its users destructure them.
     bindMethods(this);
   }

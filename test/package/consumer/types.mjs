@@ -13,6 +13,12 @@ const cache = createCache({ stores: [memoryStore(), redisStore('redis://127.0.0.
 export const right: Promise<number> = cache.wrap('key', async () => 1, '5m');
 // @ts-expect-error The value's type comes from the loader.
 export const wrong: Promise<string> = cache.wrap('key', async () => 1);
+const find = cache.memoize(async (id: number) => String(id), { name: 'x', key: (id) => id.toFixed() });
+export const found: Promise<string> = find(1);
+// @ts-expect-error The options' types come from the function.
+cache.memoize((id: number) => id, { name: 'x', key: (id: string) => id });
+const rows = cache.loader(async (ids: number[]) => ids.map((id) => ({ id })), { name: 'x', idOf: (row) => row.id });
+export const row: Promise<{ id: number } | undefined> = rows.get(1);
 `;
 
 const setups = [
@@ -36,5 +42,7 @@ for (const [file, module, moduleResolution] of setups) {
     .filter(({ fileName }) => fileName === file || fileName.includes('/tierkeep/dist/'))
     .flatMap((ours) => ts.getPreEmitDiagnostics(program, ours));
   assert.ok(errors.length === 0, `${file}, ${module}:\n${ts.formatDiagnostics(errors, host)}`);
-  console.log(`The types compile in ${file} under ${moduleResolution} resolution.`);
+  console.log(
+    `On TypeScript ${ts.version}, the types compile in ${file} under ${moduleResolution} resolution.`,
+  );
 }

@@ -1,0 +1,11 @@
+using Workerd = import "/workerd/workerd.capnp";
+
+const config :Workerd.Config = (
+  services = [
+    (name = "main", worker = (
+      modules = [(name = "worker", esModule = embed "worker.bundle.mjs")],
+      compatibilityDate = "2025-09-15",
+      compatibilityFlags = ["nodejs_compat"],
+    )),
+  ],
+);
