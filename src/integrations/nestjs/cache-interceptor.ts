@@ -6,15 +6,16 @@ import {
   type NestInterceptor,
   Optional,
 } from '@nestjs/common';
-import { VERSION_METADATA } from '@nestjs/common/constants.js';
 import { HttpAdapterHost, Reflector } from '@nestjs/core';
 import { defer, finalize, mergeMap, type Observable } from 'rxjs';
 import type { WrapOptions } from '../../policy/options.js';
 import type { Duration } from '../../support/duration.js';
 import { boundedKey } from '../http/keys.js';
-import { type Audience, requestBar } from '../http/sharing.js';
-import { Exchange } from './exchange.js';
-import { type Http, httpOf, isSent } from './platform.js';
+import { normalizeUrl } from '../http/request-url.js';
+import { requestBar, selectorOf } from '../http/sharing.js';
+import { type Answer, Exchange } from './exchange.js';
+import { answerFromPlainCache } from './plain-cache.js';
+import { addVary, type Http, httpOf, isSent } from './platform.js';
 import { ResultCodec } from './result-codec.js';
 import {
   CACHE_POLICY_METADATA,
@@ -22,11 +23,16 @@ import {
   type CachePolicyOptions,
   type CacheTTLFactory,
 } from './route-decorators.js';
+import { identityOf } from './route-identity.js';
 import { writesOwnResponse } from './route-kind.js';
+import { type RouteSettings, settingsOf } from './route-settings.js';
 import { CACHE_KEY_METADATA, CACHE_MANAGER, CACHE_TTL_METADATA, type Cache } from './tokens.js';
 
 /** A longer key is hashed. Up to here it stays as it is, so that `cache.del(url)` finds it. */
 const LONGEST_PLAIN_KEY = 2048;
+
+/** The keys that interceptors have looked up for each call of a handler. */
+const uses = new WeakMap<ExecutionContext, { cache: Cache; key: string }[]>();
 
 /**
  * Caches what handlers return, and runs one handler for concurrent requests. Its protected members
@@ -46,29 +52,43 @@ export class CacheInterceptor implements NestInterceptor {
   async intercept(context: ExecutionContext, next: CallHandler): Promise<Observable<unknown>> {
     const http = httpOf(context);
     if (http && writesOwnResponse(context)) return next.handle();
-    const key = await this.trackBy(context);
-    if (!key) return next.handle();
+    const tracked = await this.trackBy(context);
+    if (!tracked) return next.handle();
 
-    const { public: isPublic = false, ...policy } =
-      this.#metadata<CachePolicyOptions | undefined>(CACHE_POLICY_METADATA, context) ?? {};
+    const settings = this.#settingsOf(context);
+    const { cache, rules } = settings;
+    const url = http && this.#urlOf(context);
     // A `trackBy` that passes the URL on has not said who may share the answer.
-    const byUrl = http !== undefined && key === this.#urlOf(context);
-    if (http && !mayShare(http, { ownKey: !byUrl, isPublic })) return next.handle();
+    const byUrl = http !== undefined && (tracked === url || tracked === originalUrlOf(context));
+    if (http) addVary(http.response, rules.vary);
+    if (http && !mayShare(http, !byUrl, settings)) return next.handle();
 
+    const name = (byUrl && url) || tracked;
+    const key = name.length > LONGEST_PLAIN_KEY ? boundedKey(name) : name;
+    if (!isFirstUse(context, this.cacheManager, key)) return next.handle();
+    const options = await this.#optionsOf(context, settings);
+    const send = ({ hit, output }: Answer) => {
+      this.setHeadersWhenHttp(context, hit);
+      return output;
+    };
+    if (cache === undefined) {
+      return send(await answerFromPlainCache(this.cacheManager, { key, options, http, next }));
+    }
+
+    const language = http?.response.getHeader?.('content-language');
+    const selector = http ? selectorOf(rules, http.request.headers ?? {}, language) : '';
     const exchange = new Exchange({
-      cache: this.cacheManager,
-      key: key.length > LONGEST_PLAIN_KEY ? boundedKey(key) : key,
-      identity: byUrl ? identityOf(context, http, key) : '',
-      options: await this.#optionsOf(context, policy),
+      cache,
+      key,
+      identity: (byUrl ? identityOf(context, http, name) : '') + selector,
+      options,
       codec: ResultCodec.of(context.getHandler()),
       http,
+      isGraphql: context.getType<string>() === 'graphql',
       next,
     });
     return defer(() => exchange.answer()).pipe(
-      mergeMap(({ hit, output }) => {
-        this.setHeadersWhenHttp(context, hit);
-        return output;
-      }),
+      mergeMap(send),
       finalize(() => exchange.close()),
     );
   }
@@ -95,17 +115,21 @@ export class CacheInterceptor implements NestInterceptor {
   protected setHeadersWhenHttp(context: ExecutionContext, value: unknown): void {
     const response = httpOf(context)?.response;
     if (response === undefined || isSent(response)) return;
-    response.header('X-Cache', value === undefined || value === null ? 'MISS' : 'HIT');
+    response.header?.('X-Cache', value === undefined || value === null ? 'MISS' : 'HIT');
   }
 
-  async #optionsOf(context: ExecutionContext, policy: CachePolicyOptions): Promise<WrapOptions> {
+  async #optionsOf(context: ExecutionContext, { wrap, tags }: RouteSettings): Promise<WrapOptions> {
     const ttl = this.#metadata<Duration | CacheTTLFactory | undefined>(CACHE_TTL_METADATA, context);
     return {
-      ...policy,
+      ...wrap,
       ttl: typeof ttl === 'function' ? await ttl(context) : ttl,
-      tags: typeof policy.tags === 'function' ? policy.tags(context) : policy.tags,
-      negativeTtl: false,
+      tags: typeof tags === 'function' ? tags(context) : tags,
     };
+  }
+
+  #settingsOf(context: ExecutionContext): RouteSettings {
+    const policy = this.#metadata<CachePolicyOptions | undefined>(CACHE_POLICY_METADATA, context);
+    return settingsOf(this.cacheManager, policy);
   }
 
   #metadata<T>(name: string, context: ExecutionContext): T {
@@ -113,9 +137,7 @@ export class CacheInterceptor implements NestInterceptor {
   }
 
   #urlOf(context: ExecutionContext): string {
-    // Not through `httpAdapterHost`, which an interceptor made with `new` does not get.
-    const { originalUrl, url } = context.switchToHttp().getRequest();
-    return originalUrl ?? url;
+    return normalizeUrl(originalUrlOf(context), this.#settingsOf(context).rules);
   }
 }
 
@@ -127,21 +149,24 @@ Inject(CACHE_MANAGER)(CacheInterceptor, undefined, 0);
 Inject(HttpAdapterHost)(CacheInterceptor.prototype, 'httpAdapterHost');
 Optional()(CacheInterceptor.prototype, 'httpAdapterHost');
 
-/** The method is left to `trackBy`. The status is the route's own, from `@HttpCode`. */
-function mayShare({ request, response }: Http, audience: Audience): boolean {
-  const status = response.statusCode;
-  if (status < 200 || status > 299 || status === 206) return false;
-  return requestBar('GET', request.headers, audience) === undefined;
+/** Not through `httpAdapterHost`, which an interceptor made with `new` does not get. */
+function originalUrlOf(context: ExecutionContext): string {
+  const { originalUrl, url } = context.switchToHttp().getRequest();
+  return originalUrl ?? url;
 }
 
-/** One URL can mean several things: by its host, and by a version that a header chooses. */
-function identityOf(context: ExecutionContext, { request }: Http, url: string): string {
-  const { method, protocol, host, headers } = request;
-  const handler = [context.getClass(), context.getHandler()].map((part) => [
-    part.name,
-    String(Reflect.getMetadata(VERSION_METADATA, part)),
-  ]);
-  // A handler can build links from either header, whether or not the platform trusts a proxy.
-  const hosts = [host, headers.host, headers['x-forwarded-host']];
-  return JSON.stringify([method, protocol, hosts, url, handler]);
+/** The method is left to `trackBy`. The status is the route's own, from `@HttpCode`. */
+function mayShare({ request, response }: Http, ownKey: boolean, settings: RouteSettings): boolean {
+  const { isPublic, rules } = settings;
+  const status = response.statusCode;
+  if (status < 200 || status > 299 || status === 206) return false;
+  return requestBar('GET', request.headers ?? {}, { ownKey, isPublic }, rules) === undefined;
+}
+
+/** An interceptor that is both global and on a controller would otherwise wait for its own load. */
+function isFirstUse(context: ExecutionContext, cache: Cache, key: string): boolean {
+  const earlier = uses.get(context) ?? [];
+  if (earlier.some((use) => use.cache === cache && use.key === key)) return false;
+  uses.set(context, [...earlier, { cache, key }]);
+  return true;
 }

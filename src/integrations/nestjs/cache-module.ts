@@ -2,7 +2,6 @@
 import { ConfigurableModuleBuilder, type DynamicModule, type Provider } from '@nestjs/common';
 import { type CacheManager, createCache } from '../../cache/cache-manager.js';
 import { checkBoolean } from '../../support/validate.js';
-import { isStoredResult } from './exchange.js';
 import {
   type CacheManagerOptions,
   type CacheModuleAsyncOptions,
@@ -11,6 +10,8 @@ import {
   type Registration,
   toCacheOptions,
 } from './module-options.js';
+import { MODULE_OPTIONS } from './route-settings.js';
+import { isStoredResult } from './stored-result.js';
 import { Cache, getCacheToken } from './tokens.js';
 
 /** The options of a registration, for providers inside it. */
@@ -47,6 +48,7 @@ function withCache(
   const token = getCacheToken(name);
   const useFactory = (options: CacheManagerOptions) => {
     const cache = createCache({ cacheId: name, ...toCacheOptions(options) });
+    Object.defineProperty(cache, MODULE_OPTIONS, { value: options });
     if (options.stockInterceptor) hideRouteRecords(cache);
     // The last phase: until then, requests and workers that are draining still use the cache.
     return Object.assign(cache, { onApplicationShutdown: () => cache.disconnect() });

@@ -1,3 +1,4 @@
+import { clearImmediate, setImmediate } from 'node:timers';
 import { StreamableFile } from '@nestjs/common';
 import {
   dematerialize,
@@ -18,35 +19,35 @@ export interface HandlerRun {
 
 /**
  * Subscribes to a handler, and resolves once it is clear whether there is one result. An observable
- * that is still open a turn after its first value is a stream, and is not held back any longer.
+ * that is still open one turn of the event loop after its first value is a stream, and is let through.
  */
 export function runHandler(source: Observable<unknown>): Promise<HandlerRun> {
   return new Promise((resolve, reject) => {
     const early: ObservableNotification<unknown>[] = [];
     let sink: Subscriber<ObservableNotification<unknown>> | undefined;
-    let turn: NodeJS.Immediate | undefined;
+    let streamCheck: NodeJS.Immediate | undefined;
     const stop = (): void => subscription.unsubscribe();
     const output = new Observable<ObservableNotification<unknown>>((subscriber) => {
-      for (const notice of early.splice(0)) subscriber.next(notice);
+      for (const notification of early.splice(0)) subscriber.next(notification);
       sink = subscriber;
       return stop;
     }).pipe(dematerialize());
     const settle = (value?: unknown): void =>
       resolve({ value: isStream(value) ? undefined : value, output, stop });
 
-    const subscription = source.pipe(materialize()).subscribe((notice) => {
-      if (sink !== undefined) return sink.next(notice);
+    const subscription = source.pipe(materialize()).subscribe((notification) => {
+      if (sink !== undefined) return sink.next(notification);
       const [first] = early;
-      early.push(notice);
-      if (notice.kind === 'N') {
-        turn ??= setImmediate(settle);
+      early.push(notification);
+      if (notification.kind === 'N') {
+        streamCheck ??= setImmediate(settle);
         return;
       }
-      clearImmediate(turn);
-      if (notice.kind === 'E' && first === undefined) reject(notice.error);
+      clearImmediate(streamCheck);
+      if (notification.kind === 'E' && first === undefined) reject(notification.error);
       else
         settle(
-          notice.kind === 'C' && early.length === 2 && first?.kind === 'N'
+          notification.kind === 'C' && early.length === 2 && first?.kind === 'N'
             ? first.value
             : undefined,
         );
@@ -54,7 +55,7 @@ export function runHandler(source: Observable<unknown>): Promise<HandlerRun> {
   });
 }
 
-function isStream(value: unknown): boolean {
+export function isStream(value: unknown): boolean {
   if (typeof value !== 'object' || value === null) return false;
   if (value instanceof StreamableFile || Symbol.asyncIterator in value) return true;
   if ('pipe' in value && typeof value.pipe === 'function') return true;

@@ -1,3 +1,5 @@
+export { isRefreshRequest } from '../http/refresh-mark.js';
+export { CREDENTIAL_HEADERS, type SharingOptions } from '../http/sharing-options.js';
 export { CacheInterceptor } from './cache-interceptor.js';
 export { CACHE_MODULE_OPTIONS, CacheModule } from './cache-module.js';
 export {

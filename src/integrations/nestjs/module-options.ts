@@ -6,6 +6,8 @@ import { hasMethods } from '../../stores/keyv/shape.js';
 import { ArgumentError, show } from '../../support/errors.js';
 import { checkBoolean, checkOptions, checkText, invalidOption } from '../../support/validate.js';
 import { abilitiesOf } from '../../tier/abilities.js';
+import { readSharingRules, type SharingOptions } from '../http/sharing-options.js';
+import { splitSharing } from './route-settings.js';
 
 /** An instance of the `cacheable` package, whose two layers become two tiers. */
 interface Layered {
@@ -14,7 +16,7 @@ interface Layered {
   nonBlocking: boolean;
 }
 
-export interface CacheManagerOptions extends Omit<CreateCacheOptions, 'stores'> {
+export interface CacheManagerOptions extends Omit<CreateCacheOptions, 'stores'>, SharingOptions {
   /** One store, or several with the fastest first. Default: one `memoryStore()`. */
   stores?: Store | Layered | readonly (Store | Layered)[] | undefined;
   /** Given to each Keyv that has no namespace of its own, and to each bare adapter. Default: none. */
@@ -71,7 +73,9 @@ export function toCacheOptions(options: CacheManagerOptions): CreateCacheOptions
   if (typeof options !== 'object' || options === null) {
     throw invalidOption('The options of CacheModule', options, 'an object');
   }
-  const { stores, namespace, stockInterceptor = false, ...rest } = options;
+  const { sharing, rest: others } = splitSharing(options);
+  readSharingRules(sharing);
+  const { stores, namespace, stockInterceptor = false, ...rest } = others;
   checkBoolean(stockInterceptor, 'stockInterceptor');
   if (namespace) checkText(namespace, 'namespace');
   const given = [stores ?? []].flat();

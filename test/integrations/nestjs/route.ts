@@ -14,11 +14,20 @@ function exposeReply(app) {
   });
 }
 
+/** On Fastify, `app.use` needs a plugin that Nest registers only as it starts. */
+function use(app, middleware) {
+  const server = app.getHttpAdapter().getInstance();
+  for (const each of middleware) {
+    if (server.addHook === undefined) app.use(each);
+    else server.addHook('onRequest', (req, reply, done) => void each(req.raw, reply.raw, done));
+  }
+}
+
 /** An application with one cached route, `/r`. Its handler is told which of its runs this is. */
 export async function bootRoute(
   platform: Platform,
   handler: (run: number, req) => unknown = (run) => run,
-  { decorators = [], options = {}, interceptors = [CacheInterceptor] } = {},
+  { decorators = [], options = {}, interceptors = [CacheInterceptor], middleware = [] } = {},
 ) {
   let runs = 0;
   @Controller()
@@ -31,6 +40,9 @@ export async function bootRoute(
     }
   }
   const metadata = { imports: [CacheModule.register(options)], controllers: [Routes] };
-  const booted = await boot(platform, metadata, exposeReply);
+  const booted = await boot(platform, metadata, (app) => {
+    exposeReply(app);
+    use(app, middleware);
+  });
   return { ...booted, cache: booted.app.get(CACHE_MANAGER), runs: () => runs };
 }

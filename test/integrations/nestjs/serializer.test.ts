@@ -109,7 +109,7 @@ describe('a stored result', () => {
       JSON.parse('{"__proto__":1}'),
     ];
     const codec = newCodec();
-    expect(JSON.stringify(codec.decode(codec.encode(result)))).toBe(JSON.stringify(result));
+    expect(JSON.stringify(codec.decode(codec.encode(result).text))).toBe(JSON.stringify(result));
   });
 
   it('shows a serializer no more than the original does, whatever toJSON makes of it', () => {
@@ -126,7 +126,7 @@ describe('a stored result', () => {
       }
     }
     const codec = newCodec();
-    const decoded = codec.decode(codec.encode(new Account()));
+    const decoded = codec.decode(codec.encode(new Account()).text);
     expect(instanceToPlain(decoded)).toEqual({ id: 1, owner: { name: 'ann' } });
     expect(JSON.stringify(decoded)).toBe(JSON.stringify(new Account()));
   });
@@ -140,7 +140,7 @@ describe('a stored result', () => {
       }
     }
     const codec = newCodec();
-    const text = codec.encode(new Node());
+    const { text } = codec.encode(new Node());
     expect(text).not.toContain('secret');
     expect(JSON.stringify(codec.decode(text))).toBe('{"parent":"root"}');
   });
