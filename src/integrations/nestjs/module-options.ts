@@ -1,6 +1,7 @@
 import type { ConfigurableModuleAsyncOptions, Provider } from '@nestjs/common';
 import { Keyv } from 'keyv';
 import type { CreateCacheOptions } from '../../cache/options.js';
+import { isCacheable } from '../../stores/keyv/adapters/cacheable.js';
 import type { Store } from '../../stores/keyv/index.js';
 import { hasMethods } from '../../stores/keyv/shape.js';
 import { ArgumentError, show } from '../../support/errors.js';
@@ -9,16 +10,9 @@ import { abilitiesOf } from '../../tier/abilities.js';
 import { readSharingRules, type SharingOptions } from '../http/sharing-options.js';
 import { splitSharing } from './route-settings.js';
 
-/** An instance of the `cacheable` package, whose two layers become two tiers. */
-interface Layered {
-  primary: Store;
-  secondary?: Store | undefined;
-  nonBlocking: boolean;
-}
-
 export interface CacheManagerOptions extends Omit<CreateCacheOptions, 'stores'>, SharingOptions {
   /** One store, or several with the fastest first. Default: one `memoryStore()`. */
-  stores?: Store | Layered | readonly (Store | Layered)[] | undefined;
+  stores?: Store | readonly Store[] | undefined;
   /** Given to each Keyv that has no namespace of its own, and to each bare adapter. Default: none. */
   namespace?: string | undefined;
   /**
@@ -78,22 +72,12 @@ export function toCacheOptions(options: CacheManagerOptions): CreateCacheOptions
   const { stores, namespace, stockInterceptor = false, ...rest } = others;
   checkBoolean(stockInterceptor, 'stockInterceptor');
   if (namespace) checkText(namespace, 'namespace');
-  const given = [stores ?? []].flat();
-  const tiers = given.flatMap((store) =>
-    isLayered(store)
-      ? [store.primary, store.secondary].filter((layer) => layer !== undefined)
-      : [inNamespace(store, namespace)],
-  );
-  return { nonBlocking: given.find(isLayered)?.nonBlocking, ...rest, stores: tiers };
-}
-
-function isLayered(store: Store | Layered): store is Layered {
-  return hasMethods(store, 'get') && 'primary' in store && 'nonBlocking' in store;
+  return { ...rest, stores: [stores ?? []].flat().map((store) => inNamespace(store, namespace)) };
 }
 
 function inNamespace(store: Store, namespace: string | undefined): Store {
   // `createCache` says what is wrong with anything that is not a store.
-  if (!hasMethods(store, 'get', 'set', 'delete', 'clear')) return store;
+  if (!hasMethods(store, 'get', 'set', 'delete', 'clear') || isCacheable(store)) return store;
   if (!('hooks' in store && 'stats' in store)) return new Keyv({ store, namespace });
   if (!namespace) return store;
   const keyv = store as Keyv;

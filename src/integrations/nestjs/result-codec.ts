@@ -85,7 +85,8 @@ export class ResultCodec {
     this.#detail = detail;
     this.#exact = true;
     try {
-      const text = JSON.stringify(flatten(result, 'result', this.#learning));
+      const { data, note } = flatten(result, 'result', this.#learning);
+      const text = `{"data":${JSON.stringify(data)}${note === undefined ? '' : `,"note":${note}`}}`;
       return { text, exact: this.#exact };
     } catch {
       return undefined;

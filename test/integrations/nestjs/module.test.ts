@@ -133,11 +133,18 @@ describe('stores', () => {
     expect([...map.keys()]).toEqual([keyvMajor === 5 ? 'shop:a' : 'shop::a']);
   });
 
-  it("makes tiers of a Cacheable's layers", async () => {
+  it.each([
+    ['our module', CacheModule],
+    ["Nest's module", stock.CacheModule],
+  ])('%s writes through a Cacheable, to both its layers', async (_, type) => {
     const layers = new Layers({ secondary: new Map() });
-    const cache = await cacheFrom(CacheModule.register({ stores: layers }));
+    const set = vi.spyOn(layers, 'set');
+    const cache = await cacheFrom(type.register({ stores: layers, namespace: 'shop' }));
     await cache.set('a', 1);
-    expect([cache.stores.length, await layers.secondary.get('a')]).toEqual([2, 1]);
+    expect(set).toHaveBeenCalledOnce();
+    expect([await layers.primary.get('a'), await layers.secondary.get('a')]).toEqual([1, 1]);
+    await layers.secondary.set('b', 2);
+    expect(await cache.get('b')).toBe(2);
   });
 
   it('refuses a namespace that a store of ours would ignore', async () => {
