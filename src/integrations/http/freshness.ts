@@ -69,13 +69,17 @@ function policyOf(status: number, headers: Fields, directives: Map<string, strin
     status: isExplicit(headers, directives) ? 200 : status,
     headers: {
       'cache-control': given.join(','),
-      // An empty `Expires` is invalid, and so in the past.
-      expires: headers.expires === undefined ? undefined : textOf(headers.expires) || '0',
+      expires: headers.expires === undefined ? undefined : expiryOf(textOf(headers.expires)),
       date: textOf(headers.date),
       'last-modified': textOf(headers['last-modified']),
     },
   };
   return new CachePolicy(ANONYMOUS_GET, response) as CachePolicy & { maxAge(): number };
+}
+
+/** An invalid date is in the past (RFC 9111, section 5.3). `Date.parse` would take `3600` for a year. */
+function expiryOf(expires: string): string {
+  return /^[a-z]{3}.* \d\d?:\d\d:\d\d/i.test(expires) ? expires : new Date(0).toUTCString();
 }
 
 function isExplicit(headers: Fields, directives: Map<string, string>): boolean {

@@ -1,7 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import type { CacheView } from '../../cache/view.js';
+import { nodeOf, noteCaller } from '../../load/nesting.js';
 import type { LoadContext, RawEntry, WrapOptions } from '../../policy/options.js';
 import { ignore } from '../../support/errors.js';
+import { startTimer, unref } from '../../support/timers.js';
 import { ABORTED, handlerFailed, isUnshared, type Unshared } from './loads.js';
 import { type RouteLoad, refreshOf } from './refresh-mark.js';
 import { type RawRequest, RefreshRequest } from './refresh-request.js';
@@ -30,6 +32,11 @@ interface ForegroundRefreshes {
 }
 
 const MAX_DUE_KEYS = 1000;
+/**
+ * How long a refresh request may take to reach its route. Earlier middleware may be waiting for a
+ * pooled connection, while those who hold the connections wait for this load or its place in a limit.
+ */
+const MAX_TIME_TO_ROUTE = 3000;
 const NOT_LOADED: Unshared = { unshared: ABORTED };
 /** As a stale window, this leaves the entry's own as the only limit. */
 const WHILE_KEPT = 365 * 86_400_000;
@@ -130,25 +137,45 @@ function loadInBackground(
   };
   if (copy === undefined) return leaveToNextRequest();
 
+  const asPartOfLoad = linkToLoad(context);
   return new Promise((resolve, reject) => {
     let waiting = true;
+    /** Earlier middleware kept the copy from the route, perhaps for a token that works only once. */
+    const giveUp = (status = 0): void => {
+      if (!waiting) return;
+      waiting = false;
+      const outcome = leaveToNextRequest();
+      if (status >= 500) reject(handlerFailed(status));
+      else resolve(outcome);
+    };
+    const timer = unref(startTimer(giveUp, MAX_TIME_TO_ROUTE));
     const fulfil = (load: RouteLoad): Promise<unknown> | undefined => {
       if (!waiting) return undefined;
       waiting = false;
-      const loading = (async () => load(context))();
+      const loading = asPartOfLoad(async () => load(context));
       loading.then(resolve, reject).then(() => copy.closeIfEndless(), ignore);
       return loading;
     };
     void copy.send({ routeKey, fulfil }).then((status) => {
-      // A handler that has not answered by now never will, or has lost its connection.
-      if (!waiting) return resolve(NOT_LOADED);
-      waiting = false;
-      // Earlier middleware turned the copy away, perhaps for a token that works only once.
-      const outcome = leaveToNextRequest();
-      if (status !== undefined && status >= 500) reject(handlerFailed(status));
-      else resolve(outcome);
+      clearTimeout(timer);
+      giveUp(status);
+      // A handler that has not answered by now has lost its connection.
+      resolve(NOT_LOADED);
     });
   });
+}
+
+/**
+ * A refresh request has an async context of its own. Its handler's own calls of `wrap` must still
+ * count as part of the running load, or they would queue for the place that this load holds.
+ */
+function linkToLoad({ key, signal }: LoadContext): <T>(run: () => Promise<T>) => Promise<T> {
+  const call = { key, signal, background: false, onJoin: ignore };
+  noteCaller(call);
+  const node = nodeOf(call);
+  // It has none unless a limit or a circuit is in use, and then nothing needs tracking.
+  if (node.ancestors().size === 0) return (run) => run();
+  return (run) => node.enter(run).finally(() => node.end());
 }
 
 function foregroundOf(cache: object): ForegroundRefreshes {

@@ -50,6 +50,8 @@ describe.each(VERSIONS)("ttl: 'headers' on %s", (_, express) => {
     control('max-age=10, private'),
     control('max-age=10, no-cache'),
     { Expires: '0' },
+    { Expires: '3600' },
+    { Expires: '', 'Last-Modified': date(-100) },
     { Age: '11', ...control('max-age=10') },
     { 'Set-Cookie': 'a=1', ...control('public, max-age=10') },
   ])('does not store %j', async (headers) => {

@@ -181,6 +181,38 @@ describe.each(VERSIONS)('a refresh on %s', (_, express) => {
     expect(await ask()).toMatchObject({ cache: 'HIT', text: '2' });
   });
 
+  it('lets its handler load under the limit that it holds itself', async () => {
+    const advance = stopClock();
+    const { app, cache, send } = await serve(express, { concurrency: 1 });
+    let runs = 0;
+    app.get('/', cacheResponse(cache, STALE), async (_req, res) => {
+      res.json(await cache.wrap(`query${++runs}`, () => runs));
+    });
+    await send('/');
+    advance(2000);
+    const refreshed = nextRefresh(cache);
+    await send('/');
+    await refreshed;
+    expect(await send('/')).toMatchObject({ cache: 'HIT', text: '2' });
+  });
+
+  it('does not hold up a request that has what its earlier middleware waits for', async () => {
+    const advance = stopClock();
+    const { app, cache, send } = await serve(express);
+    const waitsForPool = deferred();
+    app.use((req, _res, next) => (isRefreshRequest(req) ? waitsForPool.resolve() : next()));
+    let runs = 0;
+    const options = { ttl: '3s', refreshThreshold: '2s', maxLoadAge: '1h' };
+    app.get('/', cacheResponse(cache, options), (_req, res) => res.json(++runs));
+    await send('/');
+    advance(2000);
+    await send('/');
+    await waitsForPool.promise;
+    advance(2000);
+    expect(await send('/')).toMatchObject({ cache: 'MISS', text: '2' });
+    expect(await send('/')).toMatchObject({ cache: 'HIT', text: '2' });
+  });
+
   it('works under supertest, whose server is new for each request', async () => {
     const advance = stopClock();
     const { app, cache } = await serve(express);
