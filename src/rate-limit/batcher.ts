@@ -31,6 +31,7 @@ export class CallBatcher<Job extends Call> {
   readonly #scheduler = new TurnScheduler(() => this.#flush());
   readonly #queue: Job[] = [];
   #inFlight = 0;
+  #discovering = false;
 
   constructor(backend: Backend, node: string, timeout: number, owner: BatcherOwner<Job>) {
     this.#backend = backend;
@@ -61,7 +62,12 @@ export class CallBatcher<Job extends Call> {
   #flush(): number {
     const { concurrency, maxBatch } = this.#backend;
     this.#rerouteIfMoved();
-    if (this.#queue.length === 0 || this.#inFlight >= concurrency) return 0;
+    if (this.#queue.length === 0 || this.#discovering || this.#inFlight >= concurrency) return 0;
+    const discovery = this.#backend.discover?.();
+    if (discovery !== undefined) {
+      this.#awaitLayout(discovery);
+      return 0;
+    }
     // The first batch leaves alone, so that the store works on it while we prepare the others.
     const batches = this.#inFlight === 0 ? 1 : concurrency - this.#inFlight;
     const jobs = this.#queue.splice(0, Math.min(batches * maxBatch, MAX_PER_TURN));
@@ -72,6 +78,20 @@ export class CallBatcher<Job extends Call> {
 
   #continue(): void {
     if (this.#queue.length > 0) this.#scheduler.schedule(true);
+  }
+
+  #awaitLayout(discovery: Promise<unknown>): void {
+    this.#discovering = true;
+    const end = (error?: Error): void => {
+      this.#discovering = false;
+      if (error === undefined) this.#continue();
+      else this.#owner.onFailure(this.takeQueued(), error);
+    };
+    const wait = this.#watch.start(() => end(this.#timeoutError()));
+    discovery.then(
+      () => this.#watch.end(wait, true) && end(),
+      (cause) => this.#watch.end(wait, false) && end(storeFailure(cause)),
+    );
   }
 
   /** Until a cluster's layout is known, all its keys belong to the node ''. */
@@ -106,7 +126,6 @@ export class CallBatcher<Job extends Call> {
   }
 
   #finish(jobs: readonly Job[]): void {
-    this.#rerouteIfMoved();
     this.#inFlight--;
     this.pending -= jobs.length;
     this.#continue();

@@ -203,7 +203,7 @@ export class RateLimiter {
   async #close(): Promise<void> {
     this.#queue.rejectAll(() => this.#closedError());
     await this.#backend?.stop();
-    await this.#storage.close();
+    await this.#storage.close(this.#backend?.failing ?? false);
   }
 
   #request(action: Action, key: Key, options?: CallOptions, known = CONSUME_OPTIONS): Request {

@@ -63,6 +63,11 @@ export class ResilientBackend {
     return [...this.#nodes.values()].every((node) => !node.breaker.open);
   }
 
+  /** Whether a node's latest batch failed, so that its client may hold calls that never end. */
+  get failing(): boolean {
+    return [...this.#nodes.values()].some((node) => node.breaker.failures > 0);
+  }
+
   /** Empty for a store that is one server. */
   nodes(): NonNullable<RateLimiterStats['nodes']> {
     const names = (this.#backend.nodes?.() ?? []).filter((name) => name !== '');

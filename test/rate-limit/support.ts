@@ -53,10 +53,9 @@ export function interceptScripts(store, intercept) {
  */
 export function onOurClock(store) {
   return interceptScripts(store, (evaluate, source, keys, args) => {
-    const parts = source.split("redis.call('TIME')");
+    const parts = source.split('serverTime()');
     if (parts.length !== 2) throw new Error('The script must read the clock exactly once.');
-    const time = [Math.floor(Date.now() / 1000), (Date.now() % 1000) * 1000].map(String);
-    return evaluate(parts.join('{ARGV[#ARGV - 1], ARGV[#ARGV]}'), keys, [...args, ...time]);
+    return evaluate(parts.join('tonumber(ARGV[#ARGV])'), keys, [...args, `${Date.now()}`]);
   });
 }
 

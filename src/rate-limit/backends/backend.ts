@@ -15,7 +15,9 @@ export interface Backend {
   readonly maxBatch: number;
   /** The most batches under way at once, on each node. */
   readonly concurrency: number;
-  /** Only keys of one cluster slot may share a batch. The answer may change on connecting. */
+  /** Undefined if `slotOf` and `nodeOf` are right already. Otherwise it resolves once they are. */
+  discover?(): Promise<unknown> | undefined;
+  /** Only keys of one cluster slot may share a batch. */
   slotOf?(key: string): number;
   /** For a store with several servers that fail apart: names the one that holds `key`. */
   nodeOf?(key: string): string;

@@ -16,7 +16,7 @@ export interface LimiterStorage {
   readonly table: LedgerTable;
   readonly backend?: Backend;
   /** Lets go of the store, which closes if no cache or other limiter holds it. */
-  close(): void | Promise<void>;
+  close(failing: boolean): void | Promise<void>;
 }
 
 /** By store and limiter name. They are beside the store, where its `clear()` does not reach. */
@@ -37,9 +37,9 @@ export function openStorage(
   };
   const keyv = toKeyv(store, 'store');
   const abilities = abilitiesOf(keyv);
-  // Having a tier is what counts as holding the store, so a cache cannot close it under us.
+  // A store stays open while it has a tier, so a cache that disconnects cannot close it under us.
   const tier = abilities?.createTier(context) ?? createKeyvTier(keyv, context);
-  const close = (): void | Promise<void> => tier.close();
+  const close = (failing: boolean): void | Promise<void> => tier.close(failing);
   if (tier.sync) return { table: tableBeside(store, settings), close };
 
   const onUnreadable = (key: string): void => {

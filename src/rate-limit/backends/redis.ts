@@ -27,6 +27,7 @@ export function redisBackend(
     // Small enough that Redis works on one batch while this process reads the one before.
     maxBatch: 32,
     concurrency: Infinity,
+    discover: () => host.discover?.(),
     slotOf: (key) => host.slotOf(host.fullKey(key)),
     nodeOf: (key) => host.nodeOf?.(host.fullKey(key)) ?? '',
     nodes: () => tier.nodes?.() ?? [],

@@ -22,8 +22,8 @@ export function scriptFor({ rules, adaptive }: Plan): string {
   return `
 local call, floor, ceil, min, max = redis.call, math.floor, math.ceil, math.min, math.max
 local encode, decode, unpack, pcall, huge = cmsgpack.pack, cmsgpack.unpack, unpack, pcall, math.huge
-local clock = redis.call('TIME')
-local now = clock[1] * 1000 + floor(clock[2] / 1000)
+local now = serverTime()
+if not now then return redis.error_reply('ERR Redis takes no writes: it is full or read-only.') end
 local key, changed
 
 local counters = {${counters.join('\n')}}
