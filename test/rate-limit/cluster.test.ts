@@ -84,12 +84,16 @@ describeWith('redis-server', 'a limiter that is given a plain URL is exact', () 
   test.each([
     ['answers CROSSSLOT and hides its shards', ['-cluster']],
     ['also refuses TIME', ['-cluster', '-time']],
-  ])('on an endpoint that %s', async (_, denied) => {
-    const server = await startRedis({ args: ['--cluster-enabled', 'yes'] });
-    onTestFinished(() => server.stop());
-    await server.command('CLUSTER', 'ADDSLOTS', ...Array.from({ length: 16_384 }, (_, at) => at));
-    await until(async () => /state:ok/.test(await server.command('CLUSTER', 'INFO')), 20_000);
-    await server.command('ACL', 'SETUSER', 'default', ...denied);
-    await expectExact(server.url);
-  }, 60_000);
+  ])(
+    'on an endpoint that %s',
+    async (_, denied) => {
+      const server = await startRedis({ args: ['--cluster-enabled', 'yes'] });
+      onTestFinished(() => server.stop());
+      await server.command('CLUSTER', 'ADDSLOTS', ...Array.from({ length: 16_384 }, (_, at) => at));
+      await until(async () => /state:ok/.test(await server.command('CLUSTER', 'INFO')), 20_000);
+      await server.command('ACL', 'SETUSER', 'default', ...denied);
+      await expectExact(server.url);
+    },
+    60_000,
+  );
 });

@@ -55,7 +55,7 @@ describeWith('redis-server', 'a limiter on a healthy Redis', () => {
 
   test('degrades no call beside a 10 MB write and reply at 12.5 MB/s', async () => {
     const store = await storeBehind({ bytesPerSecond: 12_500_000 });
-    const cache = createCache({ stores: [store] });
+    const cache = createCache({ stores: [store], storeTimeout: '20s' });
     onTestFinished(() => cache.disconnect());
     const limiter = limiterOn(store);
     let done = false;
