@@ -1,10 +1,11 @@
 import { setMaxListeners } from 'node:events';
-import type { ConnectionOptions, NatsConnection } from 'nats';
+import { Subscriber } from '../../stores/subscriber.js';
 import { ignore, TierError } from '../../support/errors.js';
 import { checkOptions, checkText, invalidArgument, invalidOption } from '../../support/validate.js';
 import type { Bus, BusListener } from '../../tier/bus.js';
-import { dialerFor } from './dial.js';
-import { Line, natsError } from './line.js';
+import type { NatsConnectionLike } from './client.js';
+import { dialerFor, type NatsConnectionOptions } from './dial.js';
+import { NatsSession, natsError } from './session.js';
 
 export interface NatsBusOptions {
   /**
@@ -15,19 +16,16 @@ export interface NatsBusOptions {
 }
 
 /** Gives a connection that lasts no longer than `life`, unless it is the user's. */
-type Opener = (life: AbortController) => Promise<NatsConnection>;
+type Opener = (life: AbortController) => Promise<NatsConnectionLike>;
 
-const TICK = 250;
-/** With the 1.5 s that a reply may take, a silence is noticed within 2.5 s. */
-const TICKS_PER_PING = 4;
 const PLAIN_SUBJECT = /^[^\s.*>]+(\.[^\s.*>]+)*$/;
 
 /**
  * Carries invalidations over NATS. `target` is a server's address, the options of `connect`, or a
- * connection, which is never closed.
+ * connection of nats.js 2 or 3, which is never closed.
  */
 export function natsBus(
-  target: string | ConnectionOptions | NatsConnection,
+  target: string | NatsConnectionOptions | NatsConnectionLike,
   options: NatsBusOptions = {},
 ): Bus {
   checkOptions(options, ['subject'], 'natsBus');
@@ -38,7 +36,7 @@ export function natsBus(
   return new NatsBus(openerFor(target), subject);
 }
 
-function openerFor(target: string | ConnectionOptions | NatsConnection): Opener {
+function openerFor(target: string | NatsConnectionOptions | NatsConnectionLike): Opener {
   if (typeof target === 'string') return openerFor({ servers: target });
   if (typeof target !== 'object' || target === null || target instanceof Promise) {
     const expected = 'an address, connection options or an awaited connection';
@@ -58,90 +56,69 @@ function openerFor(target: string | ConnectionOptions | NatsConnection): Opener 
 class NatsBus implements Bus {
   readonly #open: Opener;
   readonly #subject: string;
-  /** Wrapped, so that the same listener can subscribe twice. */
-  readonly #members = new Set<{ readonly listener: BusListener }>();
-  /** The line that is in use or being made. */
-  #attempt: { readonly life: AbortController; readonly line: Promise<Line> } | undefined;
+  readonly #subscriber: Subscriber;
+  /** The session that is in use or being made. */
+  #attempt: { readonly life: AbortController; readonly session: Promise<NatsSession> } | undefined;
   /** Set while it works. */
-  #line: Line | undefined;
-  #failure: Error | undefined;
+  #session: NatsSession | undefined;
   #publishing = 0;
-  #timer: NodeJS.Timeout | undefined;
-  #ticks = 0;
 
   constructor(open: Opener, subject: string) {
     this.#open = open;
     this.#subject = subject;
+    this.#subscriber = new Subscriber({
+      connect: () => void this.#connect().catch(ignore),
+      ping: async () => (await this.#connect()).confirm(),
+      close: () =>
+        this.#attempt?.life.abort(
+          new TierError('TIER_CLOSED', 'The NATS bus has no listener left.'),
+        ),
+    });
   }
 
   async publish(text: string): Promise<void> {
-    if (this.#failure) throw this.#failure;
+    if (this.#subscriber.failure) throw this.#subscriber.failure;
     this.#publishing++;
     try {
-      await (this.#line ?? (await this.#connect())).publish(text);
+      await (this.#session ?? (await this.#connect())).publish(text);
     } catch (error) {
       throw natsError(error);
     } finally {
-      this.#publishing--;
-      if (this.#publishing === 0 && this.#members.size === 0) this.#close();
+      if (--this.#publishing === 0 && this.#subscriber.isIdle) this.#subscriber.close();
     }
   }
 
   subscribe(listener: BusListener): () => void {
-    const member = { listener };
-    this.#members.add(member);
-    if (this.#line) listener.up();
-    else if (this.#failure) listener.down(this.#failure);
-    this.#timer ??= setInterval(() => this.#tick(), TICK).unref();
-    this.#connect().catch(ignore);
-    return () => {
-      if (this.#members.delete(member) && this.#members.size === 0) this.#close();
-    };
+    return this.#subscriber.add(listener);
   }
 
-  #tick(): void {
-    if (!this.#line) this.#connect().catch(ignore);
-    else if (++this.#ticks % TICKS_PER_PING === 0) this.#line.confirm().catch(ignore);
-  }
-
-  #connect(): Promise<Line> {
-    if (this.#attempt) return this.#attempt.line;
+  #connect(): Promise<NatsSession> {
+    if (this.#attempt) return this.#attempt.session;
     const life = new AbortController();
     // Each server that is tried listens, and past ten listeners Node prints a warning.
     setMaxListeners(0, life.signal);
-    life.signal.addEventListener('abort', () => this.#lost(life));
-    const line = this.#makeLine(life).catch((error) => {
+    life.signal.addEventListener('abort', () => {
+      this.#attempt = this.#session = undefined;
+      this.#subscriber.down(natsError(life.signal.reason));
+    });
+    const session = this.#openSession(life).catch((error) => {
       life.abort(error);
       throw life.signal.reason;
     });
-    this.#attempt = { life, line };
-    return line;
+    this.#attempt = { life, session };
+    return session;
   }
 
-  async #makeLine(life: AbortController): Promise<Line> {
-    const line = new Line(await this.#open(life), this.#subject, life, (text) => {
-      for (const { listener } of this.#members) listener.message(text);
-    });
-    await line.confirm();
+  async #openSession(life: AbortController): Promise<NatsSession> {
+    const connection = await this.#open(life);
+    const askedAt = Date.now();
+    const session = new NatsSession(connection, this.#subject, life, (text) =>
+      this.#subscriber.message(text),
+    );
+    await session.confirm();
     life.signal.throwIfAborted();
-    this.#line = line;
-    this.#failure = undefined;
-    for (const { listener } of this.#members) listener.up();
-    return line;
-  }
-
-  #lost(life: AbortController): void {
-    if (this.#attempt?.life !== life) return;
-    const wasKnown = this.#failure !== undefined;
-    const failure = natsError(life.signal.reason);
-    this.#attempt = this.#line = undefined;
-    this.#failure = failure;
-    if (!wasKnown) for (const { listener } of this.#members) listener.down(failure);
-  }
-
-  #close(): void {
-    clearInterval(this.#timer);
-    this.#attempt?.life.abort(new TierError('TIER_CLOSED', 'The NATS bus has no listener left.'));
-    this.#timer = this.#failure = undefined;
+    this.#session = session;
+    this.#subscriber.up(askedAt);
+    return session;
   }
 }

@@ -1,16 +1,52 @@
 import { once } from 'node:events';
 import { createConnection } from 'node:net';
-import { type ConnectionOptions, connect, type NatsConnection } from 'nats';
 import { ArgumentError } from '../../support/errors.js';
 import { checkOptions } from '../../support/validate.js';
+import { loadNats, type NatsConnectionLike } from './client.js';
 
 const DEFAULT_PORT = 4222;
 const CONNECT_TIMEOUT = 2000;
 
-const CONNECTION_OPTIONS = `servers port name user pass token authenticator tls timeout resolve
-  noEcho noRandomize inboxPrefix pingInterval maxPingOut pedantic verbose debug noAsyncTraces
-  ignoreClusterUpdates ignoreAuthErrorAbort waitOnFirstConnect reconnect maxReconnectAttempts
-  reconnectTimeWait reconnectJitter reconnectJitterTLS reconnectDelayHandler`.split(/\s+/);
+const PASSED_ON = [
+  'name',
+  'user',
+  'pass',
+  'token',
+  'authenticator',
+  'resolve',
+  'noEcho',
+  'noRandomize',
+  'inboxPrefix',
+  'pingInterval',
+  'maxPingOut',
+  'pedantic',
+  'verbose',
+  'debug',
+  'noAsyncTraces',
+  'ignoreClusterUpdates',
+  'ignoreAuthErrorAbort',
+  'waitOnFirstConnect',
+  'reconnect',
+  'maxReconnectAttempts',
+  'reconnectTimeWait',
+  'reconnectJitter',
+  'reconnectJitterTLS',
+  'reconnectDelayHandler',
+] as const;
+const CONNECTION_OPTIONS = ['servers', 'port', 'tls', 'timeout', ...PASSED_ON];
+
+/** The options of the NATS client's `connect`. Those for reconnecting have no effect. */
+export interface NatsConnectionOptions
+  extends Partial<Record<(typeof PASSED_ON)[number], unknown>> {
+  /** One or more addresses. Default: `127.0.0.1` at `port`. */
+  readonly servers?: string | readonly string[] | undefined;
+  /** Default: 4222. */
+  readonly port?: number | undefined;
+  /** The client's TLS options. Default: TLS if the server asks for it. */
+  readonly tls?: object | null | undefined;
+  /** How long connecting may take, in ms. Default: 2,000. */
+  readonly timeout?: number | undefined;
+}
 
 interface Server {
   readonly name: string;
@@ -20,13 +56,15 @@ interface Server {
 
 /** Checks the servers' addresses, and returns a way to connect to the first that answers. */
 export function dialerFor(
-  options: ConnectionOptions,
-): (signal: AbortSignal) => Promise<NatsConnection> {
+  options: NatsConnectionOptions,
+): (signal: AbortSignal) => Promise<NatsConnectionLike> {
   checkOptions(options, CONNECTION_OPTIONS, 'The first argument of natsBus');
   const { port = DEFAULT_PORT, timeout = CONNECT_TIMEOUT, ...rest } = options;
   const servers = [options.servers ?? `127.0.0.1:${port}`].flat().map(parseServer);
   if (servers.length === 0) throw invalidServers();
-  const greeting = options.tls?.handshakeFirst ? 'connect' : 'data';
+  const greeting = (options.tls as { handshakeFirst?: boolean } | undefined)?.handshakeFirst
+    ? 'connect'
+    : 'data';
 
   // The client leaves its socket open for good when a server accepts it and then says nothing,
   // which would keep the process alive. So it is given only a server that has just greeted us.
@@ -44,6 +82,7 @@ export function dialerFor(
   };
 
   return async (signal) => {
+    const { connect } = await loadNats();
     const { name } = await Promise.any(servers.map((server) => knock(server, signal))).catch(
       (all: AggregateError) => Promise.reject(all.errors[0]),
     );

@@ -1,1 +1,3 @@
 export { type NatsBusOptions, natsBus } from './bus.js';
+export type { NatsConnectionLike } from './client.js';
+export type { NatsConnectionOptions } from './dial.js';

@@ -3,12 +3,13 @@ import { type Duration, parseTtl } from '../../support/duration.js';
 import { ArgumentError } from '../../support/errors.js';
 import { checkCount, checkOptions, checkText, invalidOption } from '../../support/validate.js';
 import { type CodecOptions, createCodec } from '../codec/index.js';
+import { withCompression } from '../codec/with-compression.js';
 import { keyvOnTier } from '../tier-keyv.js';
 import { parseNodes } from './addresses.js';
 import { loadMemjs } from './client.js';
 import { MemcachedNode } from './node.js';
 import { createPlacement } from './placement.js';
-import { type Cluster, MemcachedTier } from './tier.js';
+import { type MemcachedParts, MemcachedTier } from './tier.js';
 
 export interface MemcachedStoreOptions extends CodecOptions {
   /** Starts every key, and is what `clear()` covers. Default: `'tierkeep'`. */
@@ -33,6 +34,7 @@ const OPTIONS = [
   'maxEntryBytes',
   'socketTimeout',
   'classes',
+  'compress',
 ] satisfies (keyof MemcachedStoreOptions)[];
 
 /** An item also holds its key, its stamp and the server's bookkeeping. */
@@ -41,7 +43,7 @@ const DEFAULT_MAX_ENTRY_BYTES = 1024 * 1024 - 1024;
 const MAX_NAMESPACE_LENGTH = 200;
 
 /**
- * A store on one or more memcached servers. It needs the `memjs` package.
+ * A store on one or more memcached servers. It needs the `memjs` package, and the binary protocol.
  *
  * @param nodes `'host:port'` or `'user:password@host:port'`: one, several with commas, or an array.
  */
@@ -62,16 +64,17 @@ export function memcachedStore(
     options.maxEntryBytes ?? DEFAULT_MAX_ENTRY_BYTES,
     'maxEntryBytes',
   );
-  const codec = createCodec({ classes: options.classes });
+  const codec = createCodec({ classes: options.classes, compress: options.compress });
   const addresses = parseNodes(nodes, credentialsOf(options));
 
   const memjs = loadMemjs();
   const servers = addresses.map((address) => new MemcachedNode(memjs, address, namespace, timeout));
   const nodeOf = createPlacement(servers);
-  const cluster: Cluster = { nodes: servers, nodeOf, namespace, codec, maxEntryBytes };
+  const parts: MemcachedParts = { nodes: servers, nodeOf, namespace, codec, maxEntryBytes };
   return keyvOnTier(
     {
-      createTier: (_context, defaultTtl) => new MemcachedTier(cluster, defaultTtl),
+      createTier: (context, defaultTtl) =>
+        withCompression(new MemcachedTier(parts, defaultTtl), codec, context),
       close() {
         for (const server of servers) server.close();
       },

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { show, TierError, ValueError } from '../../support/errors.js';
 import type { Address } from './addresses.js';
 import type { Memjs, Reply } from './client.js';
-import { Connection, type Request } from './connection.js';
+import { MemcachedConnection, type Request } from './connection.js';
 import { generationKey } from './placement.js';
 
 const OPCODE = { get: 0x00, set: 0x01, add: 0x02, delete: 0x04 };
@@ -26,13 +26,18 @@ export class MemcachedNode {
   /** How often this process has cleared the node. */
   clears = 0;
   readonly #generationKey: string;
-  readonly #connect: () => Connection;
-  #connection: Connection | undefined;
+  readonly #connect: () => MemcachedConnection;
+  #connection: MemcachedConnection | undefined;
+  #bytesOfPastConnections = 0;
 
   constructor(memjs: Memjs, address: Address, namespace: string, timeout: number) {
     this.name = address.name;
     this.#generationKey = generationKey(namespace);
-    this.#connect = () => new Connection(memjs, address, timeout);
+    this.#connect = () => new MemcachedConnection(memjs, address, timeout);
+  }
+
+  get bytesRead(): number {
+    return this.#bytesOfPastConnections + (this.#connection?.bytesRead ?? 0);
   }
 
   async get(key: string): Promise<Item | undefined> {
@@ -85,7 +90,10 @@ export class MemcachedNode {
 
   /** Undefined if the item was absent, or not as expected. */
   async #send(request: Request): Promise<Reply | undefined> {
-    if (!this.#connection || this.#connection.dead) this.#connection = this.#connect();
+    if (!this.#connection || this.#connection.dead) {
+      this.#bytesOfPastConnections = this.bytesRead;
+      this.#connection = this.#connect();
+    }
     const reply = await this.#connection.send(request);
     const { status } = reply.header;
     if (status === STATUS.ok) return reply;

@@ -5,11 +5,11 @@ import type { AsyncTier } from '../../tier/tier.js';
 import type { Codec } from '../codec/index.js';
 import { packText } from '../text-entries.js';
 import type { MemcachedNode } from './node.js';
+import { type ItemName, NodeBatch } from './node-batch.js';
 import { serverKey } from './placement.js';
-import { type StackedTier, Visit } from './visit.js';
 
 /** What the tiers of one store share. */
-export interface Cluster {
+export interface MemcachedParts {
   readonly nodes: readonly MemcachedNode[];
   /** As it is spelled in keys. */
   readonly namespace: string;
@@ -27,11 +27,11 @@ export class MemcachedTier implements AsyncTier {
   readonly atomic = true;
   readonly leases = false;
   readonly fenced = false;
-  readonly #cluster: Cluster;
+  readonly #parts: MemcachedParts;
   readonly #ttl: () => number | undefined;
 
-  constructor(cluster: Cluster, ttl: () => number | undefined) {
-    this.#cluster = cluster;
+  constructor(parts: MemcachedParts, ttl: () => number | undefined) {
+    this.#parts = parts;
     this.#ttl = ttl;
   }
 
@@ -40,7 +40,7 @@ export class MemcachedTier implements AsyncTier {
   }
 
   pack(key: string, entry: Entry): Packed {
-    const { codec, maxEntryBytes } = this.#cluster;
+    const { codec, maxEntryBytes } = this.#parts;
     const packed = packText(codec, entry);
     if (packed.bytes <= maxEntryBytes) return packed;
     throw new ValueError(
@@ -54,8 +54,8 @@ export class MemcachedTier implements AsyncTier {
     const route = this.#router();
     return Promise.all(
       keys.map((key) => {
-        const [visit, slot] = route(key);
-        return visit.read(slot);
+        const [batch, name] = route(key);
+        return batch.read(name);
       }),
     );
   }
@@ -71,7 +71,7 @@ export class MemcachedTier implements AsyncTier {
       operations.map((operation) => {
         const { key } = operation;
         const start = (via: typeof route) => perform(...via(key), operation).catch(toError);
-        // A later turn gets a visit of its own, since an earlier one may have started a generation.
+        // A later turn gets a batch of its own, since an earlier one may have started a generation.
         const outcome =
           unfinished
             .get(key)
@@ -84,41 +84,60 @@ export class MemcachedTier implements AsyncTier {
   }
 
   async *clear(): AsyncIterable<unknown> {
-    await Promise.all(this.#cluster.nodes.map((node) => node.clear()));
+    await Promise.all(this.#parts.nodes.map((node) => node.clear()));
     yield [];
   }
 
-  async ping(): Promise<void> {
-    await Promise.all(this.#cluster.nodes.map((node) => node.generation()));
+  async ping(name = ''): Promise<void> {
+    await Promise.all(this.#named(name).map((node) => node.generation()));
+  }
+
+  nodeOf(key: string): string {
+    const { nodes, nodeOf, namespace } = this.#parts;
+    return nodes.length > 1 ? nodeOf(serverKey(namespace, key)).name : '';
+  }
+
+  nodes(): readonly string[] {
+    const { nodes } = this.#parts;
+    return nodes.length > 1 ? nodes.map((node) => node.name) : [];
+  }
+
+  progress(name: string): number {
+    return this.#named(name).reduce((sum, node) => sum + node.bytesRead, 0);
   }
 
   /** The connections belong to the store, which closes them with its last cache. */
   async close(): Promise<void> {}
 
-  /** Finds each key's node, and makes one visit per node. */
-  #router(): (key: string) => [Visit, StackedTier] {
-    const { namespace, nodeOf, codec } = this.#cluster;
-    const visits = new Map<MemcachedNode, Visit>();
+  /** '' stands for all nodes. */
+  #named(name: string): readonly MemcachedNode[] {
+    return this.#parts.nodes.filter((node) => name === '' || node.name === name);
+  }
+
+  /** Finds each key's node, and makes one batch per node. */
+  #router(): (key: string) => [NodeBatch, ItemName] {
+    const { namespace, nodeOf, codec } = this.#parts;
+    const batches = new Map<MemcachedNode, NodeBatch>();
     return (key) => {
       const item = serverKey(namespace, key);
       const node = nodeOf(item);
-      const visit = visits.get(node) ?? new Visit(node, codec);
-      visits.set(node, visit);
-      return [visit, { key, item }];
+      const batch = batches.get(node) ?? new NodeBatch(node, codec);
+      batches.set(node, batch);
+      return [batch, { key, item }];
     };
   }
 }
 
-async function perform(visit: Visit, slot: StackedTier, operation: Operation): Promise<Outcome> {
+async function perform(batch: NodeBatch, name: ItemName, operation: Operation): Promise<Outcome> {
   switch (operation.type) {
     case 'set':
-      return visit.set(slot, operation.packed);
+      return batch.set(name, operation.packed);
     case 'delete':
-      return visit.delete(slot);
+      return batch.delete(name);
     case 'inspect':
-      return visit.inspect(slot);
+      return batch.inspect(name);
     case 'swap':
-      return visit.swap(slot, operation.version, operation.packed);
+      return batch.swap(name, operation.version, operation.packed);
     default:
       return new TierError('TIER_UNSUPPORTED', 'A memcached store has no leases.');
   }

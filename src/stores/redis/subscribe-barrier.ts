@@ -31,6 +31,7 @@ export class SubscribeBarrier {
     this.#isFirstAttempt = true;
     const leave = this.#subscription.add({
       message: (text) => listener.message(text),
+      alive: (asOf) => listener.alive?.(asOf),
       up: () => {
         if (isFirstNews && this.#wasUsed) {
           const message = 'Redis was used before the subscription to invalidations was ready.';

@@ -1,27 +1,29 @@
-import { ignore, TierError } from '../../support/errors.js';
+import type { RedisClientOptions } from '@keyv/redis';
+import { ignore, reasonOf, TierError } from '../../support/errors.js';
+import { startTimer, unref } from '../../support/timers.js';
 import type { BusListener } from '../../tier/bus.js';
+import { Subscriber } from '../subscriber.js';
 import { connect } from './connection/client.js';
 import { Connection } from './connection/connection.js';
+import { childOf, endTogether } from './connection/life.js';
 import type { Route } from './connection/route.js';
-import { closedError, commandError, isForbidden } from './errors.js';
+import { closedError, commandError } from './errors.js';
 
-const TICK = 250;
-/** With the watchdog's 1.25 s, a silence is noticed within about 2.25 s. */
-const TICKS_PER_PING = 4;
 /** A first attempt that takes longer is reported as a gap, and goes on. */
-const TICKS_TO_START = 10;
+const TIME_TO_START = 2500;
+const NO_RESP3 = /NOPROTO|unknown command .?HELLO/i;
 
 /** One subscription to a channel, on a connection of its own, shared by any number of listeners. */
 export class Subscription {
-  /** Why the subscription is down, if it is known to be. */
-  failure: Error | undefined;
   readonly #commands: Connection;
   readonly #channelFor: (database: number) => string;
   readonly #connection: Connection;
-  /** Wrapped, so that the same listener can subscribe twice. */
-  readonly #members = new Set<{ readonly listener: BusListener }>();
-  #timer: NodeJS.Timeout | undefined;
-  #ticks = 0;
+  readonly #subscriber: Subscriber;
+  /** When each route's SUBSCRIBE was sent, since attempts overlap. */
+  readonly #askedAt = new WeakMap<Route, number>();
+  /** Every node of a cluster hears every message, so subscribers spread over them. */
+  #nextNode = Math.floor(Math.random() * 1000);
+  #startTimer: NodeJS.Timeout | undefined;
 
   /** `commands` tells where the primaries are. */
   constructor(commands: Connection, channelFor: (database: number) => string) {
@@ -29,28 +31,34 @@ export class Subscription {
     this.#channelFor = channelFor;
     this.#connection = new Connection((life) => this.#dial(life), {
       isBackground: true,
-      up: () => {
-        this.failure = undefined;
-        this.#tell((listener) => listener.up());
+      up: ({ route }) => {
+        clearTimeout(this.#startTimer);
+        this.#subscriber.up(this.#askedAt.get(route) ?? 0);
       },
-      down: (error) => this.#down(error),
+      down: (error) => this.#subscriber.down(error),
+    });
+    this.#subscriber = new Subscriber({
+      connect: () => this.#connect(),
+      ping: () => this.#ping(),
+      close: () => {
+        clearTimeout(this.#startTimer);
+        this.#startTimer = undefined;
+        this.#connection.close();
+      },
     });
   }
 
+  /** Why the subscription is down, if it is known to be. */
+  get failure(): Error | undefined {
+    return this.#subscriber.failure;
+  }
+
   get isIdle(): boolean {
-    return this.#members.size === 0;
+    return this.#subscriber.isIdle;
   }
 
   add(listener: BusListener): () => void {
-    const member = { listener };
-    this.#members.add(member);
-    if (this.#connection.session) listener.up();
-    else if (this.failure) listener.down(this.failure);
-    this.#timer ??= setInterval(() => this.#tick(), TICK).unref();
-    void this.attempted();
-    return () => {
-      if (this.#members.delete(member) && this.isIdle) this.close();
-    };
+    return this.#subscriber.add(listener);
   }
 
   /** Resolves once the subscription is up, or an attempt has failed. */
@@ -59,57 +67,72 @@ export class Subscription {
   }
 
   close(): void {
-    clearInterval(this.#timer);
-    this.#timer = undefined;
-    this.#ticks = 0;
-    this.#connection.close();
-    this.failure = undefined;
-    this.#tell((listener) => listener.down(closedError()));
-    this.#members.clear();
+    this.#subscriber.close(closedError());
   }
 
-  #down(error: Error): void {
-    // Retries are not reported, unless one turns up a cause that needs a person.
-    const isNews = !this.failure || (isForbidden(error) && !isForbidden(this.failure));
-    this.failure = error;
-    if (isNews) this.#tell((listener) => listener.down(error));
-  }
-
-  #tell(news: (listener: BusListener) => void): void {
-    for (const { listener } of this.#members) news(listener);
+  #connect(): void {
+    this.#startTimer ??= unref(
+      startTimer(() => {
+        const message = `Redis did not accept a subscription within ${TIME_TO_START} ms.`;
+        if (!this.failure) this.#subscriber.down(new TierError('TIER_TIMEOUT', message));
+      }, TIME_TO_START),
+    );
+    void this.attempted();
   }
 
   async #dial(life: AbortController): Promise<Route> {
     const commands = await this.#commands.openInBackground();
-    // Every node of a cluster hears every message, so subscribers spread over them.
-    const primaries = commands.reachable();
-    const address = primaries[Math.floor(Math.random() * primaries.length)] ?? '';
+    const primaries = commands.reachable().toSorted();
+    const address = primaries[this.#nextNode++ % primaries.length] ?? '';
     const channel = this.#channelFor(commands.route.database);
-    const [route] = await connect(await commands.route.optionsAt(address), life, (client) =>
-      client
-        .subscribe(channel, (text) => this.#tell((listener) => listener.message(text)))
-        .catch((error) => Promise.reject(commandError(error, `+subscribe and &${channel}`))),
-    );
-    return { ...route, addressOf: () => address };
+    const options = await commands.route.optionsAt(address);
+    const askedAt = Date.now();
+    const route = { ...(await this.#subscribe(options, channel, life)), addressOf: () => address };
+    this.#askedAt.set(route, askedAt);
+    return route;
   }
 
-  #tick(): void {
-    const { session } = this.#connection;
-    this.#ticks++;
-    if (!session) {
-      if (!this.failure && this.#ticks >= TICKS_TO_START) {
-        const message = `Redis did not accept a subscription within ${TICK * TICKS_TO_START} ms.`;
-        this.#down(new TierError('TIER_TIMEOUT', message));
+  /** Credentials that rotate need RESP3, since over RESP2 a subscriber cannot log in again. */
+  async #subscribe(
+    options: RedisClientOptions,
+    channel: string,
+    life: AbortController,
+  ): Promise<Route> {
+    const attempt = async (RESP: RedisClientOptions['RESP']): Promise<Route> => {
+      const own = childOf(life);
+      try {
+        const [route] = await connect({ ...options, RESP }, own, (client) =>
+          client
+            .subscribe(channel, (text) => this.#subscriber.message(text))
+            .catch((error) => Promise.reject(commandError(error, `+subscribe and &${channel}`))),
+        );
+        endTogether(own, life);
+        return route;
+      } catch (error) {
+        own.abort(error);
+        throw error;
       }
-      void this.attempted();
-    } else if (this.#ticks % TICKS_PER_PING === 0) {
-      session.send(0, ['PING']).catch((error) => session.life.abort(error));
-      // A primary that was replaced goes on answering pings, but may no longer hear the messages.
-      const address = session.route.addressOf(0);
-      this.#commands.openInBackground().then(({ route }) => {
-        if (route.primaries().includes(address)) return;
-        session.life.abort(new Error(`${address} is no longer a primary`));
-      }, ignore);
+    };
+    if (options.credentialsProvider?.type !== 'streaming-credentials-provider') {
+      return attempt(options.RESP);
     }
+    return attempt(3).catch((error) =>
+      NO_RESP3.test(reasonOf(error)) ? attempt(undefined) : Promise.reject(error),
+    );
+  }
+
+  async #ping(): Promise<void> {
+    const { session } = this.#connection;
+    if (!session) throw closedError();
+    // A primary that was replaced goes on answering pings, but may no longer hear the messages.
+    const address = session.route.addressOf(0);
+    this.#commands.openInBackground().then(({ route }) => {
+      if (route.primaries().includes(address)) return;
+      session.life.abort(new Error(`${address} is no longer a primary`));
+    }, ignore);
+    await session.send(0, ['PING']).catch((error) => {
+      session.life.abort(error);
+      throw error;
+    });
   }
 }

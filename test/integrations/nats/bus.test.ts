@@ -1,7 +1,8 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { connect } from 'nats';
+import { connect as connect3 } from '@nats-io/transport-node';
+import { connect as connect2 } from 'nats';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { natsBus } from '../../../src/integrations/nats/index.js';
 import { busSuite } from '../../stores/redis/bus-suite.js';
@@ -9,6 +10,11 @@ import { listen, openLink, owned } from '../../stores/redis/harness.js';
 import { runScript, until } from '../../support/async.js';
 import { freePort, startNats } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
+
+const CLIENTS = [
+  [2, connect2],
+  [3, connect3],
+];
 
 function startConfigured(config) {
   const folder = mkdtempSync(join(tmpdir(), 'tierkeep-nats-'));
@@ -38,19 +44,22 @@ describeWith('nats-server', 'natsBus', () => {
     expect(heard.states).toEqual(['up']);
   });
 
-  it("reports even a short gap in the user's connection, and leaves it open", async () => {
-    const connection = await connect({ servers: server.url, reconnectTimeWait: 10 });
-    onTestFinished(() => connection.close());
-    const bus = natsBus(connection);
-    const heard = listen(bus);
-    await heard.is('up');
-    await connection.reconnect();
-    await until(() => heard.states.length === 3);
-    await bus.publish('once');
-    await heard.stop();
-    await connection.flush();
-    expect([heard.states, heard.texts]).toEqual([['up', 'down', 'up'], ['once']]);
-  });
+  it.each(CLIENTS)(
+    "reports even a short gap in the user's nats.js %i connection, and leaves it open",
+    async (_, connect) => {
+      const connection = await connect({ servers: server.url, reconnectTimeWait: 10 });
+      onTestFinished(() => connection.close());
+      const bus = natsBus(connection);
+      const heard = listen(bus);
+      await heard.is('up');
+      await connection.reconnect();
+      await until(() => heard.states.length === 3);
+      await bus.publish('once');
+      await heard.stop();
+      await connection.flush();
+      expect([heard.states, heard.texts]).toEqual([['up', 'down', 'up'], ['once']]);
+    },
+  );
 
   it('has everything dropped when a message is past max_payload', async () => {
     const small = await startConfigured('max_payload: 100');
@@ -77,6 +86,22 @@ describeWith('nats-server', 'natsBus', () => {
     }
     const mute = natsBus({ servers: url, user: 'mute', pass: 'pw' });
     await expect(mute.publish('x')).rejects.toMatchObject(forbidden);
+  });
+
+  it.each(CLIENTS)('reports what is denied on a nats.js %i connection', async (_, connect) => {
+    const { url } = await startConfigured(`authorization { users = [
+      { user: deaf, password: pw, permissions: { subscribe: { deny: ">" } } }
+      { user: mute, password: pw, permissions: { publish: { deny: ">" } } }
+    ] }`);
+    const [deaf, mute] = await Promise.all(
+      ['deaf', 'mute'].map((user) => connect({ servers: url, user, pass: 'pw' })),
+    );
+    onTestFinished(() => Promise.all([deaf.close(), mute.close()]));
+    const forbidden = { code: 'TIER_FORBIDDEN' };
+    await expect(natsBus(mute).publish('x')).rejects.toMatchObject(forbidden);
+    const heard = listen(natsBus(deaf));
+    await heard.is('down');
+    expect(heard.errors).toMatchObject([forbidden]);
   });
 
   it.each(['up', 'down'])('lets the process exit when it is %s', async (state) => {

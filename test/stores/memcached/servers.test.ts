@@ -102,6 +102,53 @@ describeWith('memcached', 'memcached servers', () => {
     await until(() => link.connections === 0);
   });
 
+  it('names the node of each key, and keeps the others working when one is gone', async () => {
+    const servers = await Promise.all([start(), start()]);
+    const [lost, left] = servers.map(({ address }) => address);
+    const { tier, fill, values } = openTier(memcachedStore([lost, left]));
+    const some = keys.slice(0, 100);
+    await fill(some);
+    await servers[0].kill();
+    const kept = some.filter((key) => tier.nodeOf(key) === left);
+    const [lostBefore, leftBefore] = [tier.progress(lost), tier.progress(left)];
+
+    expect(tier.nodes()).toEqual([lost, left]);
+    expect(kept.length).toBeGreaterThan(20);
+    expect(await values(...kept)).toEqual(kept);
+    await tier.ping(left);
+    await expect(tier.ping(lost)).rejects.toMatchObject({ code: 'TIER_UNAVAILABLE' });
+    expect(tier.progress(lost)).toBe(lostBefore);
+    expect(tier.progress(left)).toBeGreaterThan(leftBefore);
+  });
+
+  it('keeps a connection on which a large item moves slowly', async () => {
+    const link = await startLink((await start()).port, { bytesPerSecond: 1_250_000 });
+    onTestFinished(() => link.stop());
+    const store = memcachedStore(`127.0.0.1:${link.port}`, { socketTimeout: 400 });
+    onTestFinished(() => store.disconnect());
+    const value = 'x'.repeat(1_000_000);
+    await store.set('k', value);
+    expect((await store.get('k')) === value).toBe(true);
+  });
+
+  it('compresses when asked to', async () => {
+    const server = await start();
+    const store = memcachedStore(server.address, { compress: true });
+    onTestFinished(() => store.disconnect());
+    const value = 'abc'.repeat(100_000);
+    await store.set('k', value);
+    expect(Number(/STAT bytes (\d+)/.exec(await ask(server, 'stats'))[1])).toBeLessThan(10_000);
+    expect(await openTier(memcachedStore(server.address)).values('k')).toEqual([value]);
+  });
+
+  it.each(['', 'user:hunter2@'])('says that a text-only server will not do (%j)', async (login) => {
+    const { address } = await start({ args: ['-B', 'ascii'] });
+    await expect(openTier(memcachedStore(login + address)).tier.ping()).rejects.toMatchObject({
+      code: 'TIER_UNSUPPORTED',
+      message: expect.stringMatching(/binary protocol.*text protocol/),
+    });
+  });
+
   it('refuses to be atomic on a server without CAS', async () => {
     const { fill, inspect } = openTier(memcachedStore((await start({ args: ['-C'] })).address));
     await fill(['k']);

@@ -1,6 +1,6 @@
-import { expect, it, onTestFinished } from 'vitest';
+import { expect, it, onTestFinished, vi } from 'vitest';
 import { createCache, memoryStore } from '../../../src/index.js';
-import { pause, until } from '../../support/async.js';
+import { until } from '../../support/async.js';
 import { listen, openLink, uniqueName } from './harness.js';
 
 /** The `Bus` contract. `open(port, name)` makes a bus to the server at `port`, or a link to it. */
@@ -82,8 +82,24 @@ export function busSuite(server: () => { port: number }, open) {
     await copies(3);
   });
 
+  it('vouches for the time at which an answered ping was sent, not for when it came back', async () => {
+    const { link, bus } = await linked();
+    const before = Date.now();
+    const heard = listen(bus);
+    await heard.is('up');
+    expect(heard.beats[0].asOf).toBeGreaterThanOrEqual(before);
+    link.slow(100);
+    await until(() => heard.beats.length >= 2);
+    expect(heard.beats[1].at - heard.beats[1].asOf).toBeGreaterThanOrEqual(190);
+    expect(listen(bus).beats).toMatchObject([{ asOf: heard.beats.at(-1).asOf }]);
+  });
+
   it('holds nothing open without listeners, and can be used again', async () => {
     const { link, bus } = await linked();
+    const [started, stopped] = ['setInterval', 'clearInterval'].map((name) =>
+      vi.spyOn(globalThis, name),
+    );
+    onTestFinished(() => void vi.restoreAllMocks());
     await bus.publish('to nobody');
     await until(() => link.connections === 0);
     const [first, second] = [listen(bus), listen(bus)];
@@ -93,8 +109,9 @@ export function busSuite(server: () => { port: number }, open) {
     await until(() => second.texts.length === 1);
     await second.stop();
     await until(() => link.connections === 0);
-    // Longer than the pause between two attempts to connect.
-    await pause(400);
+    // With no timer left, nothing can connect again.
+    const timers = started.mock.results.map(({ value }) => value);
+    expect(timers.filter((timer) => !stopped.mock.calls.flat().includes(timer))).toEqual([]);
     expect([link.connections, first.texts, second.states]).toEqual([0, [], ['up']]);
   });
 }

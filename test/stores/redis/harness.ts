@@ -53,9 +53,10 @@ export const openTier = (target, options?, context?) => tierOf(openStore(target,
 
 /** Subscribes, and records what the bus says. */
 export function listen(bus) {
-  const heard = { texts: [], states: [], errors: [] };
+  const heard = { texts: [], states: [], errors: [], beats: [] };
   const stop = bus.subscribe({
     message: (text) => heard.texts.push(text),
+    alive: (asOf) => heard.beats.push({ asOf, at: Date.now() }),
     up: () => heard.states.push('up'),
     down: (error) => {
       heard.states.push('down');

@@ -22,7 +22,7 @@ export interface ConnectionOptions {
   readonly isBackground?: boolean;
   /** The first attempt has got further. */
   step?(): void;
-  up?(): void;
+  up?(session: Session): void;
   /** An attempt failed, or the session broke. */
   down?(error: Error): void;
 }
@@ -176,7 +176,7 @@ export class Connection {
     this.#endAttempts(closedError());
     this.session = session;
     this.#failure = undefined;
-    this.#options.up?.();
+    this.#options.up?.(session);
     this.#takeOutcome()?.resolve(session);
   }
 

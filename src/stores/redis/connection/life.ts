@@ -22,6 +22,12 @@ export function childOf(parent: AbortController): AbortController {
   return child;
 }
 
+/** From now on the end of `child` ends `parent` too. Throws if it has ended already. */
+export function endTogether(child: AbortController, parent: AbortController): void {
+  child.signal.throwIfAborted();
+  child.signal.addEventListener('abort', () => parent.abort(child.signal.reason));
+}
+
 /** Says that the server has done its part of a step of connecting, so it is slow and not silent. */
 export function reportStep(life: AbortController): void {
   life.signal.dispatchEvent(new Event(STEP));

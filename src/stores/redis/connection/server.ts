@@ -5,7 +5,7 @@ import { connect, type NodeClient } from './client.js';
 import { openCluster } from './cluster.js';
 import { clusterPlan } from './cluster-plan.js';
 import { Layout } from './layout.js';
-import { childOf } from './life.js';
+import { childOf, endTogether } from './life.js';
 import { pingDialer } from './ping-dialer.js';
 import { type ProbeScope, probeKeyPair, probeServer, probeSharding, type Send } from './probe.js';
 import { AS_TEXT, type Dialer } from './route.js';
@@ -42,8 +42,7 @@ export function serverDialer(options: RedisClientOptions, scope: ProbeScope | un
       throw commandError(slots, '+cluster|slots, since the server is a cluster');
     }
     if (findings instanceof Error) throw findings;
-    first.signal.throwIfAborted();
-    first.signal.addEventListener('abort', () => life.abort(first.signal.reason));
+    endTogether(first, life);
     const isOutdatedBy = (error: unknown): boolean =>
       hasReplyCode(error, 'MOVED') || (!sharded && hasReplyCode(error, 'CROSSSLOT'));
     return { ...route, ...findings, sharded, isOutdatedBy };

@@ -1,26 +1,26 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { Events, type NatsConnection, type Status } from 'nats';
 import { ignore, reasonOf, TierError, TierkeepError } from '../../support/errors.js';
 import { withDeadline } from '../../support/timers.js';
 import { encodeMessage } from '../../tier/message.js';
+import type { NatsConnectionLike, NatsStatus } from './client.js';
 
 const REPLY_TIMEOUT = 1500;
 const MAX_PENDING = 10_000;
 const DROP_EVERYTHING = encodeMessage('', { clear: true });
 
-/** A reader of a connection's status cannot be removed, so all lines on it share one. */
-const linesOn = new WeakMap<NatsConnection, Set<Line>>();
+/** A reader of a connection's status cannot be removed, so all sessions on it share one. */
+const sessionsOn = new WeakMap<NatsConnectionLike, Set<NatsSession>>();
 
 /** A subscription on one unbroken connection. Aborting `life` ends it, and any gap aborts `life`. */
-export class Line {
+export class NatsSession {
   readonly life: AbortController;
-  readonly #connection: NatsConnection;
+  readonly #connection: NatsConnectionLike;
   readonly #subject: string;
   #pending = 0;
   #refusals = 0;
 
   constructor(
-    connection: NatsConnection,
+    connection: NatsConnectionLike,
     subject: string,
     life: AbortController,
     onMessage: (text: string) => void,
@@ -32,9 +32,9 @@ export class Line {
     const subscription = connection.subscribe(subject, {
       callback: (error, message) => (error ? life.abort(error) : onMessage(message.string())),
     });
-    const lines = Line.#watch(connection).add(this);
+    const sessions = NatsSession.#watch(connection).add(this);
     life.signal.addEventListener('abort', () => {
-      lines.delete(this);
+      sessions.delete(this);
       subscription.unsubscribe();
     });
   }
@@ -59,7 +59,7 @@ export class Line {
     throw new TierError('TIER_FORBIDDEN', message);
   }
 
-  /** Resolves once the server has dealt with all that was sent. Ends the line if it does not. */
+  /** Resolves once the server has dealt with all that was sent. Ends the session if it does not. */
   async confirm(): Promise<void> {
     const silent = (): Error =>
       new TierError('TIER_TIMEOUT', `NATS has not answered for ${REPLY_TIMEOUT} ms.`);
@@ -69,25 +69,27 @@ export class Line {
     this.life.signal.throwIfAborted();
   }
 
-  #hear({ type, permissionContext }: Status): void {
-    if (type === Events.Disconnect) this.life.abort(new Error('the connection was lost'));
-    const { operation, subject } = permissionContext ?? {};
+  #hear({ type, permissionContext, error }: NatsStatus): void {
+    if (type === 'disconnect') this.life.abort(new Error('the connection was lost'));
+    const { operation, subject } = permissionContext ?? error ?? {};
     if (operation === 'publish' && subject === this.#subject) this.#refusals++;
   }
 
-  static #watch(connection: NatsConnection): Set<Line> {
-    const known = linesOn.get(connection);
+  static #watch(connection: NatsConnectionLike): Set<NatsSession> {
+    const known = sessionsOn.get(connection);
     if (known) return known;
-    const lines = new Set<Line>();
-    linesOn.set(connection, lines);
+    const sessions = new Set<NatsSession>();
+    sessionsOn.set(connection, sessions);
     const read = async (): Promise<void> => {
-      for await (const status of connection.status()) for (const line of lines) line.#hear(status);
+      for await (const status of connection.status())
+        for (const session of sessions) session.#hear(status);
     };
     read().catch(ignore);
     void connection.closed().then((error) => {
-      for (const line of lines) line.life.abort(error ?? new Error('the connection was closed'));
+      for (const session of sessions)
+        session.life.abort(error ?? new Error('the connection was closed'));
     });
-    return lines;
+    return sessions;
   }
 }
 

@@ -13,7 +13,7 @@ const UNKNOWN = '?';
 const STAMP = /^([*?]|[0-9a-f]{16}) /;
 
 /** A cache's key, and the name of its item on the server. */
-export interface StackedTier {
+export interface ItemName {
   readonly key: string;
   readonly item: string;
 }
@@ -23,7 +23,7 @@ export interface StackedTier {
  * while the node holds that generation. The generation is read in the same round trip as the items,
  * so a clear in any process counts at once. A new one is random: an old item can never match it.
  */
-export class Visit {
+export class NodeBatch {
   readonly #node: MemcachedNode;
   readonly #codec: Codec;
   readonly #clears: number;
@@ -36,12 +36,12 @@ export class Visit {
     this.#clears = node.clears;
   }
 
-  async read(slot: StackedTier): Promise<ReadResult> {
-    return (await this.#fetch(slot)).entry;
+  async read(name: ItemName): Promise<ReadResult> {
+    return (await this.#fetch(name)).entry;
   }
 
-  async inspect(slot: StackedTier): Promise<Snapshot> {
-    const { entry, item } = await this.#fetch(slot);
+  async inspect(name: ItemName): Promise<Snapshot> {
+    const { entry, item } = await this.#fetch(name);
     if (item?.cas.every((byte) => byte === 0)) {
       const message = `memcached at ${this.#node.name} has CAS turned off. Start it without -C.`;
       throw new TierError('TIER_UNSUPPORTED', message);
@@ -50,27 +50,27 @@ export class Visit {
   }
 
   /** Bets on the generation last seen, and stamps the item again if that turns out to be over. */
-  async set(slot: StackedTier, packed: Packed): Promise<true> {
-    const guess = isLasting(slot) ? LASTING : (this.#node.lastGeneration ?? UNKNOWN);
-    const [stamp, cas] = await Promise.all([this.#stamp(slot), this.#put(slot, guess, packed)]);
+  async set(name: ItemName, packed: Packed): Promise<true> {
+    const guess = isLasting(name) ? LASTING : (this.#node.lastGeneration ?? UNKNOWN);
+    const [stamp, cas] = await Promise.all([this.#stamp(name), this.#put(name, guess, packed)]);
     // By CAS, so that it cannot undo a write or a delete that has come in between.
-    if (stamp !== guess && cas && !this.#overtaken) await this.#put(slot, stamp, packed, cas);
+    if (stamp !== guess && cas && !this.#overtaken) await this.#put(name, stamp, packed, cas);
     return true;
   }
 
-  async delete(slot: StackedTier): Promise<true> {
-    await this.#node.delete(slot.item);
+  async delete(name: ItemName): Promise<true> {
+    await this.#node.delete(name.item);
     return true;
   }
 
-  async swap(slot: StackedTier, version: string | undefined, packed?: Packed): Promise<boolean> {
+  async swap(name: ItemName, version: string | undefined, packed?: Packed): Promise<boolean> {
     // An item that is expired or cleared counts as absent, but the server still has it.
-    const { entry, item } = await this.#fetch(slot);
+    const { entry, item } = await this.#fetch(name);
     if ((entry && item?.cas.toString('hex')) !== version) return false;
-    if (!packed) return version === undefined || this.#node.delete(slot.item, item?.cas);
-    const stamp = await this.#stamp(slot);
+    if (!packed) return version === undefined || this.#node.delete(name.item, item?.cas);
+    const stamp = await this.#stamp(name);
     if (this.#overtaken) return false;
-    return (await this.#put(slot, stamp, packed, item?.cas ?? 'absent')) !== undefined;
+    return (await this.#put(name, stamp, packed, item?.cas ?? 'absent')) !== undefined;
   }
 
   /** True if this process has cleared the node since the batch began. */
@@ -78,21 +78,21 @@ export class Visit {
     return this.#node.clears !== this.#clears;
   }
 
-  async #fetch(slot: StackedTier): Promise<{ entry: ReadResult; item: Item | undefined }> {
+  async #fetch(name: ItemName): Promise<{ entry: ReadResult; item: Item | undefined }> {
     // The item comes first. Read after it, the generation cannot be older than its stamp.
     const [item, valid] = await Promise.all([
-      this.#node.get(slot.item),
-      isLasting(slot) ? LASTING : this.#generation(),
+      this.#node.get(name.item),
+      isLasting(name) ? LASTING : this.#generation(),
     ]);
     if (!item) return { entry: undefined, item };
     const stamp = STAMP.exec(item.text)?.[1];
-    if (stamp === undefined) return { entry: foreign(slot), item };
+    if (stamp === undefined) return { entry: foreign(name), item };
     const text = stamp === valid ? item.text.slice(stamp.length + 1) : undefined;
     return { entry: readText(this.#codec, text, Date.now()), item };
   }
 
-  #put(slot: StackedTier, stamp: string, packed: Packed, expected?: Buffer | 'absent') {
-    return this.#node.set(slot.item, `${stamp} ${packed.text}`, keptUntil(packed.entry), expected);
+  #put(name: ItemName, stamp: string, packed: Packed, expected?: Buffer | 'absent') {
+    return this.#node.set(name.item, `${stamp} ${packed.text}`, keptUntil(packed.entry), expected);
   }
 
   #generation(): Promise<string | undefined> {
@@ -101,18 +101,18 @@ export class Visit {
     return this.#current;
   }
 
-  #stamp(slot: StackedTier): Promise<string> | string {
-    if (isLasting(slot)) return LASTING;
+  #stamp(name: ItemName): Promise<string> | string {
+    if (isLasting(name)) return LASTING;
     this.#writable ??= this.#generation().then((known) => known ?? this.#node.startGeneration());
     return this.#writable;
   }
 }
 
-function isLasting({ key }: StackedTier): boolean {
+function isLasting({ key }: ItemName): boolean {
   return key.startsWith(LIMIT_PREFIX);
 }
 
-function foreign({ key }: StackedTier): ValueError {
+function foreign({ key }: ItemName): ValueError {
   return new ValueError(
     'UNREADABLE_ENTRY',
     `The item of ${show(key)} was not written by memcachedStore. Set or delete the key.`,
