@@ -17,7 +17,7 @@ const keepClassNames: NonNullable<Options['plugins']>[number] = {
 };
 
 export default defineConfig({
-  entry: entryPoints,
+  entry: { ...entryPoints, cli: 'src/integrations/cli/main.ts' },
   format: ['esm', 'cjs'],
   target: 'node20.19',
   // Shared chunks give every entry point the same classes.
