@@ -49,11 +49,12 @@ export function memoize(
     const call = (context: LoadContext) => {
       const changed = unchecked && !key.endsWith(argumentsPart(self, args));
       if (changed && !pick) throw changedAfterCall('arguments', name);
-      // Before a retry, the function itself may have changed them.
+      // Only the first attempt checks, since the function itself may change its arguments.
       unchecked = false;
       const run = () =>
         withLoadContext(wantsContext ? context : undefined, () => fn.apply(self, args));
-      // `key` may also have read a clock, which is no fault. The delete keeps the result unstored.
+      // A `key` function may differ only because it reads a clock, so the call goes ahead. Deleting
+      // the key first keeps this result from being stored under it.
       return changed ? scope.del(key).then(run) : run();
     };
     return scope.wrap(key, call, policyOf(base, self, args));

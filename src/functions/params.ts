@@ -50,7 +50,7 @@ function contentOrIdentity(value: unknown): string {
   try {
     return argumentKey([value]);
   } catch {
-    // It has no faithful key, so it is equal only to itself. A symbol is not even that.
+    // Its content cannot be compared, so an object equals only itself, and a symbol nothing.
     issued++;
     if (isObject(value)) identities.set(value, issued);
     return `@${issued}`;

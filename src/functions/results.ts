@@ -1,4 +1,5 @@
 import { types } from 'node:util';
+import { isPlainPrototype } from '../stores/codec/hidden-state.js';
 import { ArgumentError, show } from '../support/errors.js';
 import { invalidOption } from '../support/validate.js';
 import { type IdText, textOfId } from './ids.js';
@@ -30,9 +31,9 @@ export function valuesById(
 
 /** Also true for one from another realm, such as a test runner's sandbox. */
 export function isPlainObject(value: unknown): value is Record<string, unknown> {
-  if (typeof value !== 'object' || value === null) return false;
-  const prototype = Object.getPrototypeOf(value);
-  return prototype === null || Object.getPrototypeOf(prototype) === null;
+  return (
+    typeof value === 'object' && value !== null && isPlainPrototype(Object.getPrototypeOf(value))
+  );
 }
 
 function ofRows(

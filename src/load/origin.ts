@@ -147,7 +147,7 @@ export class Origin {
   }
 
   #circuitOf(settings: CircuitSettings): Circuit {
-    // Bounded by size, because with `max` lru-cache allocates every slot at the start.
+    // Bounded by size, because with `max` lru-cache allocates all its room at the start.
     this.#circuits ??= new LRUCache({ maxSize: MAX_CIRCUITS, sizeCalculation: () => 1 });
     let circuit = this.#circuits.get(settings.id);
     if (circuit === undefined) {

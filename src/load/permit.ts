@@ -18,7 +18,8 @@ export async function awaitPermit(
   const name = typeof key === 'function' ? key(call.key) : key;
   const acquire = (priority: 'user' | 'background', signal: AbortSignal) =>
     limiter.acquire(name, { ...request, signal, priority });
-  // Only an adaptive limiter has two lines. In any other, to ask again would lose the call's place.
+  // Only an adaptive limiter queues users and background work apart. With any other, asking again
+  // as a user would only send the call to the back of the same queue.
   if (!call.background || !limiter.adaptive) {
     await acquire(call.background ? 'background' : 'user', call.signal);
     return;

@@ -119,11 +119,11 @@ class Flattening {
   #builtIn(value: object): unknown {
     if (Array.isArray(value)) return this.#items(value, true);
     if (types.isMap(value)) {
-      this.#reserve(value.size * (COST.object + 3 * COST.slot));
+      this.#reserve(value.size * (COST.object + 3 * COST.field));
       return this.#noted('Map', this.#items([...value]));
     }
     if (types.isSet(value)) {
-      this.#reserve(value.size * COST.slot);
+      this.#reserve(value.size * COST.field);
       return this.#noted('Set', this.#items([...value]));
     }
     if (types.isRegExp(value)) {
@@ -150,7 +150,7 @@ class Flattening {
         `its type is ${nameOf(value, tag)}, whose content is not in fields. Give it a toJSON, or list it in \`classes\` with an encode and a decode`,
       );
     }
-    this.#reserve(COST.object + fields.length * COST.slot);
+    this.#reserve(COST.object + fields.length * COST.field);
     return this.#fields(Object.fromEntries(fields));
   }
 
@@ -174,7 +174,7 @@ class Flattening {
       this.path.pop();
       if (!Object.is(flat, field)) {
         if (data === object) {
-          this.#reserve(COST.object + keys.length * COST.slot);
+          this.#reserve(COST.object + keys.length * COST.field);
           data = { ...object };
         }
         data[key] = flat;
@@ -204,7 +204,7 @@ class Flattening {
   }
 
   #copy(array: unknown[]): unknown[] {
-    this.#reserve(COST.object + array.length * COST.slot);
+    this.#reserve(COST.object + array.length * COST.field);
     return [...array];
   }
 

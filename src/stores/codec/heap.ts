@@ -4,7 +4,7 @@ import { COLON } from './notes.js';
 export const SMALL_WORK = 8 * 1024 * 1024;
 
 /** Rough heap bytes on 64-bit V8. */
-export const COST = { slot: 8, string: 24, object: 56, revived: 160 };
+export const COST = { field: 8, string: 24, object: 56, revived: 160 };
 
 const [QUOTE, COMMA, BACKSLASH, OPEN_ARRAY, OPEN_OBJECT] = [0x22, 0x2c, 0x5c, 0x5b, 0x7b];
 /** No character of JSON takes more once it is parsed. */
@@ -41,13 +41,13 @@ function decodedSize(text: string): number {
   for (let at = 0; at < text.length; at++) {
     const code = text.charCodeAt(at);
     if (code === COMMA) {
-      bytes += COST.slot;
+      bytes += COST.field;
     } else if (code === OPEN_ARRAY || code === OPEN_OBJECT) {
       bytes += COST.object;
     } else if (code === QUOTE) {
       const end = endOfString(text, at);
       // Objects of one shape share their property names.
-      if (text.charCodeAt(end + 1) === COLON) bytes += COST.slot;
+      if (text.charCodeAt(end + 1) === COLON) bytes += COST.field;
       else if (text.charCodeAt(at + 1) === COLON) bytes += COST.revived + end - at;
       else bytes += notes >= 0 && at > notes ? COST.revived : COST.string + end - at;
       at = end;

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { type Entry, keptUntil } from '../../tier/entry.js';
 import { type KeyPattern, matches } from '../../tier/pattern.js';
-import type { Policy } from './policy.js';
+import type { EvictionPolicy } from './policy.js';
 import { Scan, SLICE } from './scan.js';
 
 /** Every read checks each pending pattern. Past this many, the walk stops pausing and catches up. */
@@ -24,9 +24,9 @@ export class Deletions {
   /** True while some stored entries may be hidden. */
   active = false;
   #pending: Deletion[] = [];
-  readonly #policy: () => Policy;
+  readonly #policy: () => EvictionPolicy;
 
-  constructor(policy: () => Policy) {
+  constructor(policy: () => EvictionPolicy) {
     this.#policy = policy;
   }
 

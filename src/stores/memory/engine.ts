@@ -7,8 +7,8 @@ import { Deletions } from './deletions.js';
 import { freeze } from './freeze.js';
 import { LruPolicy } from './lru.js';
 import { ENTRY_OVERHEAD, measure, sampleBytes } from './measure.js';
-import type { Settings } from './options.js';
-import type { Policy } from './policy.js';
+import type { MemorySettings } from './options.js';
+import type { EvictionPolicy } from './policy.js';
 import { Scan, SLICE } from './scan.js';
 import { type Sweepable, Sweeper } from './sweeper.js';
 import { TinyLfuPolicy } from './tinylfu.js';
@@ -19,22 +19,22 @@ export interface Watcher {
 }
 
 /** The entries behind `memoryStore` and `MemoryCache`: a policy, with time and isolation added. */
-export class Engine implements Sweepable {
-  readonly settings: Settings;
-  #policy: Policy;
+export class MemoryEngine implements Sweepable {
+  readonly settings: MemorySettings;
+  #policy: EvictionPolicy;
   readonly #deletions = new Deletions(() => this.#policy);
   readonly #sweeper: Sweeper;
   #sweep: Scan | undefined;
   /** No entry expires before this timestamp. */
   #earliest = Infinity;
-  /** The same, for the entries that the sweep in progress has seen and those written during it. */
+  /** What `#earliest` will be after the sweep in progress, which also counts entries written meanwhile. */
   #earliestSeen = Infinity;
   #dropping = false;
   #watchers: readonly Watcher[] = [];
   /** Held back until the write that evicted them is complete, since a watcher may write too. */
   #evicted: [key: string, entry: Entry][] = [];
 
-  constructor(settings: Settings) {
+  constructor(settings: MemorySettings) {
     this.settings = settings;
     this.#policy = this.#createPolicy();
     this.#sweeper = new Sweeper(this, settings.sweepInterval);
@@ -141,7 +141,7 @@ export class Engine implements Sweepable {
     }
   }
 
-  /** The same, with a turn of the event loop between slices. */
+  /** `keySlices`, with a turn of the event loop between slices. */
   async *keys(pattern: KeyPattern): AsyncGenerator<string[]> {
     const pause = this.size > SLICE;
     for (const keys of this.keySlices(pattern)) {
@@ -189,7 +189,7 @@ export class Engine implements Sweepable {
     if (this.#watchers.length === 0) this.#sweeper.stop();
   }
 
-  #createPolicy(): Policy {
+  #createPolicy(): EvictionPolicy {
     const Chosen = this.settings.policy === 'lru' ? LruPolicy : TinyLfuPolicy;
     return new Chosen(this.settings, (key, entry) => {
       if (this.#deletions.active && this.#deletions.claim(key, entry)) return;

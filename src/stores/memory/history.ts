@@ -73,23 +73,23 @@ export class Ghosts {
   }
 
   add(hash: number): void {
-    this.#prints[this.#slotOf(hash)] = fingerprint(hash);
+    this.#prints[this.#positionOf(hash)] = fingerprint(hash);
   }
 
   /** Whether the key was here. If so, it is forgotten. */
   take(hash: number): boolean {
-    const slot = this.#slotOf(hash);
-    if (this.#prints[slot] !== fingerprint(hash)) return false;
-    this.#prints[slot] = 0;
+    const position = this.#positionOf(hash);
+    if (this.#prints[position] !== fingerprint(hash)) return false;
+    this.#prints[position] = 0;
     return true;
   }
 
-  #slotOf(hash: number): number {
+  #positionOf(hash: number): number {
     return rehash(hash, ROWS) % this.#prints.length;
   }
 }
 
-/** Never 0, which marks an empty slot. */
+/** Never 0, which marks an empty position. */
 function fingerprint(hash: number): number {
   return hash & 0xffff || 1;
 }

@@ -1,16 +1,16 @@
 import type { Entry } from '../../tier/entry.js';
-import { type Bounds, evictOldest, type OnEvict, type Policy } from './policy.js';
+import { type Bounds, type EvictionPolicy, evictOldest, type OnEvict } from './policy.js';
 import { Segment } from './segment.js';
 
 /** Evicts the least recently used entry. */
-export class LruPolicy implements Policy {
+export class LruPolicy implements EvictionPolicy {
   readonly segments: readonly Segment[];
   readonly #all: Segment;
   readonly #bounds: Bounds;
   readonly #onEvict: OnEvict;
 
   constructor(bounds: Bounds, onEvict: OnEvict) {
-    // One spare slot, because a write goes in before the oldest entry goes out.
+    // One spare row, because a write goes in before the oldest entry goes out.
     this.#all = new Segment(bounds.max + 1, bounds.measured);
     this.segments = [this.#all];
     this.#bounds = bounds;

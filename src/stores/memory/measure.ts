@@ -27,7 +27,7 @@ export function measure(key: string, entry: Entry, limit: number): number {
 /** Estimated bytes of a segment whose entries were not measured, from an even sample of them. */
 export function sampleBytes(segment: Segment): number {
   if (segment.size === 0) return 0;
-  const { keys, entries } = segment.slots;
+  const { keys, entries } = segment.rows;
   const stride = Math.ceil(segment.size / SAMPLES);
   const tally = new Tally(Infinity, SAMPLE_PARTS);
   let taken = 0;

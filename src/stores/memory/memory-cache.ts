@@ -11,7 +11,7 @@ import {
 import { createEntry, keptUntil } from '../../tier/entry.js';
 import { type Key, prefixFor, toKey } from '../../tier/keys.js';
 import { type KeyPattern, parsePattern, prefixPattern } from '../../tier/pattern.js';
-import { Engine } from './engine.js';
+import { MemoryEngine } from './engine.js';
 import { type MemoryStoreOptions, OPTION_NAMES, toSettings } from './options.js';
 
 /** V8 hashes a longer string by its length alone, which would make lookups slow. */
@@ -62,7 +62,7 @@ export interface MemoryMemoized<This, Args extends unknown[], Result> {
 
 /** The memory store's engine as a synchronous cache, for code that cannot await. */
 export class MemoryCache<T = unknown> {
-  readonly #engine: Engine;
+  readonly #engine: MemoryEngine;
   readonly #options: MemoryCacheOptions<T>;
   #unnamed = 0;
 
@@ -70,7 +70,7 @@ export class MemoryCache<T = unknown> {
     checkOptions(options, [...OPTION_NAMES, ...CALLBACKS], 'MemoryCache');
     for (const name of CALLBACKS) checkFunction(options[name] ?? ignore, name);
     this.#options = { ...options };
-    this.#engine = new Engine(toSettings(options));
+    this.#engine = new MemoryEngine(toSettings(options));
     const { onEvict, onExpire } = options;
     if (onEvict === undefined && onExpire === undefined) return;
     this.#engine.watch({

@@ -4,7 +4,7 @@ import type { Bounds } from './policy.js';
 
 const DEFAULT_MAX = 100_000;
 const DEFAULT_SWEEP_INTERVAL = 30_000;
-/** V8 refuses to grow a Map past 2^24 slots, and one with turnover needs two for each entry. */
+/** V8 refuses to grow a Map past 2^24 places, and one with turnover needs two for each entry. */
 const LARGEST_MAX = 8_000_000;
 
 export interface MemoryStoreOptions {
@@ -44,7 +44,7 @@ export const OPTION_NAMES = [
 ] as const satisfies readonly (keyof MemoryStoreOptions)[];
 
 /** Checked options. A limit that is not set is `Infinity`. */
-export interface Settings extends Bounds {
+export interface MemorySettings extends Bounds {
   readonly maxEntryBytes: number;
   readonly ttl: number;
   readonly maxTtl: number;
@@ -54,7 +54,7 @@ export interface Settings extends Bounds {
   readonly policy: 'lru' | 'tinylfu';
 }
 
-export function toSettings(options: MemoryStoreOptions): Settings {
+export function toSettings(options: MemoryStoreOptions): MemorySettings {
   const max = checkCount(options.max ?? DEFAULT_MAX, 'max');
   if (max > LARGEST_MAX) throw invalidOption('max', max, `${LARGEST_MAX} or less`);
   const clone = checkBoolean(options.clone ?? false, 'clone');

@@ -13,7 +13,7 @@ export interface Bounds {
 export type OnEvict = (key: string, entry: Entry) => void;
 
 /** Keeps entries within bounds, and chooses which to evict. It knows nothing of time. */
-export interface Policy {
+export interface EvictionPolicy {
   /** An entry only ever moves to a later segment, so a walk in this order misses none. */
   readonly segments: readonly Segment[];
   /** Counts as a use. */

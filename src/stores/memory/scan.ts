@@ -1,7 +1,7 @@
 import type { Entry } from '../../tier/entry.js';
-import type { Segment, Slots } from './segment.js';
+import type { Rows, Segment } from './segment.js';
 
-/** The slots that one turn of the event loop may visit. */
+/** The rows that one turn of the event loop may visit. */
 export const SLICE = 2048;
 
 /**
@@ -11,28 +11,28 @@ export const SLICE = 2048;
  */
 export class Scan {
   readonly #segments: Segment[];
-  #slots: Slots | undefined;
+  #rows: Rows | undefined;
   #at = 0;
 
   constructor(segments: readonly Segment[]) {
     this.#segments = [...segments];
   }
 
-  /** Visits the entries in the next `count` slots. Returns false once the walk is over. */
+  /** Visits the entries in the next `count` rows. Returns false once the walk is over. */
   step(count: number, visit: (key: string, entry: Entry) => void): boolean {
     for (let left = count; left > 0; ) {
-      this.#slots ??= this.#segments.shift()?.slots;
-      if (this.#slots === undefined) return false;
-      const { keys, entries } = this.#slots;
+      this.#rows ??= this.#segments.shift()?.rows;
+      if (this.#rows === undefined) return false;
+      const { keys, entries } = this.#rows;
       for (; left > 0 && this.#at < keys.length; left--, this.#at++) {
         const key = keys[this.#at];
         const entry = entries[this.#at];
         if (key !== undefined && entry !== undefined) visit(key, entry);
       }
       if (this.#at < keys.length) break;
-      this.#slots = undefined;
+      this.#rows = undefined;
       this.#at = 0;
     }
-    return this.#slots !== undefined || this.#segments.length > 0;
+    return this.#rows !== undefined || this.#segments.length > 0;
   }
 }

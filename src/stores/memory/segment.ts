@@ -2,11 +2,11 @@ import type { Entry } from '../../tier/entry.js';
 
 const FIRST_CAPACITY = 1024;
 const GROWTH = 4;
-/** This slot holds no entry. It closes the ring: the oldest entry follows it, the newest precedes it. */
+/** This row holds no entry. It closes the ring: the oldest entry follows it, the newest precedes it. */
 const END = 0;
 
-/** An entry keeps its slot for as long as it is in the segment. A free slot holds undefined. */
-export interface Slots {
+/** An entry keeps its row for as long as it is in the segment. A free row holds undefined. */
+export interface Rows {
   readonly keys: readonly (string | undefined)[];
   readonly entries: readonly (Entry | undefined)[];
 }
@@ -15,19 +15,19 @@ export interface Slots {
  * Entries in order of use. It never evicts by itself, because a policy decides that.
  *
  * It is a linked list in arrays, as lru-cache is. That library's iterators follow the order of use,
- * so one that is paused loses its place at the next read. Work done in slices walks the slots instead.
+ * so one that is paused loses its place at the next read. Work done in slices walks the rows instead.
  */
 export class Segment {
   readonly #max: number;
-  readonly #slotOf = new Map<string, number>();
+  readonly #rowOf = new Map<string, number>();
   readonly #keys: (string | undefined)[] = [undefined];
   readonly #entries: (Entry | undefined)[] = [undefined];
-  readonly slots: Slots = { keys: this.#keys, entries: this.#entries };
+  readonly rows: Rows = { keys: this.#keys, entries: this.#entries };
   #newer = new Int32Array(1);
   #older = new Int32Array(1);
   #sizes: Float64Array | undefined;
   #bytes = 0;
-  /** The first of the free slots, which are chained through `#newer`. */
+  /** The first of the free rows, which are chained through `#newer`. */
   #free = END;
 
   /** It must never be given more than `max` entries. Only a `measured` one keeps their sizes. */
@@ -37,7 +37,7 @@ export class Segment {
   }
 
   get size(): number {
-    return this.#slotOf.size;
+    return this.#rowOf.size;
   }
 
   get bytes(): number {
@@ -50,39 +50,39 @@ export class Segment {
   }
 
   get(key: string): Entry | undefined {
-    const slot = this.#slotOf.get(key);
-    if (slot === undefined) return undefined;
-    this.#unlink(slot);
-    this.#linkAsNewest(slot);
-    return this.#entries[slot];
+    const row = this.#rowOf.get(key);
+    if (row === undefined) return undefined;
+    this.#unlink(row);
+    this.#linkAsNewest(row);
+    return this.#entries[row];
   }
 
   peek(key: string): Entry | undefined {
-    return this.#entries[this.#slotOf.get(key) ?? END];
+    return this.#entries[this.#rowOf.get(key) ?? END];
   }
 
   bytesOf(key: string): number {
-    return this.#sizes?.[this.#slotOf.get(key) ?? END] ?? 0;
+    return this.#sizes?.[this.#rowOf.get(key) ?? END] ?? 0;
   }
 
   set(key: string, entry: Entry, bytes: number): void {
-    let slot = this.#slotOf.get(key);
-    if (slot === undefined) {
+    let row = this.#rowOf.get(key);
+    if (row === undefined) {
       if (this.#free === END) this.#grow();
-      slot = this.#free;
-      this.#free = this.#newer[slot] as number;
-      this.#slotOf.set(key, slot);
-      this.#keys[slot] = key;
+      row = this.#free;
+      this.#free = this.#newer[row] as number;
+      this.#rowOf.set(key, row);
+      this.#keys[row] = key;
     } else {
-      this.#unlink(slot);
+      this.#unlink(row);
     }
-    this.#linkAsNewest(slot);
-    this.#entries[slot] = entry;
-    this.#resize(slot, bytes);
+    this.#linkAsNewest(row);
+    this.#entries[row] = entry;
+    this.#resize(row, bytes);
   }
 
   delete(key: string): boolean {
-    return this.#remove(this.#slotOf.get(key) ?? END) !== undefined;
+    return this.#remove(this.#rowOf.get(key) ?? END) !== undefined;
   }
 
   /** Removes the least recently used entry. */
@@ -90,38 +90,38 @@ export class Segment {
     return this.#remove(this.#newer[END] as number);
   }
 
-  #remove(slot: number): Entry | undefined {
-    if (slot === END) return undefined;
-    const entry = this.#entries[slot];
-    this.#slotOf.delete(this.#keys[slot] as string);
-    this.#keys[slot] = undefined;
-    this.#entries[slot] = undefined;
-    this.#resize(slot, 0);
-    this.#unlink(slot);
-    this.#newer[slot] = this.#free;
-    this.#free = slot;
+  #remove(row: number): Entry | undefined {
+    if (row === END) return undefined;
+    const entry = this.#entries[row];
+    this.#rowOf.delete(this.#keys[row] as string);
+    this.#keys[row] = undefined;
+    this.#entries[row] = undefined;
+    this.#resize(row, 0);
+    this.#unlink(row);
+    this.#newer[row] = this.#free;
+    this.#free = row;
     return entry;
   }
 
-  #unlink(slot: number): void {
-    const newer = this.#newer[slot] as number;
-    const older = this.#older[slot] as number;
+  #unlink(row: number): void {
+    const newer = this.#newer[row] as number;
+    const older = this.#older[row] as number;
     this.#newer[older] = newer;
     this.#older[newer] = older;
   }
 
-  #linkAsNewest(slot: number): void {
+  #linkAsNewest(row: number): void {
     const newest = this.#older[END] as number;
-    this.#newer[newest] = slot;
-    this.#older[slot] = newest;
-    this.#newer[slot] = END;
-    this.#older[END] = slot;
+    this.#newer[newest] = row;
+    this.#older[row] = newest;
+    this.#newer[row] = END;
+    this.#older[END] = row;
   }
 
-  #resize(slot: number, bytes: number): void {
+  #resize(row: number, bytes: number): void {
     if (this.#sizes === undefined) return;
-    this.#bytes += bytes - (this.#sizes[slot] as number);
-    this.#sizes[slot] = bytes;
+    this.#bytes += bytes - (this.#sizes[row] as number);
+    this.#sizes[row] = bytes;
   }
 
   #grow(): void {
@@ -132,7 +132,7 @@ export class Segment {
     this.#newer = copyInto(new Int32Array(length), this.#newer);
     this.#older = copyInto(new Int32Array(length), this.#older);
     this.#sizes &&= copyInto(new Float64Array(length), this.#sizes);
-    for (let slot = first; slot < length - 1; slot++) this.#newer[slot] = slot + 1;
+    for (let row = first; row < length - 1; row++) this.#newer[row] = row + 1;
     this.#free = first;
   }
 }

@@ -4,7 +4,7 @@ import { ABILITIES, type Abilities } from '../../tier/abilities.js';
 import type { Entry } from '../../tier/entry.js';
 import { prefixPattern } from '../../tier/pattern.js';
 import { fromKeyvData, toKeyvData } from '../keyv-face.js';
-import { Engine } from './engine.js';
+import { MemoryEngine } from './engine.js';
 import { type MemoryStoreOptions, OPTION_NAMES, toSettings } from './options.js';
 import { MemoryTier } from './tier.js';
 
@@ -14,7 +14,7 @@ import { MemoryTier } from './tier.js';
  */
 export function memoryStore(options: MemoryStoreOptions = {}): Keyv {
   checkOptions(options, OPTION_NAMES, 'memoryStore');
-  const engine = new Engine(toSettings(options));
+  const engine = new MemoryEngine(toSettings(options));
   const adapter = new MemoryAdapter(engine);
   const keyv = new Keyv({
     store: adapter,
@@ -34,9 +34,9 @@ export function memoryStore(options: MemoryStoreOptions = {}): Keyv {
 
 /** What Keyv's own methods call. With serialization off, they pass `{ value, expires }` as it is. */
 class MemoryAdapter {
-  readonly #engine: Engine;
+  readonly #engine: MemoryEngine;
 
-  constructor(engine: Engine) {
+  constructor(engine: MemoryEngine) {
     this.#engine = engine;
   }
 

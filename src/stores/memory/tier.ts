@@ -3,7 +3,7 @@ import type { Packed } from '../../tier/operations.js';
 import type { KeyPattern } from '../../tier/pattern.js';
 import type { SyncTier, TierContext } from '../../tier/tier.js';
 import { clone } from './clone.js';
-import type { Engine, Watcher } from './engine.js';
+import type { MemoryEngine, Watcher } from './engine.js';
 
 /** One cache's view of a memory store. */
 export class MemoryTier implements SyncTier {
@@ -12,10 +12,10 @@ export class MemoryTier implements SyncTier {
   readonly defaultTtl: number | undefined;
   /** With `clone`, makes a copy for each caller who shares a load. Throws a ValueError. */
   readonly copy: ((value: unknown) => unknown) | undefined;
-  readonly #engine: Engine;
+  readonly #engine: MemoryEngine;
   readonly #watcher: Watcher;
 
-  constructor(engine: Engine, defaultTtl: number | undefined, context: TierContext) {
+  constructor(engine: MemoryEngine, defaultTtl: number | undefined, context: TierContext) {
     this.defaultTtl = defaultTtl;
     this.copy = engine.settings.clone ? clone : undefined;
     this.#engine = engine;

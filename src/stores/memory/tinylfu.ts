@@ -1,6 +1,6 @@
 import type { Entry } from '../../tier/entry.js';
 import { FrequencySketch, Ghosts, hashKey } from './history.js';
-import { type Bounds, evictOldest, type OnEvict, type Policy } from './policy.js';
+import { type Bounds, type EvictionPolicy, evictOldest, type OnEvict } from './policy.js';
 import { Segment } from './segment.js';
 
 /** The shares of W-TinyLFU (Einziger, Friedman and Manes, 2017). */
@@ -15,7 +15,7 @@ const FIRST_CAPACITY = 64;
  * The window adapts as ARC's lists do (Megiddo and Modha, 2003): a key that comes back after being
  * evicted wins room for one more entry for the side that evicted it.
  */
-export class TinyLfuPolicy implements Policy {
+export class TinyLfuPolicy implements EvictionPolicy {
   readonly segments: readonly Segment[];
   readonly #window: Segment;
   readonly #probation: Segment;
