@@ -18,7 +18,8 @@ describe('MariaDB', () => {
     new Keyv({ store: new KeyvMysql({ uri: mysqlUri(port), table }), ...options });
 
   compareOn('@keyv/mysql', { lists: true }, () => open(server.port, 'prefixed'));
-  compareOn('@keyv/mysql without a key prefix', { lists: true }, () =>
+  // Its `clear` looks for the prefix all the same.
+  compareOn('@keyv/mysql without a key prefix', { lists: true, bothFail: ['clear'] }, () =>
     open(server.port, 'bare', { useKeyPrefix: false }),
   );
 

@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from 'node:util';
 import { createCache as createOriginal } from 'cache-manager';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { createCache } from '../../src/index.js';
@@ -10,6 +9,10 @@ export interface Traits {
   readonly lists: boolean;
   /** How the steps begin that go wrong under cache-manager on this store. */
   readonly originalFails?: string[];
+  /** The same for steps that the store itself gets wrong, whichever library calls it. */
+  readonly bothFail?: string[];
+  /** The steps whose result on this store is a matter of chance. They are left out. */
+  readonly unpredictable?: string[];
 }
 
 /**
@@ -19,6 +22,7 @@ export interface Traits {
 export function compareOn(name: string, traits: Traits, open: () => unknown): void {
   describe(name, () => {
     const problems: unknown[] = [];
+    const steps = Object.entries(PROGRAM).filter(([step]) => !traits.unpredictable?.includes(step));
     let [ours, original] = [];
 
     beforeAll(async () => {
@@ -31,14 +35,21 @@ export function compareOn(name: string, traits: Traits, open: () => unknown): vo
     });
     afterAll(() => ours?.disconnect());
 
-    it.each(Object.entries(PROGRAM))('%s', async (step, { run, expected }) => {
+    it.each(steps)('%s', async (step, { run, expected }) => {
       const id = Object.keys(PROGRAM).indexOf(step);
+      const isIn = (starts: string[] = []) => starts.some((start) => step.startsWith(start));
+      if (isIn(traits.bothFail)) {
+        const theirs = await run(original, (key) => `theirs-${id}-${key}`, ours);
+        expect(theirs).not.toEqual(expected);
+        expect(await run(ours, (key) => `ours-${id}-${key}`, original)).toEqual(theirs);
+        return;
+      }
       expect(await run(ours, (key) => `ours-${id}-${key}`, original)).toEqual(expected);
       expect(problems.splice(0)).toEqual([]);
 
       const theirs = await run(original, (key) => `theirs-${id}-${key}`, ours).catch((e) => e);
-      if (traits.originalFails?.some((start) => step.startsWith(start))) {
-        expect(isDeepStrictEqual(theirs, expected)).toBe(false);
+      if (isIn(traits.originalFails)) {
+        expect(theirs).not.toEqual(expected);
       } else expect(theirs).toEqual(expected);
       // The errors that cache-manager's calls cause are emitted on the Keyv that both share.
       problems.length = 0;

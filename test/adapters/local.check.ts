@@ -20,10 +20,17 @@ const disk = (name) => new DiskStore({ path: join(folder, name) });
 const sqlite = (name) => load('cache-manager-sqlite').create({ path: join(folder, name) });
 const keyvOn = (store) => new Keyv({ store });
 
-compareOn('cache-manager-sqlite by KeyvAdapter', { lists: false, originalFails: ['mget'] }, () =>
+// Its `del` binds the key in a form that sqlite3 5 never matches.
+const SQLITE = {
+  lists: false,
+  originalFails: ['mget'],
+  bothFail: ['single', 'concurrent sets', 'mdel'],
+};
+
+compareOn('cache-manager-sqlite by KeyvAdapter', SQLITE, () =>
   keyvOn(new KeyvAdapter(sqlite('ours.db'))),
 );
-compareOn("the same by cache-manager's adapter", { lists: false, originalFails: ['mget'] }, () =>
+compareOn("the same by cache-manager's adapter", SQLITE, () =>
   keyvOn(new OriginalAdapter(sqlite('theirs.db'))),
 );
 compareOn('cache-manager-fs-hash', { lists: false, originalFails: ['mset', 'mget'] }, () =>

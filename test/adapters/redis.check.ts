@@ -82,7 +82,10 @@ describe('a cluster', () => {
   compareOn('cache-manager-redis-yet', { lists: false, originalFails: ['mget'] }, async () =>
     adapted(await redisYet.redisClusterStore(rootNodes())),
   );
-  compareOn('cache-manager-ioredis-yet', { lists: false, originalFails: ['mget'] }, async () =>
-    adapted(await ioredisYet.redisStore({ clusterConfig: { nodes: nodes() } })),
+  // Its `reset` empties one node, picked at random.
+  compareOn(
+    'cache-manager-ioredis-yet',
+    { lists: false, originalFails: ['mget'], unpredictable: ['clear'] },
+    async () => adapted(await ioredisYet.redisStore({ clusterConfig: { nodes: nodes() } })),
   );
 });

@@ -64,7 +64,8 @@ export class SharedKeyv {
     if (!this.#contexts.delete(tier) || this.#contexts.size > 0) return;
     shared.delete(this.keyv);
     try {
-      const forces = profile.force && (failing || this.offlineError || (await this.#isStuck(profile)));
+      const forces =
+        profile.force && (failing || this.offlineError || (await this.#isStuck(profile)));
       if (profile.release?.() === false) return;
       if (forces) await profile.force?.();
       else profile.end?.();

@@ -15,7 +15,10 @@ interface ValkeyClient {
   sscan(key: string, cursor: string, ...options: unknown[]): Promise<[string, string[]]>;
 }
 
-/** Its iterator finds nothing without `useRedisSets` or a key prefix, and asks one node of a cluster. */
+/**
+ * The adapter's iterator finds nothing without `useRedisSets` or a key prefix. On a cluster it and
+ * `clear` ask one node only.
+ */
 export function valkeyProfile(adapter: object, keyvPrefix: string): AdapterProfile | undefined {
   const valkey = adapter as ValkeyAdapter;
   const usesSets = valkey.opts?.useRedisSets;
@@ -33,6 +36,7 @@ export function valkeyProfile(adapter: object, keyvPrefix: string): AdapterProfi
   }
 
   return {
+    clearsByListing: () => true,
     async *list() {
       if (usesSets) {
         yield* pages(keyvPrefix, (cursor) => redis.sscan(setName, cursor, 'COUNT', PAGE_SIZE));
