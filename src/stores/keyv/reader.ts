@@ -84,7 +84,7 @@ export class KeyvReader {
     stored: string[],
   ): Promise<ReadResult[]> {
     if (keys.length === 0) return [];
-    const { watch } = this.#shared;
+    const { watch, disconnects } = this.#shared;
     const { forReads } = watch.views;
     const { errors } = watch;
     let rows: unknown[];
@@ -94,8 +94,9 @@ export class KeyvReader {
       rows = await (this.#keyv6 ? forReads.getManyRaw(stored) : forReads.getMany(stored, RAW));
       if (watch.errors !== errors && rows.includes(undefined)) throw watch.latest;
     } catch (error) {
-      if (binding.retriesSingly('get', error)) return this.#readEach(binding, keys);
-      throw error;
+      if (disconnects !== this.#shared.disconnects) throw error;
+      if (!binding.retriesSingly('get', error)) throw error;
+      return this.#readEach(binding, keys);
     } finally {
       watch.endRead();
     }

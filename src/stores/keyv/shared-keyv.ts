@@ -17,6 +17,8 @@ const shared = new WeakMap<Keyv, SharedKeyv>();
 export class SharedKeyv {
   readonly keyv: Keyv;
   readonly watch: ErrorWatch;
+  /** How often the Keyv has been disconnected. Trying a call again after that would reconnect it. */
+  disconnects = 0;
   readonly #contexts = new Map<object, TierContext>();
   #binding: Binding;
 
@@ -63,6 +65,7 @@ export class SharedKeyv {
     const { profile } = this.binding;
     if (!this.#contexts.delete(tier) || this.#contexts.size > 0) return;
     shared.delete(this.keyv);
+    this.disconnects++;
     try {
       const forces =
         profile.force && (failing || this.offlineError || (await this.#isStuck(profile)));
@@ -107,6 +110,7 @@ export class SharedKeyv {
    */
   readonly #onDisconnect = (): void => {
     const { profile } = this.binding;
+    this.disconnects++;
     if (!profile.force) return;
     const offline = this.offlineError !== undefined;
     const failing = [...this.#contexts.values()].filter((each) => each.onDisconnect?.(offline));

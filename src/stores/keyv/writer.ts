@@ -86,14 +86,16 @@ export class KeyvWriter {
     isBatchCall: boolean,
   ): Promise<Outcome[]> {
     if (binding.usesBatch(method, writes.length, isBatchCall)) {
-      const { forWrites } = this.#shared.watch.views;
+      const { watch, disconnects } = this.#shared;
+      const { forWrites } = watch.views;
       const outcomes = await this.#call(writes, () =>
         method === 'set'
           ? this.#setMany(binding, writes)
           : forWrites.deleteMany(writes.map(({ key }) => key)),
       );
       const failure = outcomes.find((outcome) => outcome instanceof Error);
-      if (!failure || !binding.retriesSingly(method, failure.cause)) return outcomes;
+      if (!failure || disconnects !== this.#shared.disconnects) return outcomes;
+      if (!binding.retriesSingly(method, failure.cause)) return outcomes;
     }
     const outcomes = await Promise.all(writes.map((write) => this.#sendOne(binding, write)));
     return outcomes.map(([outcome]) => outcome as Outcome);

@@ -2,7 +2,7 @@ import { afterAll, beforeAll, beforeEach, expect, it, onTestFinished, vi } from 
 import { createCache } from '../../../src/index.js';
 import { LIMIT_PREFIX } from '../../../src/tier/keys.js';
 import { prefixPattern } from '../../../src/tier/pattern.js';
-import { runScript, until } from '../../support/async.js';
+import { runScript, settle, until } from '../../support/async.js';
 import { createKeyv, Keyv, KeyvRedis } from '../../support/keyv.js';
 import { startLink } from '../../support/link.js';
 import { freePort, startRedis, startRedisCluster } from '../../support/servers.js';
@@ -143,6 +143,19 @@ describeWith('redis-server', 'a tier on @keyv/redis', () => {
     await Promise.all([cache.get('k'), cache.disconnect(), commands]);
     expect(await server.command('GET', 'own')).toBe('5000');
     expect(client.isOpen).toBe(false);
+  });
+
+  it('does not reconnect to retry the batches that a forced close has ended', async () => {
+    const keyv = createKeyv(server.url);
+    const { tier, fill, values } = openTier(keyv);
+    await tier.ping();
+    server.freeze();
+    onTestFinished(() => server.thaw());
+    const calls = Promise.allSettled([fill(['a', 'b']), values('a', 'b')]);
+    await settle();
+    await tier.close(true);
+    await calls;
+    expect(keyv.store.client.isOpen).toBe(false);
   });
 
   it('lets the process end although Redis is frozen', async () => {

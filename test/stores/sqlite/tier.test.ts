@@ -102,6 +102,28 @@ describe.each(Object.keys(drivers))('the SQLite tier on %s', (driver) => {
     expect(await records.transact((table) => table.get('k0', Date.now()))).toBe('kept');
   });
 
+  it('leaves the keys that are spared when their slice is reached', async () => {
+    for (const start of [
+      (tier, spared) => tier.clear(spared),
+      (tier, spared) => tier.deleteMatching(prefixPattern(''), spared),
+    ]) {
+      const { tier, fill, values, count } = open();
+      await fill([...names(600), 'z']);
+      const written = new Set();
+      for await (const _ of start(tier, (key) => written.has(key))) written.add('z');
+      expect([await values('z'), count('entries')]).toEqual([['z'], 1]);
+    }
+  });
+
+  it('compresses large entries if asked, and reads them either way', async () => {
+    const { tier, set, database, path } = open({ compress: true });
+    const text = 'a'.repeat(5000);
+    await tier.apply([set('k', text)]);
+    const { value } = database.prepare('SELECT value FROM tierkeep_entries').get();
+    expect(value.length).toBeLessThan(500);
+    expect(await open({}, path).store.get('k')).toBe(text);
+  });
+
   it('makes room by dropping expired entries, then those written longest ago', async () => {
     vi.useFakeTimers({ now: 1000, toFake: ['Date'] });
     const { fill, values } = open({ max: 3 });
