@@ -2,6 +2,7 @@ import { checkOptions, checkText } from '../../support/validate.js';
 import type { Bus } from '../../tier/bus.js';
 import { Connection } from './connection/connection.js';
 import { dialerFor, type RedisTarget } from './connection/target.js';
+import { isConnectionLost } from './errors.js';
 import { publish } from './publish.js';
 import { Subscription } from './subscription.js';
 
@@ -21,13 +22,19 @@ export function redisBus(target: RedisTarget, options: RedisBusOptions = {}): Bu
   const connection = new Connection(dialerFor(target, 'redisBus'));
   const subscription = new Subscription(connection, channelFor);
   let publishing = 0;
+  const send = async (text: string): Promise<void> => {
+    const session = await connection.use();
+    await publish(session, channelFor(session.route.database), text);
+  };
 
   return {
     async publish(text) {
       publishing++;
       try {
-        const session = await connection.use();
-        await publish(session, channelFor(session.route.database), text);
+        // The connection may have died while the process was frozen. A repeated message does no harm.
+        await send(text).catch((error) =>
+          isConnectionLost(error) ? send(text) : Promise.reject(error),
+        );
       } finally {
         if (--publishing === 0 && subscription.isIdle) connection.close();
       }

@@ -1,11 +1,28 @@
+import { TierError } from '../../support/errors.js';
 import type { Session } from './connection/session.js';
 import { publishError } from './errors.js';
 
-/** In a cluster, the node that is given a message passes it to all the others. */
-export async function publish(session: Session, channel: string, text: string): Promise<void> {
-  try {
-    await session.sendTo(session.reachable()[0] ?? '', ['PUBLISH', channel, text]);
-  } catch (error) {
-    throw publishError(error, channel);
+/**
+ * In a cluster, the node that is given a message passes it to all the others. So any node will do,
+ * and the next is tried if one cannot be reached. The one that holds `slot` is tried first.
+ */
+export async function publish(
+  session: Session,
+  channel: string,
+  text: string,
+  slot?: number,
+): Promise<void> {
+  const preferred = slot === undefined ? [] : [session.route.addressOf(slot)];
+  let failure: unknown;
+  for (const address of new Set([...preferred, ...session.reachable()])) {
+    try {
+      await session.sendTo(address, ['PUBLISH', channel, text]);
+      return;
+    } catch (error) {
+      failure = error;
+      const code = error instanceof TierError && error.code;
+      if (code !== 'TIER_UNAVAILABLE' && code !== 'TIER_TIMEOUT') break;
+    }
   }
+  throw publishError(failure, channel);
 }

@@ -1,5 +1,6 @@
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { until } from '../../support/async.js';
+import { hasChannelRights } from '../../support/servers/redis.js';
 import { startRedisTls } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { cacheSuite } from './cache-suite.js';
@@ -14,8 +15,7 @@ describeWith(['redis-server', 'openssl'], 'redisStore over TLS with an ACL user'
   });
   afterAll(() => server.stop());
 
-  const grant = (username, rights) =>
-    server.command('ACL', 'SETUSER', username, 'reset', 'on', '>password', ...rights);
+  const grant = (username, rights) => server.addUser(username, rights);
   const login = (username) => ({
     url: server.url,
     username,
@@ -46,7 +46,8 @@ describeWith(['redis-server', 'openssl'], 'redisStore over TLS with an ACL user'
     expect(await server.command('ACL', 'LOG')).toEqual([]);
   });
 
-  it.each(documentedRights())('is not ready without %s, and says so', async (missing) => {
+  const needed = documentedRights().filter((right) => hasChannelRights() || right[0] !== '&');
+  it.each(needed)('is not ready without %s, and says so', async (missing) => {
     const username = uniqueName();
     await server.command('SCRIPT', 'FLUSH');
     await grant(
@@ -70,6 +71,7 @@ describeWith(['redis-server', 'openssl'], 'redisStore over TLS with an ACL user'
     await server.command('ACL', 'SETUSER', 'losing', '-publish');
     await cache.set('k', 1);
     expect(errors).toHaveBeenCalledWith('TIER_FORBIDDEN', expect.stringContaining('+publish'));
+    if (!hasChannelRights()) return;
     await server.command('ACL', 'SETUSER', 'losing', '+publish', 'resetchannels');
     await until(() => cache.health().bus.error?.code === 'TIER_FORBIDDEN');
     expect(gaps).toHaveBeenCalled();

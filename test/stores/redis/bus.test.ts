@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, expect, it } from 'vitest';
 import { redisBus } from '../../../src/stores/redis/index.js';
 import { until } from '../../support/async.js';
+import { hasChannelRights } from '../../support/servers/redis.js';
 import { startRedis } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { busSuite } from './bus-suite.js';
@@ -28,8 +29,14 @@ describeWith('redis-server', 'redisBus', () => {
   });
 
   it('names the channel that its user may not use', async () => {
-    await server.command('ACL', 'SETUSER', 'mute', 'on', '>pw', '+@all', 'resetchannels');
-    const bus = redisBus({ url: server.url, username: 'mute', password: 'pw' }, { channel: 'c' });
+    await server.addUser('mute', [
+      '+@all',
+      ...(hasChannelRights() ? ['resetchannels'] : ['-@pubsub']),
+    ]);
+    const bus = redisBus(
+      { url: server.url, username: 'mute', password: 'password' },
+      { channel: 'c' },
+    );
     const forbidden = { code: 'TIER_FORBIDDEN', message: expect.stringContaining('&c') };
     const heard = listen(bus);
     await heard.is('down');

@@ -2,7 +2,8 @@ import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { Keyspace } from '../../../src/stores/redis/keyspace.js';
 import { slotOf, tagFor } from '../../../src/stores/redis/slots.js';
-import { pause, until } from '../../support/async.js';
+import { settle, until } from '../../support/async.js';
+import { slotsFrom } from '../../support/servers/redis.js';
 import { startRedisCluster } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { cacheSuite } from './cache-suite.js';
@@ -46,7 +47,7 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
     const granted = rights.map((right) => right.replace('shop', 'shop*'));
     beforeAll(async () => {
       for (const node of cluster.nodes) {
-        await node.command('ACL', 'SETUSER', 'shops', 'on', '>password', ...granted);
+        await node.addUser('shops', granted);
       }
     });
     const login = () => ({ ...target(), defaults: { username: 'shops', password: 'password' } });
@@ -116,7 +117,7 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
       while (isMoving) {
         await cache.increment(key).then(
           () => counted++,
-          () => pause(10),
+          () => settle(),
         );
       }
     });
@@ -159,7 +160,7 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
     await expect(own.get(key)).rejects.toMatchObject({ name: 'TierError' });
     await expect(own.tier.ping()).rejects.toMatchObject({ name: 'TierError' });
     for (const node of left) await node.command('CLUSTER', 'FORGET', lostId);
-    await left[0].command('CLUSTER', 'ADDSLOTSRANGE', firstSlot, lastSlot);
+    await left[0].command('CLUSTER', 'ADDSLOTS', ...slotsFrom(firstSlot, lastSlot));
 
     await own.recovered(20_000);
     await until(() => heard.states.length >= 3 && heard.states.at(-1) === 'up');

@@ -7,6 +7,7 @@ async function use(target) {
     stores: [memoryStore(), redisStore(target)],
     disconnectTimeout: 100,
   });
+  cache.on('error', () => {});
   const store = redisStore(target);
   const limiter = createRateLimiter({ name: 'exit', store, limit: 1, window: '1m' });
   await Promise.all([cache.wrap('k', () => 1), limiter.consume('k')]);

@@ -1,8 +1,9 @@
 import { inspect } from 'node:util';
-import { Redis } from 'ioredis';
+import { Cluster, Redis } from 'ioredis';
 import { Keyv } from 'keyv';
 import { describe, expect, it } from 'vitest';
 import { redisBus, redisStore } from '../../../src/stores/redis/index.js';
+import { createClient } from './clients.js';
 import { tierOf } from './harness.js';
 
 // Nothing here connects.
@@ -42,7 +43,14 @@ describe('redisStore', () => {
     ['redis://user:se cret/secret@host:port', /Invalid URL/],
     [{ url: 'redis://:secret@host', socket: { tls: true } }, /tls/],
     [{ url: URL, namespace: 'a' }, /no option "namespace"/],
-    [{ host: 'host' }, /no option "host"/],
+    [{ hots: 'host' }, /no option "hots"/],
+    [{ host: 'host', port: 1.5, password: 'secret' }, /port must be a whole number/],
+    [{ host: 'host', db: -1 }, /db must be a whole number/],
+    [{ host: 'host', tls: 'yes' }, /tls must be true/],
+    [{ host: '' }, /host must be/],
+    [{ host: 'host', keyPrefix: 'a:' }, /keyPrefix.*namespace/],
+    [{ connect() {} }, /not a client of/],
+    [Promise.resolve(), /not a promise/],
     [{ rootNodes: [] }, /at least one/],
     [{ rootNodes: [{ url: 'secret' }] }, /root node/],
     [{ sentinelRootNodes: [{ host: 'host', port: 1 }] }, /name must be/],
@@ -57,8 +65,16 @@ describe('redisStore', () => {
     }
   });
 
-  it('says what to do with an ioredis client', () => {
-    expect(() => redisStore(new Redis(URL, { lazyConnect: true }))).toThrow(/give its URL/);
+  it('says what to do with a client that has a keyPrefix', () => {
+    const options = { lazyConnect: true, keyPrefix: 'app:' };
+    const cluster = new Cluster([URL], { lazyConnect: true, redisOptions: options });
+    for (const client of [
+      new Redis(URL, options),
+      cluster,
+      createClient({ url: URL, ...options }),
+    ]) {
+      expect(() => redisStore(client)).toThrow(/keyPrefix.*namespace/);
+    }
   });
 
   it("does not change the user's options", () => {

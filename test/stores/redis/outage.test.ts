@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, expect, it, vi } from 'vitest';
-import { pause, runScript, until } from '../../support/async.js';
+import { runScript, until } from '../../support/async.js';
 import { freePort, startRedis } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { openCache, openLink, owned, uniqueName } from './harness.js';
@@ -35,8 +35,6 @@ describeWith('redis-server', 'a cache whose Redis fails', () => {
     await serveUntilDown(cache);
     await cache.del('k');
     await link.restore();
-    // Past the least time between two attempts to connect.
-    await pause(120);
     await cache.disconnect();
     expect(await server.command('EXISTS', `${namespace}::k`)).toBe(0);
   });

@@ -1,8 +1,10 @@
+import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createClient } from '@keyv/redis';
 import { until } from '../async.js';
 import { freePort, HOST } from '../ports.js';
+import { findProgram } from '../programs.js';
 import { makeCertificates } from './certificates.js';
 import { type Server, startServer } from './process.js';
 
@@ -11,6 +13,8 @@ export interface RedisServer extends Server {
   readonly url: string;
   /** Runs one command on a connection of its own, and gives the raw RESP2 reply. */
   command<Reply = unknown>(...args: (string | number | Buffer)[]): Promise<Reply>;
+  /** Adds or replaces a user whose password is `password`. Redis 6.0 has no rules for channels. */
+  addUser(name: string, rights: readonly string[]): Promise<void>;
 }
 
 export interface RedisOptions {
@@ -21,14 +25,27 @@ export interface RedisOptions {
 }
 
 const BASE_ARGS = ['--bind', HOST, '--save', '', '--appendonly', 'no'];
+/** Duplicating a client is much quicker than creating one. */
+const blankClient = createClient();
 const acceptsConnections = (log: string) => /ready to accept connections/i.test(log);
+
+let version: number | undefined;
+
+/** The major and minor version of the machine's server, such as 6.2. */
+export function redisVersion(): number {
+  const program = findProgram('redis-server');
+  version ??= Number(/v=(\d+\.\d)/.exec(program ? `${execFileSync(program, ['-v'])}` : '')?.[1]);
+  return version;
+}
+
+export const hasChannelRights = (): boolean => redisVersion() >= 6.2;
 
 function asRedis(server: Server, password?: string, ca?: string): RedisServer {
   const credentials = password === undefined ? '' : `:${encodeURIComponent(password)}@`;
   const url = `${ca ? 'rediss' : 'redis'}://${credentials}${HOST}:${server.port}`;
 
   async function command<Reply>(...args: (string | number | Buffer)[]): Promise<Reply> {
-    const client = createClient({
+    const client = blankClient.duplicate({
       url,
       disableClientInfo: true,
       socket: ca ? { tls: true, ca, reconnectStrategy: false } : { reconnectStrategy: false },
@@ -44,7 +61,11 @@ function asRedis(server: Server, password?: string, ca?: string): RedisServer {
       if (client.isOpen) client.destroy();
     }
   }
-  return Object.assign(server, { url, command });
+  async function addUser(name: string, rights: readonly string[]): Promise<void> {
+    const known = rights.filter((right) => hasChannelRights() || !right.startsWith('&'));
+    await command('ACL', 'SETUSER', name, 'reset', 'on', '>password', ...known);
+  }
+  return Object.assign(server, { url, command, addUser });
 }
 
 export async function startRedis(options: RedisOptions = {}): Promise<RedisServer> {
@@ -67,22 +88,26 @@ export async function startRedisTls(
 ): Promise<RedisServer & { ca: string }> {
   const { args = [], password } = options;
   const auth = password === undefined ? [] : ['--requirepass', password];
-  const { ca, certificate, key } = await makeCertificates();
+  const certificates = await makeCertificates();
   const server = await startServer(
     'redis-server',
-    ({ port, folder }) => {
-      writeFileSync(join(folder, 'server.crt'), certificate);
-      writeFileSync(join(folder, 'server.key'), key);
-      const ports = ['--port', '0', '--tls-port', String(port), '--tls-auth-clients', 'no'];
-      const files = ['--tls-cert-file', 'server.crt', '--tls-key-file', 'server.key'];
-      return {
-        args: [...ports, ...files, ...BASE_ARGS, ...auth, ...args],
-        isReady: acceptsConnections,
-      };
-    },
+    ({ port, folder }) => ({
+      args: [...tlsArgs(port, folder, certificates), ...BASE_ARGS, ...auth, ...args],
+      isReady: acceptsConnections,
+    }),
     options.port,
   );
-  return Object.assign(asRedis(server, password, ca), { ca });
+  return Object.assign(asRedis(server, password, certificates.ca), { ca: certificates.ca });
+}
+
+type Certificates = Awaited<ReturnType<typeof makeCertificates>>;
+
+function tlsArgs(port: number, folder: string, { ca, certificate, key }: Certificates): string[] {
+  const files = Object.entries({ 'ca-cert': ca, cert: certificate, key }).flatMap(([name, pem]) => {
+    writeFileSync(join(folder, name), pem);
+    return [`--tls-${name}-file`, name];
+  });
+  return ['--port', '0', '--tls-port', String(port), '--tls-auth-clients', 'no', ...files];
 }
 
 async function stopAll(servers: Server[]): Promise<void> {
@@ -92,42 +117,71 @@ async function stopAll(servers: Server[]): Promise<void> {
 export interface RedisCluster {
   rootNodes: { url: string }[];
   nodes: RedisServer[];
+  /** With `tls`, the PEM certificate that a client must trust. */
+  ca: string | undefined;
   stop(): Promise<void>;
 }
 
-const SLOTS = 16_384;
-const PRIMARIES = 3;
-
-async function startClusterNode(): Promise<RedisServer> {
-  const server = await startServer('redis-server', async ({ port }) => {
-    const cluster = ['--cluster-enabled', 'yes', '--cluster-port', String(await freePort())];
-    return {
-      args: ['--port', String(port), ...BASE_ARGS, ...cluster],
-      isReady: acceptsConnections,
-    };
-  });
-  return asRedis(server);
+export interface RedisClusterOptions {
+  /** Default: 3. */
+  primaries?: number;
+  password?: string;
+  tls?: boolean;
 }
 
-/** Three primaries that share the slots evenly, in the order of `nodes`. */
-export async function startRedisCluster(): Promise<RedisCluster> {
-  const nodes = await Promise.all(Array.from({ length: PRIMARIES }, startClusterNode));
-  const firstSlot = (index: number) => Math.floor((index * SLOTS) / PRIMARIES);
+const SLOTS = 16_384;
+
+export const slotsFrom = (first: number, last: number): number[] =>
+  Array.from({ length: last - first + 1 }, (_, at) => first + at);
+
+async function startClusterNode(password?: string, tls?: Certificates): Promise<RedisServer> {
+  const server = await startServer('redis-server', async ({ port, folder }) => {
+    const args = tls
+      ? [...tlsArgs(port, folder, tls), '--tls-cluster', 'yes']
+      : ['--port', String(port)];
+    args.push(...BASE_ARGS, '--cluster-enabled', 'yes');
+    if (password) args.push('--requirepass', password);
+    if (redisVersion() >= 7) args.push('--cluster-port', String(await freePort()));
+    return { args, isReady: acceptsConnections };
+  });
+  return asRedis(server, password, tls?.ca);
+}
+
+async function introduce(node: RedisServer, newcomer: RedisServer): Promise<void> {
+  // Before Redis 7 there is no such setting, and the port of the cluster's bus is 10,000 higher.
+  const [, ...busPort] = await newcomer.command<string[]>('CONFIG', 'GET', 'cluster-port');
+  await node.command('CLUSTER', 'MEET', HOST, newcomer.port, ...busPort);
+}
+
+/** Primaries that share the slots evenly, in the order of `nodes`. */
+export async function startRedisCluster(options: RedisClusterOptions = {}): Promise<RedisCluster> {
+  const { primaries = 3, password } = options;
+  const tls = options.tls ? await makeCertificates() : undefined;
+  const nodes = await Promise.all(
+    Array.from({ length: primaries }, () => startClusterNode(password, tls)),
+  );
+  const firstSlot = (index: number) => Math.floor((index * SLOTS) / primaries);
   for (const [index, node] of nodes.entries()) {
-    await node.command('CLUSTER', 'ADDSLOTSRANGE', firstSlot(index), firstSlot(index + 1) - 1);
+    await node.command(
+      'CLUSTER',
+      'ADDSLOTS',
+      ...slotsFrom(firstSlot(index), firstSlot(index + 1) - 1),
+    );
     await node.command('CLUSTER', 'SET-CONFIG-EPOCH', index + 1);
   }
   for (const [index, node] of nodes.entries()) {
-    const [, busPort] = await node.command<[string, string]>('CONFIG', 'GET', 'cluster-port');
-    for (const other of nodes.slice(0, index)) {
-      await other.command('CLUSTER', 'MEET', HOST, node.port, busPort);
-    }
+    for (const other of nodes.slice(0, index)) await introduce(other, node);
   }
   for (const node of nodes) {
     const info = () => node.command<string>('CLUSTER', 'INFO');
     await until(async () => (await info()).includes('cluster_state:ok'), 30_000);
   }
-  return { rootNodes: nodes.map(({ url }) => ({ url })), nodes, stop: () => stopAll(nodes) };
+  return {
+    rootNodes: nodes.map(({ url }) => ({ url })),
+    nodes,
+    ca: tls?.ca,
+    stop: () => stopAll(nodes),
+  };
 }
 
 /** Adds a node that copies `primary`, and is promoted within seconds of its loss. */
@@ -137,11 +191,10 @@ export async function addClusterReplica(
 ): Promise<RedisServer> {
   const replica = await startClusterNode();
   cluster.nodes.push(replica);
-  const [, busPort] = await replica.command<[string, string]>('CONFIG', 'GET', 'cluster-port');
   for (const node of cluster.nodes) {
     await node.command('CONFIG', 'SET', 'cluster-node-timeout', 1000);
     await node.command('CONFIG', 'SET', 'repl-diskless-sync-delay', 0);
-    if (node !== replica) await node.command('CLUSTER', 'MEET', HOST, replica.port, busPort);
+    if (node !== replica) await introduce(node, replica);
   }
   const id = await primary.command<string>('CLUSTER', 'MYID');
   await until(() => replica.command('CLUSTER', 'REPLICATE', id), 30_000);

@@ -39,7 +39,7 @@ export async function openCluster(
   life.signal.throwIfAborted();
   const cluster = new Cluster(plan, life, silenceLimit, layout);
   if (!layout) await cluster.refresh();
-  if (scope) await cluster.probe(scope);
+  await cluster.probe(scope);
   return cluster;
 }
 
@@ -135,8 +135,13 @@ class Cluster implements ClusterRoute {
     return this.#refreshing;
   }
 
-  async probe(scope: ProbeScope): Promise<void> {
+  /** Resolves once one primary has answered. Without a `scope` it is asked nothing more. */
+  async probe(scope: ProbeScope | undefined): Promise<void> {
     const probeAt = async (address: string) => {
+      if (!scope)
+        return this.#node(address)
+          .openInBackground()
+          .then(() => PLAIN_REDIS);
       const key = probeKeyIn(scope.keyspace, this.slotAt(address) ?? 0);
       const slot = slotOf(key);
       await this.#node(this.addressOf(slot)).openInBackground();

@@ -94,8 +94,11 @@ export class Connection {
 
   /** The session. While Redis is down, it waits for the next attempt to end. */
   open(): Promise<Session> {
+    const { isBackground } = this.#options;
+    // The caller wants to know how things are now, and not how they were at the last attempt.
+    if (!isBackground && this.#attempts.size === 0) this.#lastAttemptAt = -Infinity;
     const opening = this.openInBackground();
-    if (this.#outcome && !this.#options.isBackground) {
+    if (this.#outcome && !isBackground) {
       this.#keepAlive ??= setInterval(ignore, CONNECT_TIMEOUT);
     }
     return opening;

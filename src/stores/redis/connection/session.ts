@@ -88,7 +88,7 @@ export class Session {
   /** The primaries that are worth trying, the most promising first. Never empty. */
   reachable(): readonly string[] {
     const addresses = this.route.clustered ? this.route.reachable() : [];
-    return addresses.length > 0 ? addresses : this.primaries();
+    return addresses.length > 0 ? addresses : this.route.primaries();
   }
 
   progress(node: string): number {
