@@ -81,17 +81,41 @@ describeWith('redis-server', 'a limiter on Redis', () => {
     expect(await server.command('PTTL', `${PREFIX}k`)).toBeGreaterThan(0);
   });
 
-  test('a key that holds something else starts afresh, and harms no other', async () => {
-    await server.command('SET', `${PREFIX}a`, 'text');
-    await server.command('HSET', `${PREFIX}b`, 's', 'text');
-    const limiter = limiterOf();
-    const codes = [];
-    limiter.on('error', (error) => codes.push(error.code));
-    const counts = await Promise.all(['a', 'b', 'c'].map((key) => admitted(limiter, key, 5)));
-    expect(counts).toEqual([3, 3, 3]);
-    expect(codes).toEqual(['UNREADABLE_ENTRY', 'UNREADABLE_ENTRY']);
-    expect(limiter.stats().storeErrors).toBe(0);
+  test("a fixed window's batch is decided in order, whatever its keys hold", async () => {
+    const limiter = limiterOf({ algorithm: 'fixed-window', refusalTtl: 0 });
+    const other = limiterOf({ algorithm: 'token-bucket' });
+    await Promise.all([limiter.block('blocked', '1m'), other.consume('shared')]);
+    const keys = ['a', 'a', 'b', 'blocked', 'a', 'shared', 'a', 'b'];
+    const results = await Promise.all(keys.map((key) => limiter.consume(key, { detailed: true })));
+    expect(results.map((each) => each.allowed && each.remaining)).toEqual([
+      2,
+      1,
+      2,
+      false,
+      0,
+      2,
+      false,
+      1,
+    ]);
+    expect(results[0].refillAt).toBe(results[0].resetAt);
+    await limiter.consume('shared');
+    expect(await other.peek('shared')).toMatchObject({ remaining: 2 });
   });
+
+  test.each(ALGORITHMS)(
+    '%s: a key that holds something else starts afresh, and harms no other',
+    async (algorithm) => {
+      await server.command('SET', `${PREFIX}a`, 'text');
+      await server.command('HSET', `${PREFIX}b`, 's', 'text');
+      const limiter = limiterOf({ algorithm });
+      const codes = [];
+      limiter.on('error', (error) => codes.push(error.code));
+      const counts = await Promise.all(['a', 'b', 'c'].map((key) => admitted(limiter, key, 5)));
+      expect(counts).toEqual([3, 3, 3]);
+      expect(codes).toEqual(['UNREADABLE_ENTRY', 'UNREADABLE_ENTRY']);
+      expect(limiter.stats().storeErrors).toBe(0);
+    },
+  );
 
   test('a full Redis is a store error, and loses no state', async () => {
     const limiter = limiterOf({ onStoreError: 'deny' });

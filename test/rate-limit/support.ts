@@ -55,7 +55,7 @@ export function onOurClock(store) {
   return interceptScripts(store, (evaluate, source, keys, args) => {
     const parts = source.split('serverTime()');
     if (parts.length !== 2) throw new Error('The script must read the clock exactly once.');
-    return evaluate(parts.join('tonumber(ARGV[#ARGV])'), keys, [...args, `${Date.now()}`]);
+    return evaluate(parts.join('tonumber(table.remove(ARGV))'), keys, [...args, `${Date.now()}`]);
   });
 }
 

@@ -6,7 +6,7 @@ import type { Plan, Rule } from '../plan.js';
 import type { Request } from '../request.js';
 import type { RateLimitStatus } from '../types.js';
 import type { Backend, Call, OnUnreadable } from './backend.js';
-import { scriptFor } from './script.js';
+import { scriptFor, shortcutArguments } from './script.js';
 
 type Reply = [now: number, unreadable: number[], ...answers: (number | Activity)[]];
 
@@ -36,7 +36,7 @@ export function redisBackend(
     async run(calls) {
       const keys = calls.map((call) => host.fullKey(call.key));
       const sent = Date.now();
-      const reply = (await host.evaluate(script, keys, [encode(calls)])) as Reply;
+      const reply = (await host.evaluate(script, keys, encode(calls))) as Reply;
       for (const position of reply[1]) onUnreadable(keys[position - 1] ?? '');
       return decode(reply, calls, skew(reply[0], sent, Date.now()));
     },
@@ -48,23 +48,24 @@ function skew(theirs: number, sent: number, received: number): number {
   return theirs >= sent && theirs <= received ? 0 : received - theirs;
 }
 
-/** Most batches are all one kind of request, and the same as the last, so its text is kept. */
-function createEncoder(): (calls: readonly Call[]) => string {
-  let last: { request: Request; text: string } | undefined;
+/** Most batches are all one kind of request, and the same as the last, so its ARGV are kept. */
+function createEncoder(): (calls: readonly Call[]) => string[] {
+  let last: { request: Request; args: string[] } | undefined;
   return (calls) => {
     const { request } = calls[0] as Call;
     if (calls.every((call) => alike(call.request, request))) {
       if (last === undefined || !alike(last.request, request)) {
-        last = { request, text: JSON.stringify([[describe(request)]]) };
+        const json = JSON.stringify([[describe(request)]]);
+        last = { request, args: [json, ...shortcutArguments(request)] };
       }
-      return last.text;
+      return last.args;
     }
     const distinct: Request[] = [];
     const positions = calls.map(
       (call) =>
         distinct.findIndex((each) => alike(each, call.request)) + 1 || distinct.push(call.request),
     );
-    return JSON.stringify([distinct.map(describe), positions]);
+    return [JSON.stringify([distinct.map(describe), positions])];
   };
 }
 
