@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import request from 'supertest';
 import { expect, it, onTestFinished } from 'vitest';
+import { withoutTimingWarnings } from '../integrations/nestjs/application.js';
 import { startRedis } from '../support/servers.js';
 import { describeWith } from '../support/suites.js';
 
@@ -16,8 +17,15 @@ async function tryExample(REDIS_URL: string) {
   onTestFinished(() => void child.kill('SIGKILL'));
   const exited = once(child, 'exit');
   let output = '';
-  for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => (output += text));
-  await Promise.race([once(child.stdout, 'data'), exited]);
+  const printed = new Promise<void>((resolve) => {
+    for (const stream of [child.stdout, child.stderr]) {
+      stream.on('data', (text) => {
+        output = withoutTimingWarnings(output + text);
+        if (output !== '') resolve();
+      });
+    }
+  });
+  await Promise.race([printed, exited]);
   expect(output).toMatch(/^Try: curl -i http:\/\/127\.0\.0\.1:\d+\/products\n$/);
   const client = request(new URL(output.split(' ')[3]).origin);
   const list = async () => {

@@ -1,6 +1,5 @@
 import type { LoadContext, WrapOptions } from '../../policy/options.js';
 import type { Policy } from '../../policy/policy.js';
-import { hasMethods } from '../../stores/keyv/shape.js';
 import { isUnshared } from '../http/loads.js';
 import {
   readSharingRules,
@@ -14,6 +13,7 @@ import type { Cache } from './tokens.js';
 
 /** Where `CacheModule` leaves its options on a cache. Registered, so the ESM and CJS builds agree. */
 export const MODULE_OPTIONS = Symbol.for('tierkeep.nestjs.options');
+/** Where every cache of ours has its defaults. */
 const POLICY = Symbol.for('tierkeep.policy');
 
 /** A route's `@CachePolicy`, over the defaults of its cache and its module. */
@@ -51,10 +51,10 @@ export function splitSharing<Options extends SharingOptions>(options: Options) {
 }
 
 function readSettings(cache: Cache, policy: CachePolicyOptions): RouteSettings {
-  // By the prototype, since a mock may have any method, and an application may hold two builds.
-  const isOurs = hasMethods(Object.getPrototypeOf(cache), 'wrap', 'getEntry', 'invalidateTags');
+  // Not by its methods, because a mock may have any, or be a spread copy of a real cache.
+  const isOurs = Object.hasOwn(cache, POLICY);
   const ofModule = (isOurs && Reflect.get(cache, MODULE_OPTIONS)) || {};
-  const defaults: Partial<Policy> = (isOurs && Reflect.get(cache, POLICY)) || ofModule;
+  const defaults: Partial<Policy> = isOurs ? Reflect.get(cache, POLICY) : {};
   const { sharing, rest } = splitSharing(policy);
   const { public: isPublic = false, tags, ...wrap } = rest;
   const shouldCache = (value: unknown) =>

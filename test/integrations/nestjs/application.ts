@@ -10,6 +10,11 @@ export type Platform = (typeof PLATFORMS)[number];
 
 const QUIET = { logger: false, abortOnError: false } as const;
 
+/** A process's output without the warning that NestJS 10 prints when a busy machine is slow. */
+export function withoutTimingWarnings(output: string): string {
+  return output.replace(/^.*\[ModuleTokenFactory\].* to serialize.*\n/gm, '');
+}
+
 function moduleOf(metadata: ModuleMetadata) {
   @Module(metadata)
   class Root {}

@@ -68,6 +68,15 @@ describe.each(PLATFORMS)('on %s', (platform) => {
   });
 });
 
+it('heeds the shouldCache of a cache that the module did not make', async () => {
+  const { look } = await bootWith(
+    'express',
+    CacheInterceptor,
+    createCache({ shouldCache: () => false }),
+  );
+  expect([await look('/r'), await look('/r')]).toEqual(['MISS {"run":1}', 'MISS {"run":2}']);
+});
+
 it('keeps a response with a cookie out of a mock too', async () => {
   const mock = { get: vi.fn(), set: vi.fn() };
   const { look } = await bootWith('express', CacheInterceptor, mock);
@@ -86,4 +95,10 @@ it.each([
     return lastValueFrom(await interceptor.intercept(context, { handle: () => of(result) }));
   };
   expect([await call('first'), await call('second')]).toEqual(['first', 'first']);
+});
+
+it("lets a subclass's unit test call trackBy with no cache and a mock reflector", () => {
+  const interceptor = new CacheInterceptor(null, { get: vi.fn() });
+  const context = new ExecutionContextHost([{ method: 'GET', url: '/r?a=1' }, {}]);
+  expect(interceptor.trackBy(context)).toBe('/r?a=1');
 });

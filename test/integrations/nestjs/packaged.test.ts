@@ -7,6 +7,7 @@ import ts from 'typescript';
 import { afterAll, beforeAll, expect, it } from 'vitest';
 import { startRedis } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
+import { withoutTimingWarnings } from './application.js';
 
 const source = readFileSync(new URL('packaged-application.ts', import.meta.url), 'utf8');
 
@@ -45,7 +46,7 @@ describeWith('redis-server', 'the built package', () => {
       writeFileSync(file, ts.transpileModule(source, { compilerOptions }).outputText);
       const args = [file, platform, server.url, format + platform];
       const { stdout } = await promisify(execFile)(process.execPath, args, { timeout: 25_000 });
-      expect(stdout.trim().split('\n')).toEqual([
+      expect(withoutTimingWarnings(stdout).trim().split('\n')).toEqual([
         format,
         'MISS {"read":1}',
         'HIT {"read":1}',
