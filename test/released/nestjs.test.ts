@@ -1,19 +1,20 @@
-import { join } from 'node:path';
-import { pathToFileURL } from 'node:url';
 import { ClassSerializerInterceptor, Controller, Get, UseInterceptors } from '@nestjs/common';
 import { Exclude } from 'class-transformer';
 import { Keyv } from 'keyv';
 import { describe, expect, it } from 'vitest';
 import * as current from '../../src/integrations/nestjs/index.js';
 import { boot, PLATFORMS } from '../integrations/nestjs/application.js';
-import { buildReleased } from './build.js';
+import { importReleased } from './build.js';
 
-const released = await import(pathToFileURL(join(await buildReleased(), 'nestjs.mjs')).href);
+const released = await importReleased<typeof current>('nestjs');
 
 class User {
   @Exclude() password = 'secret';
   born = new Date(0);
-  constructor(readonly from: string) {}
+  from: string;
+  constructor(from: string) {
+    this.from = from;
+  }
 }
 
 describe.each(PLATFORMS)("the released NestJS interceptor and today's, on %s", (platform) => {
@@ -32,18 +33,13 @@ describe.each(PLATFORMS)("the released NestJS interceptor and today's, on %s", (
       return { cache: app.get(CACHE_MANAGER), ask: (path) => look(path, { host: 'shop:8080' }) };
     };
     const [before, after] = [await start('before', released), await start('after', current)];
-    const body = (from: string) => JSON.stringify({ from, born: new Date(0) });
-    const sent = async (line: Promise<string>) => {
-      const [verdict, text] = (await line).split(' ');
-      const { from, born, ...rest } = JSON.parse(text);
-      return `${verdict} ${JSON.stringify({ from, born, ...rest })}`;
-    };
+    const body = (from: string) => JSON.stringify({ born: new Date(0), from });
 
     await before.ask('/old');
     await after.ask('/new');
-    expect(await sent(after.ask('/old'))).toBe(`HIT ${body('before')}`);
-    expect(await sent(before.ask('/new'))).toBe(`HIT ${body('after')}`);
+    expect(await after.ask('/old')).toBe(`HIT ${body('before')}`);
+    expect(await before.ask('/new')).toBe(`HIT ${body('after')}`);
     await before.cache.del('/new');
-    expect(await sent(after.ask('/new'))).toBe(`MISS ${body('after')}`);
+    expect(await after.ask('/new')).toBe(`MISS ${body('after')}`);
   });
 });
