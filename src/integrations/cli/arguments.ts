@@ -122,11 +122,18 @@ function parseFlags(args: string[]) {
 function checkUrls(given: readonly string[]): string[] {
   if (given.length === 0) throw usageError('Say where Redis is, with --url or REDIS_URL.');
   const urls = given.flatMap((text) => text.trim().split(/,\s*(?=rediss?:\/\/)/));
-  // With an @ after the host, a part of the password would be taken for the host, and be shown.
-  const isSound = (url: string) =>
-    /^rediss?:\/\/[^/?#]+([/?#][^@]*)?$/.test(url) && URL.canParse(url);
   if (urls.every(isSound)) return urls;
   throw usageError(
     'The URL must look like redis://user:password@host:6379/0, or start with rediss: for TLS. Percent-encode any / ? # or % in the password.',
   );
+}
+
+/** With an @ after the host, a part of the password would be taken for the host, and be shown. */
+function isSound(url: string): boolean {
+  try {
+    decodeURIComponent(url);
+    return /^rediss?:\/\/[^/?#]+(\/\d*)?(\?[^@]*)?$/.test(url) && URL.canParse(url);
+  } catch {
+    return false;
+  }
 }

@@ -4,7 +4,8 @@ import { printable } from '../../support/printable.js';
 import { RESERVED_PREFIX, toKey } from '../../tier/keys.js';
 import { prefixPattern } from '../../tier/pattern.js';
 import { usageError } from './arguments.js';
-import { type Command, type CommandContext, EXIT } from './command.js';
+import type { Command, CommandContext } from './command.js';
+import { EXIT } from './exit-codes.js';
 import { counted, nameOf } from './output.js';
 
 const PROGRESS_EVERY = 1000;

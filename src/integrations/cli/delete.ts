@@ -1,6 +1,7 @@
 import { checkTag } from '../../policy/policy.js';
 import { TAG_PREFIX, toKey } from '../../tier/keys.js';
-import { type Command, EXIT } from './command.js';
+import type { Command } from './command.js';
+import { EXIT } from './exit-codes.js';
 import { nameOf } from './output.js';
 import type { RedisAccess } from './redis-access.js';
 

@@ -1,6 +1,7 @@
 import { reasonOf, redact } from '../../support/errors.js';
 import { CHECKS, type Check, type Finding } from './checks.js';
-import { type Command, EXIT } from './command.js';
+import type { Command } from './command.js';
+import { EXIT } from './exit-codes.js';
 import { counted } from './output.js';
 import type { RedisAccess } from './redis-access.js';
 

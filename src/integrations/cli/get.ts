@@ -1,6 +1,7 @@
 import { inspect } from 'node:util';
 import { toKey } from '../../tier/keys.js';
-import { type Command, EXIT } from './command.js';
+import type { Command } from './command.js';
+import { EXIT } from './exit-codes.js';
 import { type Inspection, inspectKey } from './inspect.js';
 import { counted, durationOf, nameOf } from './output.js';
 
@@ -37,7 +38,7 @@ function rowsOf(found: Inspection, namespace: string): Row[] {
     ...tags.map(
       ({ tag, holds }): Row => ['Tag', `${nameOf(tag)} (${holds ? 'holds' : 'invalidated'})`],
     ),
-    ['Load', found.loading ? 'under way' : 'none'],
+    ['Load', loadOf(found)],
     ['Metadata', metadata === undefined ? undefined : shown(metadata)],
     ['Value', 'value' in found ? shown(found.value) : undefined],
   ];
@@ -56,6 +57,11 @@ function timeLeftOf({ expires, timeLeft }: Inspection): string | undefined {
   // Null for a time past what a Date can hold.
   const date = new Date(expires).toJSON() ?? expires;
   return timeLeft === 0 ? `none, since ${date}` : `${durationOf(timeLeft)}, until ${date}`;
+}
+
+function loadOf({ loading, unconfirmed }: Inspection): string {
+  if (unconfirmed) return 'under way, unless its process has died';
+  return loading ? 'under way' : 'none';
 }
 
 function windowOf(ms: number | null): string {

@@ -14,8 +14,10 @@ const PLACEHOLDER = /^\{"expires":(\d+),"tierkeep":\{"v":1,"guard":/;
 export interface Inspection {
   key: string;
   state: 'fresh' | 'stale' | 'expired' | 'invalidated' | 'unreadable' | 'absent';
-  /** Whether a process is loading the key now. */
+  /** Whether a load of the key has begun and not ended. */
   loading: boolean;
+  /** Nobody holds the key's lease, so that load runs without one, or its process has died. */
+  unconfirmed?: true;
   /** As stored, so after any compression. */
   bytes?: number;
   /** Why it is unreadable. */
@@ -43,7 +45,10 @@ export async function inspectKey(redis: RedisAccess, key: string): Promise<Inspe
   }
   const text = stored.toString();
   const loads = PLACEHOLDER.exec(text)?.[1];
-  if (loads !== undefined) return { key, state: 'absent', loading: loading || Number(loads) > 0 };
+  if (loads !== undefined) {
+    if (loading || loads === '0') return { key, state: 'absent', loading };
+    return { key, state: 'absent', loading: true, unconfirmed: true };
+  }
 
   const bytes = stored.length;
   const entry = await decode(text);

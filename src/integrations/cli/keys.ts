@@ -1,5 +1,6 @@
 import { parsePattern } from '../../tier/pattern.js';
-import { type Command, EXIT } from './command.js';
+import type { Command } from './command.js';
+import { EXIT } from './exit-codes.js';
 import { nameOf, toJson } from './output.js';
 
 /** A scan may give a key twice. Past this many keys, a repeat may be printed. */

@@ -2,9 +2,10 @@
 import { ArgumentError, ignore } from '../../support/errors.js';
 import { parseArguments, USAGE } from './arguments.js';
 import { clear } from './clear.js';
-import { type Command, EXIT } from './command.js';
+import type { Command } from './command.js';
 import { del, invalidate } from './delete.js';
 import { doctor } from './doctor.js';
+import { EXIT } from './exit-codes.js';
 import { get } from './get.js';
 import { keys } from './keys.js';
 import { Output } from './output.js';

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { ignore, reasonOf, redact, TierkeepError } from '../../support/errors.js';
 import { printable } from '../../support/printable.js';
-import { EXIT } from './command.js';
+import { EXIT } from './exit-codes.js';
 
 /** Results go to stdout and all else to stderr. No control character of stored text reaches either. */
 export class Output {

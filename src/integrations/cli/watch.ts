@@ -1,7 +1,8 @@
 import { reasonOf } from '../../support/errors.js';
 import { RESERVED_PREFIX, TAG_PREFIX } from '../../tier/keys.js';
 import { decodeMessage } from '../../tier/message.js';
-import { type Command, EXIT } from './command.js';
+import type { Command } from './command.js';
+import { EXIT } from './exit-codes.js';
 import { counted, nameOf, type Output } from './output.js';
 
 /** While this many bytes wait for a slow reader, messages are counted and not printed. */

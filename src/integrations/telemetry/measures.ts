@@ -117,4 +117,12 @@ export const LIMITER_MEASURES: readonly Measure<RateLimiterStats>[] = [
     help: "1 while the limiter's store is in use.",
     read: (stats) => Number(stats.storeAvailable),
   },
+  {
+    name: 'limiter.node.up',
+    kind: 'flag',
+    help: "1 while one server of the limiter's store is in use.",
+    labels: ['node'],
+    read: ({ nodes = [] }) =>
+      nodes.map(({ name, available }) => [Number(available), { node: name }]),
+  },
 ];

@@ -84,6 +84,11 @@ describeWith('redis-server', 'the command line', () => {
   test.each([
     [['SET', '{"value":1}   '], 0, { state: 'fresh', value: 1 }],
     [['SET', '{"value":1,"expires":5}'], 3, { state: 'expired' }],
+    [
+      ['SET', '{"expires":1,"tierkeep":{"v":1,"guard":"g"}}'],
+      3,
+      { state: 'absent', loading: true, unconfirmed: true },
+    ],
     [['SET', 'plain'], 1, { state: 'unreadable', value: 'plain' }],
     [['LPUSH', 'x'], 1, { state: 'unreadable', problem: 'It is not a Redis string.' }],
   ])('get tells what %j left', async ([command, text], code, data) => {

@@ -40,6 +40,8 @@ test.each([
   [['get', 'a', `--password=${SECRET}`], 'There is no flag --password.'],
   [['get', '-5'], 'Put -- before a key'],
   [['get', 'a', '--url'], 'argument missing'],
+  [['doctor', `--url=${URL}/shop`], 'must look like redis://'],
+  [['doctor', `--url=redis://:%${SECRET}@127.0.0.1:1`], 'Percent-encode'],
   [['doctor', '--url='], 'must look like redis://'],
   [['doctor', `--url=:${SECRET}@127.0.0.1:1`], 'must look like redis://'],
   [['doctor', `--url=redis://app:12#${SECRET}@127.0.0.1:1`], 'Percent-encode'],

@@ -6,7 +6,7 @@ import { registerMetrics } from '../../../src/integrations/prometheus/index.js';
 import { redisStore } from '../../../src/stores/redis/index.js';
 import { deferred, until } from '../../support/async.js';
 import { requireProgram } from '../../support/programs.js';
-import { startRedis } from '../../support/servers.js';
+import { startRedis, startRedisCluster } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 
 let registry: Registry;
@@ -38,6 +38,7 @@ describe('a cache', () => {
       'hits_total{cache="default",tier="1",kind="memory"}': 1,
       'misses_total{cache="default"}': 1,
       'sets_total{cache="default"}': 1,
+      'loads_not_stored_total{cache="default",reason="superseded"}': 0,
       [`tier_entries${FRONT}`]: 1,
       [`tier_up${FRONT}`]: 1,
     });
@@ -213,5 +214,30 @@ describeWith('promtool', 'promtool check metrics', () => {
     expect([run.status, run.stdout + run.stderr]).toEqual([0, '']);
     expect(input).toContain('tierkeep_limiter_decisions_total{limiter="default"');
     expect(input).not.toContain('hunter2');
+  });
+});
+
+describeWith('redis-server', 'a cluster', () => {
+  it('shows which node is down', { timeout: 90_000 }, async () => {
+    const cluster = await startRedisCluster();
+    onTestFinished(() => cluster.stop());
+    const store = redisStore({ rootNodes: cluster.rootNodes });
+    const limiter = createRateLimiter({ name: 'api', store, limit: 1, window: '1m' });
+    onTestFinished(() => limiter.disconnect());
+    limiter.on('error', () => {});
+    registerMetrics(limiter, { registry });
+    const keys = Array.from({ length: 20 }, (_, id) => `k${id}`);
+    const use = () => Promise.all(keys.map((key) => limiter.consume(key)));
+    await use();
+    await cluster.nodes[2].kill();
+
+    const [up, , down] = cluster.nodes.map(({ port }) => `node="127.0.0.1:${port}"}`);
+    const shows = (series: string) =>
+      until(async () => {
+        await use();
+        const now = await scrape();
+        return now[series + down] === 0 && now[series + up] === 1;
+      }, 30_000);
+    await expect(shows('limiter_node_up{limiter="api",')).resolves.toBe(true);
   });
 });
