@@ -31,10 +31,10 @@ export async function refusalFor(
   const sent = { code: CODE, statusCode: 429, rule, ...(retryAfter < Infinity && { retryAfter }) };
 
   if (context.getType<string>() === 'graphql') {
-    // Nest logs every error but an IntrinsicException, which it has had since version 11.
-    const Quiet: new (message: string) => Error =
-      Reflect.get(common, 'IntrinsicException') ?? Error;
-    return Object.assign(new Quiet(message), fields, { extensions: sent });
+    // Nest logs every error but an IntrinsicException or, before version 11, an HttpException.
+    const Intrinsic = Reflect.get(common, 'IntrinsicException');
+    const error = Intrinsic ? new Intrinsic(message) : new common.HttpException(message, 429);
+    return Object.assign(error, fields, { extensions: sent });
   }
   if (context.getType() === 'rpc') {
     microservices ??= loadMicroservices();

@@ -1,6 +1,6 @@
-import { randomUUID } from 'node:crypto';
 import { createKeyvTier, toKeyv } from '../../stores/keyv/index.js';
 import { ignore, show, toError, ValueError } from '../../support/errors.js';
+import { uniqueId } from '../../support/unique-id.js';
 import { abilitiesOf } from '../../tier/abilities.js';
 import type { TierContext } from '../../tier/tier.js';
 import { LedgerTable } from '../ledger-table.js';
@@ -29,7 +29,7 @@ export function openStorage(
 ): LimiterStorage {
   if (store === undefined) return { table: new LedgerTable(settings.maxKeys), close: ignore };
   const context: TierContext = {
-    processId: randomUUID(),
+    processId: uniqueId(),
     broadcast: false,
     timeout: settings.storeTimeout,
     onError: (error) => onError(toError(error)),

@@ -1,6 +1,6 @@
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createRateLimiter } from '../../../src/index.js';
-import { rateLimit } from '../../../src/integrations/express/index.js';
+import { cacheResponse, rateLimit } from '../../../src/integrations/express/index.js';
 import { deferred, settle, until } from '../../support/async.js';
 import { serve, stopClock, times, VERSIONS } from './harness.js';
 
@@ -194,6 +194,20 @@ describe.each(VERSIONS)('rateLimit on %s', (version, express) => {
     const { statuses } = await login({ count: 'failed', isFailure });
     expect(await statuses(200, 200, 200)).toEqual([200, 200, 429]);
     expect(warn).toHaveBeenCalledOnce();
+  });
+
+  it('spends no permit on a background refresh', async () => {
+    const advance = stopClock();
+    const { app, cache, send } = await serve(express);
+    const limiter = createRateLimiter({ limit: 2, window: '1h' });
+    const cached = cacheResponse(cache, { ttl: '1s', staleWhileRevalidate: '1h' });
+    let runs = 0;
+    app.get('/', rateLimit(limiter), cached, (_req, res) => res.send(`${++runs}`));
+    await send('/');
+    advance(2000);
+    expect((await send('/')).text).toBe('1');
+    await until(() => runs === 2);
+    expect(limiter.stats()).toMatchObject({ allowed: 2, refused: 0 });
   });
 
   it('blocks a key once it is refused', async () => {

@@ -13,12 +13,15 @@ import {
   RateLimitModule,
 } from '../../../src/integrations/nestjs/index.js';
 import { freePort, HOST } from '../../support/ports.js';
-import { boot } from './application.js';
+import { boot, PLATFORMS } from './application.js';
 
 const perMinute = (limit: number) => ({ limit, window: '1m' });
 const unchanged = () => {};
 
-describe('a global guard under GraphQL', () => {
+describe.each(PLATFORMS)('a global guard under GraphQL on %s', (platform) => {
+  // Express's request leads to its response. Fastify's does not.
+  const context = platform === 'fastify' ? (_request, reply) => ({ reply }) : undefined;
+
   async function bootGraphql(module, login?, providers = []) {
     const attempts = [];
     @Resolver()
@@ -42,10 +45,15 @@ describe('a global guard under GraphQL', () => {
       type Mutation { login(password: String): Boolean }`;
     const error = vi.fn();
     const { app, send } = await boot(
-      'express',
+      platform,
       {
         imports: [
-          GraphQLModule.forRoot({ driver: ApolloDriver, typeDefs, allowBatchedHttpRequests: true }),
+          GraphQLModule.forRoot({
+            driver: ApolloDriver,
+            typeDefs,
+            context,
+            allowBatchedHttpRequests: true,
+          }),
           RateLimitModule.registerAsync({ useFactory: () => module }),
         ],
         providers: [Fields, { provide: APP_GUARD, useClass: RateLimitGuard }, ...providers],
