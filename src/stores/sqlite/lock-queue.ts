@@ -4,7 +4,7 @@ import { isBusy } from './driver.js';
 
 const MAX_WAITING = 10_000;
 /** How long work may hold the thread before other callbacks get a turn, in ms. */
-const TURN = 10;
+const TIME_PER_TURN = 10;
 const LONGEST_PAUSE = 4;
 
 interface Job {
@@ -52,7 +52,7 @@ export class LockQueue {
   #drain(): void {
     for (let job = this.#jobs[0]; job && this.#hasTime(); job = this.#jobs[0]) {
       if (!this.#settle(job)) {
-        // Random, so that processes do not fall into step.
+        // The pause is random, so that waiting processes do not all retry at the same moment.
         this.#timer = setTimeout(() => this.#drain(), 1 + Math.random() * LONGEST_PAUSE);
         return;
       }
@@ -60,11 +60,14 @@ export class LockQueue {
     }
   }
 
-  /** The turn spans calls, or a loop that awaits one after another would starve everything else. */
+  /**
+   * Whether this turn of the event loop has time for another job. The time is counted across calls,
+   * because a loop that awaits one call after another would otherwise never let timers or I/O run.
+   */
   #hasTime(): boolean {
     const now = performance.now();
     if (this.#turnEnds === undefined) {
-      this.#turnEnds = now + TURN;
+      this.#turnEnds = now + TIME_PER_TURN;
       void nextTurn().then(() => {
         this.#turnEnds = undefined;
         if (this.#yielded) this.#drain();

@@ -10,7 +10,7 @@ const MAX_LOG_BYTES = 6 * 2 ** 20;
  *
  * SQLite's own checkpoint lets other processes write meanwhile. While they keep at it, it never
  * reaches the end of the log: the file grows without bound, and every commit syncs the disk to try
- * again. This one locks them out. It gives up if a lock is taken, and the next commit has a go.
+ * again. This one locks them out. It gives up if a lock is taken, and the next commit tries again.
  */
 export function logTrimmer(database: SqliteDatabase): () => void {
   const file = prepare(database, 'PRAGMA database_list').all()[0]?.file;

@@ -90,7 +90,7 @@ export class SqliteTier implements AsyncTier {
       case 'delete':
         return put(table, key, undefined);
       case 'inspect': {
-        // The text is its own version.
+        // The stored text serves as the version, since any change alters it.
         const version = table.get(key, now);
         return { entry: readText(this.#codec, version, now), version };
       }
