@@ -2,7 +2,7 @@ import { types } from 'node:util';
 import { reasonOf, show, ValueError } from '../../support/errors.js';
 import type { ClassRegistry } from './classes.js';
 import { errorToData } from './errors.js';
-import { COST, encodingAllowance, SMALL_WORK } from './heap.js';
+import { COST, encodingAllowance, escapedLength, SMALL_WORK } from './heap.js';
 import {
   hasContentElsewhere,
   isError,
@@ -71,7 +71,7 @@ class Flattening {
     this.#reserve(typeof value === 'number' && value !== (value | 0) ? 20 : 4);
     switch (typeof value) {
       case 'string':
-        this.#count(value.length);
+        this.#count(escapedLength(value));
         return value.charCodeAt(0) === COLON ? `:${value}` : value;
       case 'number':
         if (Object.is(value, -0)) return this.#noted('-0', 0);

@@ -10,6 +10,9 @@ const [QUOTE, COMMA, BACKSLASH, OPEN_ARRAY, OPEN_OBJECT] = [0x22, 0x2c, 0x5c, 0x
 /** No character of JSON takes more once it is parsed. */
 const MOST_PER_CHARACTER = 32;
 
+// biome-ignore lint/suspicious/noControlCharactersInRegex: they are what it looks for
+const CONTROL = /[\x00-\x07\x0b\x0e-\x1f]/g;
+
 let limit: number | undefined;
 
 /** Running out of heap ends the process and cannot be caught, so large work is estimated first. */
@@ -28,11 +31,18 @@ export function encodingAllowance(): number {
   return heapLimit() / 6;
 }
 
-/** Throws if parsing and reviving the text would take more than a third of the heap. */
-export function checkRoomToDecode(text: string): void {
+/** About the length of the text in JSON, where a control character takes six. */
+export function escapedLength(text: string): number {
+  let { length } = text;
+  CONTROL.lastIndex = 0;
+  while (CONTROL.test(text)) length += 5;
+  return length;
+}
+
+/** False if parsing and reviving the text would take more than a third of the heap. */
+export function hasRoomToDecode(text: string): boolean {
   const most = text.length * MOST_PER_CHARACTER;
-  if (most < SMALL_WORK || most < heapLimit() / 3 || decodedSize(text) < heapLimit() / 3) return;
-  throw new Error("it is too large for this process's heap (see --max-old-space-size)");
+  return most < SMALL_WORK || most < heapLimit() / 3 || decodedSize(text) < heapLimit() / 3;
 }
 
 function decodedSize(text: string): number {
@@ -49,11 +59,16 @@ function decodedSize(text: string): number {
       // Objects of one shape share their property names.
       if (text.charCodeAt(end + 1) === COLON) bytes += COST.field;
       else if (text.charCodeAt(at + 1) === COLON) bytes += COST.revived + end - at;
-      else bytes += notes >= 0 && at > notes ? COST.revived : COST.string + end - at;
+      else bytes += notes >= 0 && at > notes ? noteCost(text, at) : COST.string + end - at;
       at = end;
     }
   }
   return bytes;
+}
+
+function noteCost(text: string, at: number): number {
+  const constant = text.startsWith('"undefined"', at) || text.startsWith('"NaN"', at);
+  return constant ? COST.object : COST.revived;
 }
 
 function endOfString(text: string, start: number): number {

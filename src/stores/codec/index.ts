@@ -1,3 +1,4 @@
+import { ValueError } from '../../support/errors.js';
 import { checkOptions } from '../../support/validate.js';
 import type { Entry } from '../../tier/entry.js';
 import { ClassRegistry, type StoredClass } from './classes.js';
@@ -10,10 +11,12 @@ import {
   parseCompress,
 } from './compression.js';
 import { readEnvelope, writeEnvelope } from './envelope.js';
-import { checkRoomToDecode } from './heap.js';
+import { hasRoomToDecode } from './heap.js';
 import { parseJson, unreadable } from './parse.js';
 
 export type { ClassCodec, StoredClass } from './classes.js';
+
+const NO_ROOM = "reading it would take too much of this process's heap (see --max-old-space-size)";
 
 export interface CodecOptions {
   /**
@@ -46,10 +49,17 @@ export function createCodec(options: CodecOptions = {}): Codec {
   checkOptions(options, ['classes', 'compress'], 'The codec');
   const classes = new ClassRegistry(options.classes ?? []);
   const compressFrom = parseCompress(options.compress);
-  const encode = (entry: Entry): string => writeEnvelope(entry, classes);
+  const encode = (entry: Entry): string => {
+    const text = writeEnvelope(entry, classes);
+    if (hasRoomToDecode(text)) return text;
+    throw new ValueError(
+      'UNSTORABLE_VALUE',
+      `value cannot be stored: ${NO_ROOM}. Split the value.`,
+    );
+  };
   const decodePlain = (text: string): Entry => {
     try {
-      checkRoomToDecode(text);
+      if (!hasRoomToDecode(text)) throw new Error(NO_ROOM);
       return readEnvelope(parseJson(text), classes);
     } catch (cause) {
       throw unreadable(cause);

@@ -12,6 +12,8 @@ it('keeps or refuses huge values under a 256 MB heap, and never aborts', async (
     dates: 'UNSTORABLE_VALUE',
     rows: 'UNSTORABLE_VALUE',
     text: 'UNSTORABLE_VALUE',
+    escapes: 'UNSTORABLE_VALUE',
+    objects: 'UNSTORABLE_VALUE',
     map: 'UNSTORABLE_VALUE',
     'stored objects': 'UNREADABLE_ENTRY',
     'stored maps': 'UNREADABLE_ENTRY',
