@@ -2,6 +2,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { redisStore } from '../../src/stores/redis/index.js';
 import { slotOf } from '../../src/stores/redis/slots.js';
 import { pause, until } from '../support/async.js';
+import { slotsFrom } from '../support/servers/redis.js';
 import { startRedis, startRedisCluster } from '../support/servers.js';
 import { describeWith } from '../support/suites.js';
 import { admitted, limiterFor } from './support.js';
@@ -48,7 +49,7 @@ describeWith('redis-server', 'a limiter on a cluster that loses a primary', () =
       if (fault === 'freeze') nodes[1].thaw();
       else {
         for (const node of [nodes[0], nodes[2]]) await node.command('CLUSTER', 'FORGET', lostId);
-        await nodes[0].command('CLUSTER', 'ADDSLOTSRANGE', 5461, 10_921);
+        await nodes[0].command('CLUSTER', 'ADDSLOTS', ...slotsFrom(5461, 10_921));
       }
       await until(async () => !(await limiter.peek(lost)).degraded, 30_000);
       await until(() => limiter.stats().storeAvailable, 30_000);

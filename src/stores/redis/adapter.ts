@@ -1,7 +1,8 @@
 import adapterModule, { type RedisClientConnectionType } from '@keyv/redis';
-import { ignore, TierError } from '../../support/errors.js';
+import { ignore, TierError, toError } from '../../support/errors.js';
 import { encodeMessage } from '../../tier/message.js';
 import { prefixPattern } from '../../tier/pattern.js';
+import { CompressedEntry } from '../codec/compression.js';
 import { decodeStored } from './batch.js';
 import { publish } from './publish.js';
 import { readKeys } from './reads.js';
@@ -98,7 +99,10 @@ export class RedisAdapter extends KeyvRedis<unknown> {
       const fullKeys = keys.map((key) => keyspace.fullKey(key));
       const stored = await readKeys(await this.#host.session(), fullKeys);
       for (const [at, key] of keys.entries()) {
-        const entry = decodeStored(stored[at], codec, Date.now());
+        let entry = decodeStored(stored[at], codec, Date.now());
+        if (entry instanceof CompressedEntry) {
+          entry = await codec.decodeCompressed(entry.text).catch(toError);
+        }
         if (entry && !(entry instanceof Error)) yield [key, String(stored[at]) as Text];
       }
     }

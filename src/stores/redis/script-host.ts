@@ -3,6 +3,7 @@ import { clockLua } from './clock.js';
 import type { Connection } from './connection/connection.js';
 import { probeKeyIn } from './connection/probe.js';
 import type { Features } from './connection/route.js';
+import { hasReplyCode } from './errors.js';
 import type { Keyspace } from './keyspace.js';
 import { Script } from './script.js';
 import { slotOf } from './slots.js';
@@ -43,7 +44,12 @@ export function createScriptHost(connection: Connection, keyspace: Keyspace): Sc
       const slot = session.route.sharded ? slotOf(fullKeys[0] ?? keyspace.fullKey('')) : 0;
       const { timeInScripts } = session.features;
       const keys = timeInScripts ? fullKeys : [...fullKeys, probeKeyIn(keyspace, slot)];
-      return script.run(session, slot, keys, args);
+      return script.run(session, slot, keys, args).catch((error) => {
+        // A clock that needs a write gives nil on a replica, and then the reason is not known.
+        const mayBeReplica = !timeInScripts && error.code === 'TIER_REFUSED';
+        if (mayBeReplica || hasReplyCode(error, 'READONLY')) session.leaveReplica();
+        throw error;
+      });
     },
   };
 }

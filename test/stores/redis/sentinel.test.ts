@@ -1,5 +1,7 @@
+import { Redis } from 'ioredis';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { until } from '../../support/async.js';
+import { redisVersion } from '../../support/servers/redis.js';
 import { startRedisSentinel } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { cacheSuite } from './cache-suite.js';
@@ -23,19 +25,32 @@ describeWith('redis-server', 'redisStore behind Sentinel', () => {
 
   describe("from the user's client", () => tierSuite(() => users));
 
+  it("takes the sentinels from ioredis's options or client", async () => {
+    const options = { name: group.name, sentinels: group.sentinelRootNodes, db: 2 };
+    const namespace = uniqueName();
+    await openTier(options, { namespace }).set('k', 1);
+    const client = new Redis({ ...options, lazyConnect: true });
+    expect(await openTier(client, { namespace }).get('k')).toBe(1);
+    expect(await group.primary.command('INFO', 'keyspace')).toContain('db2:keys=1');
+  });
+
   it('names a group that the sentinels do not know', async () => {
     const { tier } = openTier({ ...target(), name: 'unknown' });
     await expect(tier.ping()).rejects.toThrow(/No such master/);
   });
 
-  it('needs only the documented right on the sentinels', async () => {
-    const right = documentedRights('Sentinel, on').at(-1);
-    for (const sentinel of group.sentinels) {
-      await sentinel.command('ACL', 'SETUSER', 'asker', 'on', '>password', right);
-    }
-    const sentinelClientOptions = { username: 'asker', password: 'password' };
-    expect(await openTier({ ...target(), sentinelClientOptions }).set('k', 1)).toBe(true);
-  });
+  // Sentinels have users from Redis 6.2 on.
+  it.each(redisVersion() >= 6.2 ? ['asker'] : [])(
+    'needs only the documented right on the sentinels',
+    async (username) => {
+      const right = documentedRights('Sentinel, on').at(-1);
+      for (const sentinel of group.sentinels) {
+        await sentinel.command('ACL', 'SETUSER', username, 'on', '>password', right);
+      }
+      const sentinelClientOptions = { username, password: 'password' };
+      expect(await openTier({ ...target(), sentinelClientOptions }).set('k', 1)).toBe(true);
+    },
+  );
 
   it('follows a failover, although the old primary goes on answering', async () => {
     const namespace = uniqueName();

@@ -17,6 +17,12 @@ import { cacheSuite } from './cache-suite.js';
 import { listen, openCache, openStore, openTier, owned, uniqueName } from './harness.js';
 import { tierSuite } from './tier-suite.js';
 
+function skipAhead(ms) {
+  const realNow = performance.now.bind(performance);
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => realNow() + ms);
+  onTestFinished(() => clock.mockRestore());
+}
+
 describeWith(['redis-server', 'openssl'], 'redisStore on a managed service', () => {
   let server;
   let oneNode;
@@ -129,12 +135,24 @@ describeWith(['redis-server', 'openssl'], 'redisStore on a managed service', () 
     await own.set('k', 1);
     await old.command('REPLICAOF', '127.0.0.1', await freePort());
     proxy.targetPort = promoted.port;
-    const realNow = performance.now.bind(performance);
-    const clock = vi.spyOn(performance, 'now').mockImplementation(() => realNow() + 5000);
-    onTestFinished(() => clock.mockRestore());
+    skipAhead(5000);
     expect(await own.set('k', 2)).toMatchObject({ code: 'TIER_REFUSED' });
     expect(await own.set('k', 3)).toBe(true);
     expect(await promoted.command('EXISTS', 'shop::k')).toBe(1);
+  });
+
+  it('follows it for a rate limiter that has the store to itself', async () => {
+    const [old, promoted] = await Promise.all([owned(startRedis()), owned(startRedis())]);
+    const proxy = await owned(startRedisProxy(old.port));
+    const store = openStore(proxy.url);
+    const limiter = createRateLimiter({ name: 'a', store, limit: 1000, window: '1m' });
+    limiter.on('error', () => {});
+    await until(async () => !(await limiter.consume('k')).degraded);
+    await old.command('REPLICAOF', '127.0.0.1', await freePort());
+    proxy.targetPort = promoted.port;
+    skipAhead(5000);
+    await until(async () => (await limiter.consume('k')) && (await promoted.command('DBSIZE')) > 0);
+    expect(await promoted.command('KEYS', '*')).toEqual([expect.stringContaining(':limit:')]);
   });
 
   it.each([

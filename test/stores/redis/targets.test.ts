@@ -6,7 +6,7 @@ import { until } from '../../support/async.js';
 import { startRedis, startRedisCluster } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { createClient, createCluster } from './clients.js';
-import { openCache, openLink, owned, uniqueName } from './harness.js';
+import { openCache, openLink, openStore, owned, uniqueName } from './harness.js';
 
 const password = 'p@ss word';
 const keys = Array.from({ length: 30 }, (_, at) => `k${at}`);
@@ -110,6 +110,17 @@ describeWith('redis-server', 'what redisStore connects to', () => {
       for (const link of links) expect(link.connections).toBeGreaterThan(users ? 1 : 0);
     },
   );
+
+  it("compresses for caches and for the store's own methods alike", async () => {
+    const store = openStore(server.url, { compress: true });
+    const value = 'abc'.repeat(10_000);
+    await store.set('k', value);
+    expect(await server.command('STRLEN', `${store.namespace}::k`)).toBeLessThan(1000);
+    expect(await openCache(server.url, store.namespace).get('k')).toBe(value);
+    const listed = [];
+    for await (const pair of store.iterator()) listed.push(pair);
+    expect(listed).toEqual([['k', value]]);
+  });
 
   it('gives a node-redis cluster to a user who asks the store for its client', async () => {
     const cache = openCache(cluster.nodes[0].url, 'lent');

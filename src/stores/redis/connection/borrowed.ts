@@ -25,7 +25,7 @@ interface Connectable {
 }
 
 interface PlainClient extends Connectable {
-  readonly options: (RedisClientOptions & { keyPrefix?: unknown }) | undefined;
+  readonly options: RedisClientOptions | undefined;
   sendCommand(command: string[]): Promise<unknown>;
 }
 

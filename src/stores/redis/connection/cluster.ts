@@ -20,8 +20,9 @@ import {
 import type { Session } from './session.js';
 
 /** While a slot moves, a command whose keys are not all on one side is told to try again. */
-const MAX_RESENDS = 40;
+const MIGRATION_RETRIES = 40;
 const MIGRATION_PAUSE = 10;
+const MAX_REDIRECTIONS = 16;
 /** The least time between two readings of the layout that nobody waits for. */
 const REFRESH_AFTER = 250;
 /** One node's answers stand for all. More are asked in case some are down. */
@@ -177,11 +178,12 @@ class Cluster implements ClusterRoute {
     format: ReplyFormat,
   ): Promise<unknown> {
     let [error, address] = [firstError, firstAddress];
-    for (let resends = 0; resends < MAX_RESENDS; resends++) {
+    for (let retries = 0, redirections = 0; redirections < MAX_REDIRECTIONS; redirections++) {
       const [, kind, host = '', port] = REDIRECTION.exec(replyOf(error)) ?? [];
       if (kind === 'MOVED' || hasReplyCode(error, 'CLUSTERDOWN')) this.#refreshSoon();
       if (kind) address = nodeName(host, Number(port), address);
-      else if (hasReplyCode(error, 'TRYAGAIN')) {
+      else if (hasReplyCode(error, 'TRYAGAIN') && retries++ < MIGRATION_RETRIES) {
+        redirections = 0;
         await pause(MIGRATION_PAUSE);
         address = this.addressOf(slot);
       } else break;
