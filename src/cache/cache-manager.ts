@@ -4,8 +4,9 @@ import type { Listener } from '../support/emitter.js';
 import { checkBoolean, checkOptions } from '../support/validate.js';
 import { Engine } from './engine.js';
 import type { CacheEvents } from './events.js';
+import { type CacheHealth, healthOf } from './health.js';
 import type { Hook, HookName } from './hooks.js';
-import { type CacheHealth, connect, healthOf, shutDown } from './lifecycle.js';
+import { connect, flush, shutDown } from './lifecycle.js';
 import { type CreateCacheOptions, readSettings } from './options.js';
 import { Scope } from './scope.js';
 import type { CacheStats } from './statistics.js';
@@ -19,7 +20,7 @@ export class CacheManager extends CacheView {
   #disconnected: Promise<undefined> | undefined;
 
   constructor(options: CreateCacheOptions = {}) {
-    const engine = new Engine(readSettings(options));
+    const engine: Engine = new Engine(readSettings(options, () => engine.rewire()));
     super(new Scope(engine, '', engine.settings.policy));
     this.#engine = engine;
     this.stores = [...engine.settings.stores];
@@ -82,9 +83,9 @@ export class CacheManager extends CacheView {
     await connect(this.#engine, parseTtl(options.timeout ?? 10_000, 'timeout'));
   }
 
-  /** Waits until the non-blocking writes made so far have landed, or have been queued as repairs. */
+  /** Waits until every write called so far, awaited or not, has landed or been queued as a repair. */
   flush(): Promise<void> {
-    return this.#engine.writer.flush();
+    return flush(this.#engine, false);
   }
 
   /** Drains queued writes for up to `disconnectTimeout`, then closes the stores. Safe to call again. */

@@ -1,7 +1,7 @@
 import type { Write } from '../consistency/call-order.js';
 import { checkTag } from '../policy/policy.js';
-import type { Change } from '../stack/stack.js';
-import type { WriteMode } from '../stack/writer.js';
+import { type Change, deletionOf } from '../stack/stack.js';
+import { callerWrite, type WriteMode } from '../stack/write-plan.js';
 import { invalidArgument } from '../support/validate.js';
 import { TAG_PREFIX } from '../tier/keys.js';
 import { type KeyPattern, type KeySelector, parsePattern, prefixPattern } from '../tier/pattern.js';
@@ -19,20 +19,22 @@ export async function remove(
   mode: WriteMode,
   batch: boolean,
 ): Promise<true> {
-  const { hooks, monitor } = scope.engine;
+  const { hooks, monitor, order } = scope.engine;
   let removed = keys;
   const announce = (error?: unknown): void => {
     if (!monitor.wants(batch ? 'mdel' : 'del')) return;
     if (batch) monitor.emit('mdel', withError({ keys: [...removed] }, error));
     else for (const key of removed) monitor.emit('del', withError({ key }, error));
   };
-  try {
-    if (hooks.has('beforeDelete', 'beforeDeleteMany')) {
-      removed = await beforeDelete(scope, keys, batch);
-    }
+  const sendAfterHooks = async (): Promise<void> => {
+    removed = await beforeDelete(scope, keys, batch);
     // It takes its place after the hooks, and so may undo a later write. That leaves a miss.
-    const deletions = removed.map((key, at) => ({ key, packed: [], asked: keys[at] }));
+    const deletions = removed.map((key, at) => ({ ...deletionOf(key), asked: keys[at] }));
     await send(scope, deletions, mode);
+  };
+  try {
+    if (hooks.has('beforeDelete', 'beforeDeleteMany')) await order.track(sendAfterHooks());
+    else await send(scope, keys.map(deletionOf), mode);
   } catch (error) {
     announce(error);
     throw error;
@@ -51,14 +53,14 @@ function send(
 ): Promise<unknown> | undefined {
   if (!deletions.some(({ key }) => order.isUpdating(key))) {
     order.overtake(deletions);
-    return writer.write(deletions, mode);
+    return writer.write(deletions, callerWrite(mode));
   }
-  const { nonBlocking, strict } = mode;
-  return order.inTurn(deletions, (turn) =>
-    order.write(turn, deletions, undefined, (_ready, mayGo, timedOut) =>
-      writer.write(deletions.filter(mayGo), { nonBlocking, strict, followUp: timedOut && !strict }),
+  const sent = order.withTicket(deletions, (ticket) =>
+    order.write(ticket, deletions, undefined, (_ready, mayGo, timedOut) =>
+      writer.write(deletions.filter(mayGo), callerWrite(mode, timedOut)),
     ),
   );
+  return order.track(sent);
 }
 
 export async function beforeDelete(
@@ -120,9 +122,11 @@ export async function invalidateTags(scope: Scope, asked: unknown, mode: WriteMo
   const { stack, tags, writer } = scope.engine;
   const names = [...new Set(listOf(asked, 'The tags').map(checkTag))];
   tags.forget(names, 'outdated');
-  const changes = names.map((tag) => ({ key: TAG_PREFIX + tag, packed: [] }));
-  const { nonBlocking, strict } = mode;
-  await writer.write(changes, { nonBlocking, strict, tiers: stack.shared ? [stack.shared] : [] });
+  const tokens = names.map((tag) => deletionOf(TAG_PREFIX + tag));
+  await writer.write(
+    tokens,
+    callerWrite(mode, false, undefined, stack.shared ? [stack.shared] : []),
+  );
   return true;
 }
 
@@ -136,12 +140,12 @@ async function sweep({ engine }: Scope, selector: KeySelector, mode: WriteMode):
   const { inFlight, hooks, leases, order, tags, writer } = engine;
   const context = { pattern: selector === 'all' ? undefined : selector.join('*') };
   writer.checkSweep(selector);
-  if (hooks.has('beforeClear')) await hooks.before('beforeClear', context);
+  if (hooks.has('beforeClear')) await order.track(hooks.before('beforeClear', context));
   order.overtakeWithin(selector);
   inFlight.supersedeWithin(selector, 'outdated');
   if (selector === 'all') tags.forgetAll();
-  const count = await writer.sweep(selector, mode);
-  leases?.wakeAll();
+  const count = await writer.sweep(selector, callerWrite(mode));
+  leases?.watchers.wakeAll();
   if (hooks.any) await hooks.after('afterClear', context);
   return count;
 }

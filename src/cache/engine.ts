@@ -3,16 +3,19 @@ import { CallOrder } from '../consistency/call-order.js';
 import { Leases } from '../consistency/leases.js';
 import { slide } from '../consistency/sliding.js';
 import { StackCell } from '../consistency/stack-cell.js';
+import { SharedTierUpdates } from '../consistency/store-updates.js';
 import { Subscription } from '../consistency/subscription.js';
 import { Tags } from '../consistency/tags.js';
 import { Updater } from '../consistency/updater.js';
 import type { Flight } from '../load/flight.js';
+import { Lookup } from '../load/lookup.js';
 import { Origin } from '../load/origin.js';
 import { Pipeline } from '../load/pipeline.js';
-import { Reader } from '../load/reader.js';
 import { ResilientTier } from '../resilience/resilient-tier.js';
 import { Announcer } from '../stack/announcer.js';
+import { Background } from '../stack/background.js';
 import { createBusTier } from '../stack/bus-tier.js';
+import { disabledStore } from '../stack/disabled-store.js';
 import { InFlightTable } from '../stack/in-flight.js';
 import { Stack, type StackSettings } from '../stack/stack.js';
 import { Writer } from '../stack/writer.js';
@@ -28,71 +31,102 @@ export class Engine {
   readonly settings: Settings;
   readonly monitor: Monitor;
   readonly hooks: Hooks;
-  readonly inFlight = new InFlightTable<Flight>();
-  readonly order: CallOrder;
-  readonly stack: Stack;
-  readonly busTier: ResilientTier | undefined;
-  readonly writer: Writer;
-  readonly tags: Tags;
-  readonly leases: Leases | undefined;
-  readonly reader: Reader;
-  readonly updater: Updater;
   readonly origin: Origin;
-  readonly pipeline: Pipeline;
-  readonly subscription: Subscription | undefined;
+  readonly background: Background;
+  readonly inFlight = new InFlightTable<Flight>();
+  // These depend on the tiers, and are set by `#wire`.
+  stack!: Stack;
+  busTier: ResilientTier | undefined;
+  order!: CallOrder;
+  writer!: Writer;
+  tags!: Tags;
+  leases: Leases | undefined;
+  lookup!: Lookup;
+  updater!: Updater;
+  pipeline!: Pipeline;
+  subscription: Subscription | undefined;
+  #closed = false;
 
   constructor(settings: Settings) {
-    const { stores, bus, maxDisconnected } = settings;
-    const { inFlight } = this;
+    const monitor = new Monitor(settings);
+    const onHookFault = (error: unknown) => monitor.error('hook', error);
+    this.settings = settings;
+    this.monitor = monitor;
+    this.hooks = new Hooks(onHookFault);
+    this.origin = new Origin(monitor);
+    this.background = new Background(settings.waitUntil, onHookFault);
+    this.#wire();
+  }
+
+  /** Makes the tiers afresh, for a default store that the user has turned into another. */
+  rewire(): void {
+    if (this.#closed) return;
+    this.inFlight.supersedeWithin('all', 'outdated');
+    void this.closeTiers();
+    this.#wire();
+  }
+
+  /** Never rejects. */
+  closeTiers(): Promise<unknown> {
+    const { busTier, stack, subscription } = this;
+    this.#closed = true;
+    for (const tier of stack.tiers) if (tier.sync) tier.driver.close();
+    const closing = [subscription, ...stack.asyncTiers, busTier].map((part) => part?.close());
+    return Promise.all(closing);
+  }
+
+  #wire(): void {
+    const { background, inFlight, monitor: observer, settings } = this;
+    const { enabled, maxDisconnected } = settings;
+    const stores = enabled ? settings.stores : settings.stores.map(disabledStore);
+    const bus = enabled && settings.bus;
     // Not the cacheId, which the processes of one service may well share.
-    const id = randomBytes(9).toString('base64url');
-    const observer = new Monitor(settings);
+    const processId = randomBytes(9).toString('base64url');
     const stackSettings: StackSettings = {
       ...settings,
-      processId: id,
-      broadcast: bus !== false,
+      processId,
+      broadcast: bus === undefined,
       timeout: settings.storeTimeout,
       observer,
       onRepaired: (position, keys, selectors) => writer.repaired(position.index, keys, selectors),
     };
     const stack = new Stack(stores, stackSettings);
     const { shared } = stack;
-    this.busTier = bus
-      ? new ResilientTier(createBusTier(bus, id), BUS_POSITION, stackSettings)
+    const busTier = bus
+      ? new ResilientTier(createBusTier(bus, processId), BUS_POSITION, stackSettings)
       : undefined;
-    const announcer = new Announcer(shared, this.busTier, settings.maxRepairs);
-    const writer: Writer = new Writer(stack, inFlight, announcer);
-    const tags = new Tags(stack, inFlight, stores.at(-1) ?? stores, settings.maxTags ?? 100_000);
+    const announcer = new Announcer(shared, busTier, settings.maxRepairs);
+    const writer: Writer = new Writer(stack, inFlight, announcer, background);
+    const tags = new Tags(stack, inFlight, stores.at(-1) ?? stores, settings.maxTags);
     const leases =
       settings.leases && shared?.driver.leases
-        ? new Leases(shared, id, settings.leaseTtl)
+        ? new Leases(shared, processId, settings.leaseTtl, background)
         : undefined;
-    const parts = { stack, inFlight, writer, tags, leases, observer };
+    const parts = { stack, inFlight, writer, background, tags, leases, observer };
+    const cell = new StackCell(stack, inFlight, tags, writer, settings.policy);
+    const inStore = shared?.driver.updates
+      ? new SharedTierUpdates(shared, cell, inFlight)
+      : undefined;
+    const heard = bus ?? shared?.driver.bus;
 
-    this.settings = settings;
-    this.monitor = observer;
-    this.hooks = new Hooks((error) => observer.error('hook', error));
-    this.order = new CallOrder(shared);
+    this.#closed = false;
     this.stack = stack;
+    this.busTier = busTier;
+    this.order = new CallOrder(shared);
     this.writer = writer;
     this.tags = tags;
     this.leases = leases;
-    this.reader = new Reader(parts);
-    this.updater = new Updater(
-      new StackCell(stack, inFlight, tags, writer, settings.policy),
-      inFlight,
-    );
-    this.origin = new Origin(observer);
+    this.lookup = new Lookup(parts);
+    this.updater = new Updater(cell, inFlight, inStore);
     this.pipeline = new Pipeline({
       ...parts,
-      announces: this.busTier !== undefined,
-      reader: this.reader,
+      hasBus: busTier !== undefined,
+      lookup: this.lookup,
       origin: this.origin,
       slide: (key, entry, now) => slide(this, key, entry, now),
     });
-    const heard = bus ?? shared?.driver.bus;
     this.subscription = heard
-      ? new Subscription(heard, !bus, { ...parts, processId: id, maxDisconnected })
+      ? new Subscription(heard, !bus, { ...parts, processId, maxDisconnected })
       : undefined;
   }
 }

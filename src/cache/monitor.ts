@@ -1,4 +1,5 @@
 import { type Channel, channel } from 'node:diagnostics_channel';
+import { LRUCache } from 'lru-cache';
 import type { SubscriptionObserver } from '../consistency/subscription.js';
 import type { OriginObserver } from '../load/origin.js';
 import type { MissReason, NotStoredReason } from '../load/reasons.js';
@@ -18,6 +19,7 @@ import { startTrace, type Trace } from './trace.js';
 const CHANNELS = Object.fromEntries(
   EVENT_NAMES.map((name) => [name, channel(`tierkeep:${name}`)]),
 ) as Record<keyof CacheEvents, Channel>;
+const MAX_EXPIRED_KEYS = 10_000;
 const HIT_CHANNEL = CHANNELS.hit;
 
 /** Turns what happens in a cache into counts, events, `diagnostics_channel` messages and logs. */
@@ -29,6 +31,8 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
   readonly #newCounters: () => Counters;
   readonly #reporter: Reporter;
   readonly #trace: Trace | undefined;
+  /** Memory frees an expired entry before a read misses it, so this is the only trace of it. */
+  #expiredKeys: LRUCache<string, true> | undefined;
 
   constructor({ cacheId, name, hotKeys, logger, stores: { length: tierCount } }: Settings) {
     this.#reporter = new Reporter(this.events, logger, name);
@@ -88,7 +92,9 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
   miss(key: string, reason: MissReason = 'absent'): void {
     this.counters.misses++;
     this.counters.hotKeys?.count(key);
-    if (this.wants('miss')) this.emit('miss', { key, reason });
+    if (!this.wants('miss')) return;
+    const hasExpired = this.#expiredKeys?.delete(key) && reason === 'absent';
+    this.emit('miss', { key, reason: hasExpired ? 'expired' : reason });
   }
 
   notStored(key: string, reason: NotStoredReason, error?: unknown): void {
@@ -136,6 +142,7 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
 
   wrote(key: string, value: unknown, error?: unknown): void {
     if (error === undefined) this.counters.sets++;
+    this.#expiredKeys?.delete(key);
     if (this.wants('set')) this.emit('set', withError({ key, value }, error));
   }
 
@@ -177,6 +184,10 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, Subs
   ): void {
     if (key.startsWith(RESERVED_PREFIX)) return;
     this.counters[reason === 'evict' ? 'evictions' : 'expirations']++;
+    if (reason === 'expire' && this.wants('miss')) {
+      this.#expiredKeys ??= new LRUCache({ max: MAX_EXPIRED_KEYS });
+      this.#expiredKeys.set(key, true);
+    }
     if (!this.wants(reason)) return;
     // Later, because the store is in the middle of a write, and a listener may write too.
     queueMicrotask(() => this.emit(reason, { key, value, store: label }));

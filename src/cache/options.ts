@@ -2,8 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Keyv } from 'keyv';
 import type { DefaultOptions } from '../policy/options.js';
 import { BASE_POLICY, DEFAULT_OPTIONS, type Policy, resolvePolicy } from '../policy/policy.js';
-import { type Store, toKeyv } from '../stores/keyv/index.js';
-import { memoryStore } from '../stores/memory/index.js';
+import { defaultStore, type Store, toKeyv } from '../stores/keyv/index.js';
 import { type Duration, parseDuration, parseTtl } from '../support/duration.js';
 import { checkLogger, type Logger } from '../support/logger.js';
 import {
@@ -22,7 +21,7 @@ export interface CreateCacheOptions extends DefaultOptions {
   stores?: readonly Store[] | undefined;
   /** Names the cache in metrics and diagnostics. Default: a random id. */
   cacheId?: string | undefined;
-  /** How long to wait for one round trip to a tier. `0` waits for ever. Default: 500 ms. */
+  /** How long to wait for a tier that is silent. One that keeps answering is never given up on. `0` waits for ever. Default: 500 ms. */
   storeTimeout?: Duration | undefined;
   /** How long `disconnect()` waits for queued writes. Default: 5 s. */
   disconnectTimeout?: Duration | undefined;
@@ -38,11 +37,11 @@ export interface CreateCacheOptions extends DefaultOptions {
   maxKeyLength?: number | undefined;
   /** The largest string, buffer or serialized value. Default: 32 MiB. */
   maxValueBytes?: number | undefined;
-  /** How many non-blocking writes may wait for one tier. Past that, the key is deleted there instead. Default: 100,000. */
+  /** How many non-blocking writes may wait for one tier. Past that, their callers wait too. Default: 100,000. */
   maxPendingWrites?: number | undefined;
   /** How many missed writes are remembered for one tier. Past that, it is cleared on its return. Default: 100,000. */
   maxRepairs?: number | undefined;
-  /** How many tags' tokens the process remembers. A local entry with a forgotten tag is a miss. Default: 100,000. */
+  /** How many tags' tokens the process remembers. A local entry with a forgotten tag is a miss. Default: those of every entry in memory, and the 100,000 last used. */
   maxTags?: number | undefined;
   /** How many of the most read keys `stats()` lists. Default: 0. */
   hotKeys?: number | undefined;
@@ -84,11 +83,12 @@ const CACHE_OPTIONS = [
   ...['maxTags', 'hotKeys', 'logger', 'enabled', 'waitUntil'],
 ];
 /** @nestjs/cache-manager hands its module's options on as they are, and cache-manager ignores these. */
-const TOLERATED = ['isGlobal', 'namespace', 'max'];
+const TOLERATED = ['isGlobal', 'namespace', 'max', 'preventStaleWrapWrites'];
 const SHORTEST_LEASE = 100;
 const LONGEST_LEASE = 86_400_000;
 
-export function readSettings(options: CreateCacheOptions): Settings {
+/** `onCustomised` is called if the user later turns the default store into another. */
+export function readSettings(options: CreateCacheOptions, onCustomised: () => void): Settings {
   const given = options?.stores ?? [];
   if (!Array.isArray(given)) throw invalidOption('stores', given, 'an array of stores');
   const site = {
@@ -116,7 +116,7 @@ export function readSettings(options: CreateCacheOptions): Settings {
     logger: ifGiven(options.logger, checkLogger),
     enabled: checkBoolean(options.enabled ?? true, 'enabled'),
     waitUntil: ifGiven(options.waitUntil, (waitUntil) => checkFunction(waitUntil, 'waitUntil')),
-    stores: given.length === 0 ? [memoryStore()] : Array.from(given, toKeyv),
+    stores: given.length === 0 ? [defaultStore(onCustomised)] : Array.from(given, toKeyv),
   };
   warnOfIgnoredOptions(options, settings.logger);
   return settings;

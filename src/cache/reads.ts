@@ -1,9 +1,10 @@
 import { slide } from '../consistency/sliding.js';
-import type { Found, Search } from '../load/reader.js';
+import type { MissReason } from '../load/reasons.js';
+import { type Found, type OnTierError, PlainRead } from '../load/search.js';
 import { cannotList } from '../stack/writer.js';
 import { TierError } from '../support/errors.js';
 import { invalidArgument } from '../support/validate.js';
-import type { Entry } from '../tier/entry.js';
+import { type Entry, isLive } from '../tier/entry.js';
 import { parsePattern } from '../tier/pattern.js';
 import { listOf, type Scope } from './scope.js';
 
@@ -21,16 +22,17 @@ export interface CacheEntry<T> {
   metadata: unknown;
 }
 
-type Lookup = Found | undefined | Promise<Found | undefined>;
+/** What a read found, or why it found nothing. */
+type Result = Found | MissReason;
 
 export async function get(scope: Scope, asked: unknown): Promise<unknown> {
   const { hooks, monitor } = scope.engine;
   let key = scope.key(asked);
   if (hooks.onGet) key = await keyToRead(scope, key);
   const heard = monitor.wants('get');
-  let found = lookUp(scope, key, heard ? reportGet(scope, key) : undefined);
-  if (found instanceof Promise) found = await found;
-  count(scope, key, found);
+  let result = lookUp(scope, key, heard ? reportGet(scope, key) : undefined);
+  if (result instanceof Promise) result = await result;
+  const found = count(scope, key, result);
   if (found && heard)
     monitor.emit('get', { key, value: found.entry.value, store: found.tier.label });
   return hooks.onGet ? valueRead(scope, key, found?.entry) : found?.entry.value;
@@ -44,8 +46,9 @@ export async function getMany(scope: Scope, asked: unknown): Promise<unknown[]> 
     keys = await Promise.all(keysFromHook(scope, context).map((key) => keyToRead(scope, key)));
   }
   const heard = monitor.wants('mget');
-  const finds = await lookUpAll(scope, keys, heard ? reportGetMany(scope, keys) : undefined);
-  let values = keys.map((key, at) => count(scope, key, finds[at])?.entry.value);
+  const results = await lookUpAll(scope, keys, heard ? reportGetMany(scope, keys) : undefined);
+  const finds = keys.map((key, at) => count(scope, key, results[at] ?? 'absent'));
+  let values = finds.map((found) => found?.entry.value);
   if (heard) monitor.emit('mget', { keys, values });
   if (!hooks.any) return values;
   values = await Promise.all(keys.map((key, at) => valueRead(scope, key, finds[at]?.entry)));
@@ -56,14 +59,17 @@ export function getSync(scope: Scope, asked: unknown): unknown {
   const { stack, tags } = scope.engine;
   const key = scope.key(asked);
   const now = Date.now();
+  let reason: MissReason = 'absent';
+  stack.checkTrust(now);
   for (const tier of stack.readable) {
     if (!tier.sync) continue;
     const entry = tier.driver.get(key, now);
-    if (isLive(entry, now) && tags.holdLocally(entry.extras?.tags ?? [])) {
-      return count(scope, key, { entry, tier })?.entry.value;
-    }
+    if (entry?.value === undefined) continue;
+    if (!tags.holdLocally(entry.extras?.tags ?? [])) reason = 'invalidated';
+    else if (now >= entry.expires) reason = 'expired';
+    else return count(scope, key, { entry, tier })?.entry.value;
   }
-  return count(scope, key, undefined);
+  return count(scope, key, reason);
 }
 
 export async function getEntry(
@@ -91,8 +97,9 @@ export async function expiry(scope: Scope, asked: unknown): Promise<number | und
   const { hooks, monitor } = scope.engine;
   const key = hooks.onGet ? await keyToRead(scope, scope.key(asked)) : scope.key(asked);
   const heard = monitor.wants('ttl');
-  const entry = (await lookUp(scope, key, heard ? reportTtl(scope, key) : undefined))?.entry;
-  if (entry === undefined) return undefined;
+  const result = await lookUp(scope, key, heard ? reportTtl(scope, key) : undefined);
+  if (!isFound(result)) return undefined;
+  const { entry } = result;
   const expires = expiryOf(entry);
   if (heard) monitor.emit('ttl', { key, value: { value: entry.value, expires } });
   return expires;
@@ -101,13 +108,14 @@ export async function expiry(scope: Scope, asked: unknown): Promise<number | und
 export async function hasMany(scope: Scope, asked: unknown): Promise<boolean[]> {
   let keys = scope.keys(asked);
   if (scope.engine.hooks.onGet) keys = await Promise.all(keys.map((key) => keyToRead(scope, key)));
-  return (await lookUpAll(scope, keys)).map((found) => found !== undefined);
+  return (await lookUpAll(scope, keys)).map(isFound);
 }
 
 export async function* listKeys(scope: Scope, text: unknown): AsyncGenerator<string> {
   if (typeof text !== 'string') throw invalidArgument('The pattern', text, 'a string');
   const { stack } = scope.engine;
   const pattern = parsePattern(text, scope.prefix);
+  stack.checkTrust(Date.now());
   const listings = stack.readable.map((tier) => {
     if (tier.sync) return tier.driver.keys(pattern);
     if (tier.driver.keys === undefined) throw cannotList(tier);
@@ -119,7 +127,8 @@ export async function* listKeys(scope: Scope, text: unknown): AsyncGenerator<str
       const keys = batch.filter((key) => !seen.has(key) && seen.add(key));
       // A tier also lists what is stale, invalidated by a tag, or about to be deleted.
       const finds = await lookUpAll(scope, keys, undefined, false);
-      for (const [at, key] of keys.entries()) if (finds[at]) yield key.slice(scope.prefix.length);
+      for (const [at, key] of keys.entries())
+        if (isFound(finds[at])) yield key.slice(scope.prefix.length);
     }
   }
 }
@@ -141,51 +150,54 @@ export async function valueRead(
   return (await scope.engine.hooks.after('afterGet', { key, value: entry?.value })).value;
 }
 
-export function isLive(entry: Entry | undefined, now: number): entry is Entry {
-  return entry !== undefined && now < entry.expires && entry.value !== undefined;
+function isFound(result: Result | undefined): result is Found {
+  return typeof result === 'object';
 }
 
 function lookUp(
-  scope: Scope,
+  { engine: { lookup, stack }, policy }: Scope,
   key: string,
-  sawError?: Search['sawError'],
+  sawError?: OnTierError,
+  inBatch = false,
   backfills = true,
-): Lookup {
-  const { reader, stack } = scope.engine;
+): Result | Promise<Result> {
   const now = Date.now();
-  const entry = reader.peek(key, now);
+  const entry = lookup.peek(key, now);
   const { front } = stack;
   if (front !== undefined && isLive(entry, now)) return { entry, tier: front };
-  if (front !== undefined && stack.tiers.length === 1) return undefined;
-  return reader.read(key, scope.policy, backfills, sawError);
+  const reason = lookup.whyPeekMissed(key, entry);
+  if (front !== undefined && stack.tiers.length === 1) return reason;
+  const search = new PlainRead(key, policy, inBatch, sawError);
+  search.missReason = reason;
+  return lookup.read(search, backfills).then((found) => found ?? search.missReason);
 }
 
 function lookUpAll(
   scope: Scope,
   keys: string[],
-  sawError?: Search['sawError'],
+  sawError?: OnTierError,
   backfills = true,
-): Promise<(Found | undefined)[]> {
-  const lookups = keys.map((key) => lookUp(scope, key, sawError, backfills));
+): Promise<Result[]> {
+  const lookups = keys.map((key) => lookUp(scope, key, sawError, true, backfills));
   if (lookups.some((lookup) => lookup instanceof Promise)) return Promise.all(lookups);
-  return Promise.resolve(lookups as (Found | undefined)[]);
+  return Promise.resolve(lookups as Result[]);
 }
 
 /** Records a caller's read. */
-function count({ engine }: Scope, key: string, found: Found | undefined): Found | undefined {
-  if (found === undefined) return void engine.monitor.miss(key);
+function count({ engine }: Scope, key: string, found: Result): Found | undefined {
+  if (!isFound(found)) return void engine.monitor.miss(key, found);
   const now = Math.min(Date.now(), found.entry.expires - 1);
   engine.monitor.hit(key, found.entry, found.tier, now);
   if (found.entry.extras?.sliding !== undefined) slide(engine, key, found.entry, now);
   return found;
 }
 
-function reportGet({ engine }: Scope, key: string): Search['sawError'] {
+function reportGet({ engine }: Scope, key: string): OnTierError {
   return (tier, failure) =>
     engine.monitor.emit('get', { key, error: causeOf(failure), store: tier.label });
 }
 
-function reportGetMany({ engine }: Scope, keys: string[]): Search['sawError'] {
+function reportGetMany({ engine }: Scope, keys: string[]): OnTierError {
   const reported = new Set<number>();
   return ({ index }, failure) => {
     if (reported.has(index)) return;
@@ -194,7 +206,7 @@ function reportGetMany({ engine }: Scope, keys: string[]): Search['sawError'] {
   };
 }
 
-function reportTtl({ engine }: Scope, key: string): Search['sawError'] {
+function reportTtl({ engine }: Scope, key: string): OnTierError {
   return (_slot, failure) => engine.monitor.emit('ttl', { key, error: causeOf(failure) });
 }
 

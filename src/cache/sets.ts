@@ -1,8 +1,8 @@
 import type { Write } from '../consistency/call-order.js';
 import { draftOf, isCacheable, lifeOf, ttlOf } from '../policy/draft.js';
 import { type Policy, SET_OPTIONS, WRITE_OPTIONS } from '../policy/policy.js';
-import type { Change } from '../stack/stack.js';
-import type { WriteMode, WritePlan } from '../stack/writer.js';
+import { type Change, deletionOf } from '../stack/stack.js';
+import { callerWrite, type WriteMode, type WritePlan } from '../stack/write-plan.js';
 import { checkOptions, invalidArgument } from '../support/validate.js';
 import type { TagStamp } from '../tier/entry.js';
 import { checkLoaded } from './call-hooks.js';
@@ -154,7 +154,7 @@ function write(
   const { hooks, order, writer } = scope.engine;
   const waits = items.some((item) => item.policy.tags || order.isUpdating(item.key));
   if (waits || hooks.has('beforeSet', 'beforeSetMany')) {
-    return writeInTurn(scope, items, policy, batch);
+    return order.track(writeWithTicket(scope, items, policy, batch));
   }
   const changes = items.map((item) => changeFor(scope, item));
   order.overtake(items);
@@ -162,13 +162,18 @@ function write(
   return written === undefined ? items : written.then(() => items);
 }
 
-function writeInTurn(scope: Scope, asked: Item[], policy: Policy, batch: boolean): Promise<Item[]> {
+function writeWithTicket(
+  scope: Scope,
+  asked: Item[],
+  policy: Policy,
+  batch: boolean,
+): Promise<Item[]> {
   const { hooks, order, writer } = scope.engine;
-  return order.inTurn(asked, async (turn) => {
+  return order.withTicket(asked, async (ticket) => {
     const hooked = hooks.has('beforeSet', 'beforeSetMany');
     const items = hooked ? await beforeSet(scope, asked, policy, batch) : asked;
     const stamping = Promise.all(items.map((item) => stampsOf(scope, item)));
-    await order.write(turn, items, stamping, (stamps, mayGo, timedOut) => {
+    await order.write(ticket, items, stamping, (stamps, mayGo, timedOut) => {
       // All are prepared first: a write that is refused must not overtake another.
       const changes = items.map((item, at) => changeFor(scope, item, stamps[at]));
       const going = items.map(mayGo);
@@ -185,7 +190,7 @@ function changeFor(
   { key, value, ttl, policy, cacheable }: Item,
   stamps?: TagStamp[],
 ): Change {
-  if (!cacheable) return { key, packed: [] };
+  if (!cacheable) return deletionOf(key);
   return engine.stack.prepare(key, draftOf(value, ttl, policy, stamps));
 }
 
@@ -198,8 +203,8 @@ function planFor(
 ): WritePlan {
   const [item] = items;
   const onStored = item && !batch ? scope.engine.monitor.onStored(item.key, item.value) : undefined;
-  const { nonBlocking, strict } = mode;
-  return { nonBlocking, strict, followUp: waitedOnce && !strict, onStored };
+  const plan = callerWrite(mode, waitedOnce, onStored);
+  return batch ? { ...plan, isBatchCall: true } : plan;
 }
 
 /** An item as hooks, events and callers see it. As in cache-manager, no expiry is a TTL of 0. */

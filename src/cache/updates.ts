@@ -1,15 +1,18 @@
-import type { Update } from '../consistency/updater.js';
+import type { Update, UpdateRequest } from '../consistency/updater.js';
 import { draftOf } from '../policy/draft.js';
 import { type Policy, SET_OPTIONS } from '../policy/policy.js';
-import type { Lifetimes } from '../stack/stack.js';
+import { callerWrite } from '../stack/write-plan.js';
 import { parseTtl } from '../support/duration.js';
 import { show, TierError, ValueError } from '../support/errors.js';
 import { invalidArgument } from '../support/validate.js';
 import { createEntry, type Entry, expiringAt, keptUntil, type TagStamp } from '../tier/entry.js';
 import { afterDelete, beforeDelete } from './deletes.js';
-import { isLive, keyToRead, valueRead } from './reads.js';
+import { keyToRead, valueRead } from './reads.js';
 import type { Scope } from './scope.js';
 import { afterSet, beforeSet, type Item, itemOf, stampsOf } from './sets.js';
+
+const ADD = { action: 'add', by: 0 } as const;
+const TAKE = { action: 'take', by: 0 } as const;
 
 export async function add(
   scope: Scope,
@@ -17,9 +20,9 @@ export async function add(
   policy: Policy,
   batch: boolean,
 ): Promise<boolean[]> {
-  const { hooks, monitor, stack } = scope.engine;
+  const { hooks, monitor, order, stack } = scope.engine;
   const hooked = hooks.has('beforeSet', 'beforeSetMany');
-  const items = hooked ? await beforeSet(scope, asked, policy, batch) : asked;
+  const items = hooked ? await order.track(beforeSet(scope, asked, policy, batch)) : asked;
   let entries: (Entry | undefined)[] = [];
   const prepare = (stamps: (TagStamp[] | undefined)[]): undefined => {
     entries = items.map((item, at) => {
@@ -36,12 +39,14 @@ export async function add(
   const added = items.map(() => false);
   await Promise.all(
     items.map((item, at) => {
-      const ifAbsent: Update = (current) => {
-        const entry = isLive(current, Date.now()) ? undefined : entries[at];
+      const update: Update = (_current, live) => {
+        const entry = live ? undefined : entries[at];
         added[at] = entry !== undefined;
         return entry;
       };
-      return update(scope, item.key, ifAbsent, item.policy, ready);
+      const inStore = item.cacheable ? ADD : undefined;
+      const request = { update, effect: 'write', lifetimes: item.policy, inStore } as const;
+      return runInOrder(scope, item.key, request, ready);
     }),
   );
   const stored = items.filter((_, at) => added[at]);
@@ -51,16 +56,17 @@ export async function add(
 }
 
 export async function take(scope: Scope, asked: string[], batch: boolean): Promise<unknown[]> {
-  const { hooks, monitor } = scope.engine;
+  const { hooks, monitor, order } = scope.engine;
   const hooked = hooks.has('beforeDelete', 'beforeDeleteMany');
-  const keys = hooked ? await beforeDelete(scope, asked, batch) : asked;
+  const keys = hooked ? await order.track(beforeDelete(scope, asked, batch)) : asked;
   const values = await Promise.all(
     keys.map(async (key) => {
       let taken: Entry | undefined;
-      await update(scope, key, (current) => {
-        taken = isLive(current, Date.now()) ? current : undefined;
+      const update: Update = (_current, live) => {
+        taken = live;
         return null;
-      });
+      };
+      await runInOrder(scope, key, { update, effect: 'write', inStore: TAKE });
       monitor.counters.deletes++;
       if (monitor.wants('del')) monitor.emit('del', { key });
       return hooks.onGet ? valueRead(scope, key, taken) : taken?.value;
@@ -71,28 +77,31 @@ export async function take(scope: Scope, asked: string[], batch: boolean): Promi
 }
 
 export async function touch(scope: Scope, asked: string, ttl: unknown): Promise<boolean> {
-  const { hooks, tags } = scope.engine;
+  const { hooks, order, tags } = scope.engine;
   const given = ttl ?? scope.policy.ttl;
   if (given === undefined || typeof given === 'function') {
     throw invalidArgument('The ttl of touch', given, 'a duration when there is no default ttl');
   }
   const life = parseTtl(given, 'ttl');
-  const key = hooks.has('beforeGet') ? await keyToRead(scope, asked) : asked;
+  const key = hooks.has('beforeGet') ? await order.track(keyToRead(scope, asked)) : asked;
   let touched: Entry | undefined;
-  const extend: Update = (current) => {
-    const now = Date.now();
-    touched = isLive(current, now) ? expiringAt(current, now + life) : undefined;
+  const update: Update = (_current, live) => {
+    touched = live && expiringAt(live, Date.now() + life);
     return touched;
   };
   const lifetimes = { ttl: life, tierTtls: scope.policy.tierTtls };
-  const reached = await unlessTierFails(update(scope, key, extend, lifetimes));
+  const reached = await unlessTierFails(
+    runInOrder(scope, key, { update, effect: 'retime', lifetimes }),
+  );
   if (!reached || touched === undefined) return false;
   return tags.confirm(touched.extras?.tags ?? [], keptUntil(touched) - Date.now());
 }
 
 export async function expire(scope: Scope, asked: string): Promise<boolean> {
-  const { inFlight, hooks, stack, writer } = scope.engine;
-  const [key = asked] = hooks.has('beforeDelete') ? await beforeDelete(scope, [asked], false) : [];
+  const { inFlight, hooks, order, stack, writer } = scope.engine;
+  const [key = asked] = hooks.has('beforeDelete')
+    ? await order.track(beforeDelete(scope, [asked], false))
+    : [];
   let found = false;
   const markStale = (current: Entry | undefined): Entry | null => {
     found = current !== undefined;
@@ -102,7 +111,7 @@ export async function expire(scope: Scope, asked: string): Promise<boolean> {
     return createEntry(current.value, expires, keptUntil(current), current.extras);
   };
   inFlight.supersede(key, 'outdated');
-  if (!(await unlessTierFails(update(scope, key, markStale)))) {
+  if (!(await unlessTierFails(runInOrder(scope, key, { update: markStale, effect: 'write' })))) {
     // The tiers that can fail are invalidated, and memory keeps its copy to serve as stale.
     const now = Date.now();
     const packed = stack.tiers.map((tier) => {
@@ -110,7 +119,7 @@ export async function expire(scope: Scope, asked: string): Promise<boolean> {
       return stale ? tier.driver.pack(key, stale) : undefined;
     });
     const { strict } = scope.policy;
-    await writer.write([{ key, packed }], { nonBlocking: false, strict, followUp: !strict });
+    await writer.write([{ key, packed }], callerWrite({ nonBlocking: false, strict }, true));
   }
   if (hooks.any) await afterDelete(scope, [key], false);
   return found;
@@ -123,7 +132,7 @@ export async function increment(
   sign: 1 | -1,
   options: unknown,
 ): Promise<number> {
-  const { hooks, monitor } = scope.engine;
+  const { hooks, monitor, order } = scope.engine;
   if (typeof by !== 'number' || !Number.isFinite(by)) {
     throw invalidArgument('The amount', by, 'a finite number');
   }
@@ -132,7 +141,7 @@ export async function increment(
   const amount = 0 + sign * by;
   const given = itemOf(scope.key(asked), amount, policy);
   const [hooked = given] = hooks.has('beforeSet')
-    ? await beforeSet(scope, [given], policy, false)
+    ? await order.track(beforeSet(scope, [given], policy, false))
     : [];
   // A counter must stay a number, so a hook can change only its key and TTL.
   const first = { ...hooked, value: amount };
@@ -142,27 +151,27 @@ export async function increment(
     stamps = found;
   });
   let total = 0;
-  const addAmount: Update = (current) => {
-    const live = isLive(current, Date.now());
-    total = sum(key, live ? current.value : 0, amount);
-    if (!live) return entryOf(scope, first, stamps);
-    return expiringAt({ ...current, value: total }, current.expires);
+  const update: Update = (_current, live) => {
+    total = sum(key, live ? live.value : 0, amount);
+    return live
+      ? expiringAt({ ...live, value: total }, live.expires)
+      : entryOf(scope, first, stamps);
   };
-  await update(scope, key, addAmount, policy, ready);
+  const inStore = { action: 'increment', by: amount } as const;
+  await runInOrder(scope, key, { update, effect: 'write', lifetimes: policy, inStore }, ready);
   monitor.wrote(key, total);
   if (hooks.any) await afterSet(scope, [{ ...first, value: total }], false);
   return total;
 }
 
-/** Runs `change` in its place among the writes of the key, once `ready` has resolved. */
-function update(
+/** Runs the update in its place among the writes of the key, once `ready` has resolved. */
+function runInOrder(
   { engine: { order, updater } }: Scope,
   key: string,
-  change: Update,
-  lifetimes?: Lifetimes,
+  request: UpdateRequest,
   ready?: Promise<unknown>,
 ): Promise<unknown> {
-  return order.update(key, ready, () => updater.run(key, change, false, lifetimes));
+  return order.track(order.update(key, ready, () => updater.run(key, request)));
 }
 
 function sum(key: string, value: unknown, by: number): number {

@@ -28,7 +28,7 @@ export function wrap(
     const options =
       typeof third === 'object' && third !== null ? (third as WrapOptions) : undefined;
     const now = Date.now();
-    const local = engine.hooks.onGet ? undefined : engine.reader.peek(key, now);
+    const local = engine.hooks.onGet ? undefined : engine.lookup.peek(key, now);
     if (local !== undefined && (options === undefined || wantsPlainValue(options))) {
       const threshold =
         (options ? options.refreshThreshold : fourth) ?? scope.policy.refreshThreshold;
@@ -51,7 +51,7 @@ export function wrapResolved(
   policy: Policy,
   collector?: BatchCollector,
 ): Promise<unknown> {
-  const { hooks, reader } = scope.engine;
+  const { hooks, lookup } = scope.engine;
   try {
     const now = Date.now();
     const request = {
@@ -62,7 +62,7 @@ export function wrapResolved(
       hooks: undefined,
       collector,
     };
-    return submit(scope, request, hooks.onGet ? undefined : reader.peek(key, now), now);
+    return submit(scope, request, hooks.onGet ? undefined : lookup.peek(key, now), now);
   } catch (error) {
     return Promise.reject(error);
   }
@@ -71,7 +71,7 @@ export function wrapResolved(
 export function plainHit(engine: Engine, key: string, policy: Policy): Entry | undefined {
   if (engine.hooks.onGet || !wantsPlainValue(policy)) return undefined;
   const now = Date.now();
-  const local = engine.reader.peek(key, now);
+  const local = engine.lookup.peek(key, now);
   return local && countPlainHit(engine, key, local, now, policy.refreshThreshold)
     ? local
     : undefined;
@@ -115,12 +115,12 @@ async function submitAfterHooks(scope: Scope, request: Request): Promise<unknown
   const key = await keyToRead(scope, request.key);
   const hooked = { ...request, key, hooks: bindHooks(scope.engine.hooks, request.key, key) };
   const now = Date.now();
-  return start(scope.engine, hooked, scope.engine.reader.peek(key, now), now);
+  return start(scope.engine, hooked, scope.engine.lookup.peek(key, now), now);
 }
 
 /** A forced load is a write, so it comes after the earlier writes of its key. */
 function start(
-  { order, pipeline, reader }: Engine,
+  { order, pipeline, lookup }: Engine,
   request: Request,
   local: Entry | undefined,
   now: number,
@@ -129,6 +129,6 @@ function start(
   if (earlier === undefined) return pipeline.run(request, local, now);
   return earlier.then(() => {
     const later = Date.now();
-    return pipeline.run(request, reader.peek(request.key, later), later);
+    return pipeline.run(request, lookup.peek(request.key, later), later);
   });
 }

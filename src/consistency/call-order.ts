@@ -1,4 +1,5 @@
 import type { ResilientTier } from '../resilience/resilient-tier.js';
+import { atEndOfTick } from '../support/timers.js';
 import { covers, type KeySelector } from '../tier/pattern.js';
 
 /** A set or a delete of `key`. `asked` is the key that its caller gave, if a hook made this one. */
@@ -8,9 +9,9 @@ export interface Write {
 }
 
 /** The place of a write that has work to do first, such as hooks or reading tags' tokens. */
-export interface Turn {
+export interface Ticket {
   /** Higher for a later call. */
-  readonly ticket: number;
+  readonly number: number;
   readonly lines: Line[];
   /** The sweeps that have been called since. */
   readonly sweeps: KeySelector[];
@@ -38,7 +39,8 @@ interface Line {
  */
 export class CallOrder {
   readonly #lines = new Map<string, Line>();
-  readonly #turns = new Set<Turn>();
+  readonly #waiting = new Set<Ticket>();
+  readonly #calls = new Set<Promise<unknown>>();
   readonly #shared: ResilientTier | undefined;
   #tickets = 0;
 
@@ -46,7 +48,23 @@ export class CallOrder {
     this.#shared = shared;
   }
 
-  /** Whether a write of `key` needs a turn because it has to wait. */
+  /** Lets `settled` wait for a write that has not been handed to the tiers yet. */
+  track<T>(call: Promise<T>): Promise<T> {
+    const ended = (): boolean => this.#calls.delete(call);
+    this.#calls.add(call);
+    call.then(ended, ended);
+    return call;
+  }
+
+  /** Resolves once the writes that are tracked now have ended. Undefined if there are none. */
+  settled(): Promise<unknown> | undefined {
+    if (this.#calls.size === 0) return undefined;
+    // A call that has just left its hooks goes on to a second step, which is tracked anew.
+    const steps = () => Promise.allSettled(this.#calls).then(endOfTick);
+    return steps().then(steps);
+  }
+
+  /** Whether a write of `key` needs a ticket because it has to wait. */
   isUpdating(key: string): boolean {
     return this.#lines.size > 0 && this.#lines.get(key)?.updates !== undefined;
   }
@@ -57,7 +75,7 @@ export class CallOrder {
     return unsent || updates ? Promise.all([unsent, updates]) : undefined;
   }
 
-  /** These are being sent now, by a call that needed no turn. */
+  /** These are being sent now, by a call that needed no ticket. */
   overtake(writes: readonly Write[]): void {
     if (this.#lines.size === 0) return;
     const ticket = ++this.#tickets;
@@ -65,38 +83,38 @@ export class CallOrder {
   }
 
   overtakeWithin(selector: KeySelector): void {
-    for (const turn of this.#turns) turn.sweeps.push(selector);
+    for (const ticket of this.#waiting) ticket.sweeps.push(selector);
   }
 
   /** Holds a place in line for `asked` until `work` has ended. */
-  async inTurn<T>(asked: readonly Write[], work: (turn: Turn) => Promise<T>): Promise<T> {
+  async withTicket<T>(asked: readonly Write[], work: (ticket: Ticket) => Promise<T>): Promise<T> {
     const lines = asked.map(({ key }) => this.#join(key));
-    const turn = { ticket: ++this.#tickets, lines, sweeps: [] };
-    this.#turns.add(turn);
+    const ticket = { number: ++this.#tickets, lines, sweeps: [] };
+    this.#waiting.add(ticket);
     try {
-      return await work(turn);
+      return await work(ticket);
     } finally {
-      this.#turns.delete(turn);
+      this.#waiting.delete(ticket);
       for (const line of lines) this.#leave(line);
     }
   }
 
   /**
    * Calls `send` once `ready` has resolved and the earlier updates have ended. It is told how to ask
-   * whether a write may still go, and whether the call has waited through a timeout already (G4).
+   * whether a write may still go, and whether the call has waited through a timeout already.
    */
   write<T>(
-    turn: Turn,
+    ticket: Ticket,
     writes: readonly Write[],
     ready: T | Promise<T>,
     send: (ready: T, mayGo: (write: Write) => boolean, timedOut: boolean) => unknown,
   ): Promise<unknown> {
     const lines = writes.map(({ key }) => this.#join(key));
-    for (const line of lines) turn.lines.push(line);
+    for (const line of lines) ticket.lines.push(line);
     const earlier = Promise.all(lines.map((line) => line.updates));
     const mayGo = (write: Write): boolean =>
-      !turn.sweeps.some((selector) => covers(selector, write.key)) &&
-      this.#take(turn.ticket, write);
+      !ticket.sweeps.some((selector) => covers(selector, write.key)) &&
+      this.#take(ticket.number, write);
     return this.#sendLater(lines, earlier, ready, (value, late) => send(value, mayGo, late));
   }
 
@@ -108,8 +126,8 @@ export class CallOrder {
   ): Promise<unknown> {
     const line = this.#join(key);
     const sendUnlessLate = (_ready: unknown, timedOut: boolean): Promise<void> => {
-      // A call that has waited behind one timeout does not wait for another (G4).
-      const failure = timedOut && this.#shared?.breaker.error;
+      // A call that has waited behind one timeout does not wait for another.
+      const failure = timedOut && this.#shared?.failureOf(key);
       return failure ? Promise.reject(failure) : send();
     };
     const ended =
@@ -164,4 +182,8 @@ export class CallOrder {
   #leave(line: Line): void {
     if (--line.calls === 0) this.#lines.delete(line.key);
   }
+}
+
+function endOfTick(): Promise<void> {
+  return new Promise((resolve) => atEndOfTick(resolve));
 }

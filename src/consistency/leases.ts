@@ -1,123 +1,136 @@
 import type { ResilientTier } from '../resilience/resilient-tier.js';
-import { ignore, TierError } from '../support/errors.js';
+import type { Background } from '../stack/background.js';
+import { TierError } from '../support/errors.js';
 import { PassingMap } from '../support/passing-map.js';
-import type { LeaseAnswer, LeaseMode, Packed } from '../tier/operations.js';
+import { unref } from '../support/timers.js';
+import type { LeaseAnswer, LeaseMode, Outcome, Packed, ReadResult } from '../tier/operations.js';
+import { LeaseWatchers } from './lease-watchers.js';
 import { Orphans } from './orphans.js';
 
-/** Finds a lease that ran out, and stands in for a notice that was lost. */
-const POLL_INTERVAL = 500;
 const RENEWALS_PER_TTL = 3;
+/** How long the turn is open to all after a load that stored nothing. It outlasts a waiter's poll. */
+const OPEN_FOR = 1000;
+const DAY = 86_400_000;
+/** While fewer lookups than this miss, they are sent as plain reads, and only a miss asks again. */
+const RARE_MISSES = 0.05;
+/** About how many of the last lookups that share is taken over. */
+const LOOKUPS_REMEMBERED = 64;
 
 /** The right to store one key in the shared tier, until any process writes that key. */
 export interface Lease {
   readonly key: string;
   readonly token: string;
+  readonly guard: string;
+  /** Whether other processes were told to wait for this load. */
+  readonly hasTurn: boolean;
+  /** Whether the key held an entry, of which other processes may have copies. */
+  readonly replaces: boolean;
   /** When renewals stop, so that a hung loader cannot stall other processes. */
-  readonly giveUpAt: number;
+  giveUpAt: number;
 }
 
-/** Waits for a key's lease to end. */
-export interface Watch {
-  /** Resolves at the next notice or poll, or at once if a notice came since the last call. */
-  next(): Promise<void>;
-  stop(): void;
+/** A lookup that may come to hold a lease. */
+export interface LeaseHolder {
+  readonly key: string;
+  readonly policy: { readonly maxLoadAge: number; readonly ttl: unknown };
+  lease: Lease | undefined;
+  /** What the shared tier last said of the lease. Undefined if it was not asked, or failed. */
+  leaseState: LeaseAnswer['lease'] | undefined;
 }
 
-/** Takes, renews and ends leases in the shared tier (G5, G6), and wakes those who wait for one. */
+/** Takes, renews and ends leases in the shared tier. `LeaseMode` explains their two parts. */
 export class Leases {
   readonly tier: ResilientTier;
   readonly ttl: number;
-  readonly #processId: string;
+  readonly watchers = new LeaseWatchers();
+  readonly #tokenHead: string;
   readonly #held = new PassingMap<Lease, Lease>();
-  readonly #watchers = new Map<string, Set<() => void>>();
   readonly #orphans: Orphans;
+  readonly #background: Background;
   #issued = 0;
+  #missRate = 0;
+  #lastWasHit = false;
   #renewals: NodeJS.Timeout | undefined;
 
-  constructor(tier: ResilientTier, processId: string, ttl: number) {
+  constructor(tier: ResilientTier, processId: string, ttl: number, background: Background) {
     this.tier = tier;
     this.ttl = ttl;
-    this.#processId = processId;
+    // By this mark a waiter knows a holder who will look for its request to be told.
+    this.#tokenHead = `~${processId}`;
     this.#orphans = new Orphans(tier, ttl);
+    this.#background = background;
   }
 
-  /** A token for `acquire`. No two are alike, in any process. */
+  /** Whether a lookup will probably find its entry, and so is cheaper as a plain read. */
+  get expectsHit(): boolean {
+    return this.#lastWasHit && this.#missRate < RARE_MISSES;
+  }
+
+  countLookup(isHit: boolean): void {
+    this.#lastWasHit = isHit;
+    this.#missRate += ((isHit ? 0 : 1) - this.#missRate) / LOOKUPS_REMEMBERED;
+  }
+
+  /** A token for one `acquire`. No two are alike, in any process. */
   nextToken(): string {
-    return this.#processId + this.#issued++;
+    return this.#tokenHead + this.#issued++;
   }
 
-  /** Pass the token on: to `keep` if the answer is `held`, and to `disown` if it is an error. */
-  acquire(key: string, token: string, mode: LeaseMode): Promise<LeaseAnswer | Error> {
-    const answer = this.tier.ask({ type: 'acquire', key, token, ttl: this.ttl, mode });
-    return answer as Promise<LeaseAnswer | Error>;
+  /** Reads the key, and asks for its lease. Pass the answer to `accept`. */
+  acquire({ key, policy }: LeaseHolder, token: string, mode: LeaseMode): Promise<Outcome> {
+    // Under `volatile-ttl` a full Redis evicts what expires first, so a guard outlasts the entries.
+    const life = typeof policy.ttl === 'number' ? 2 * policy.ttl : 0;
+    const guardTtl = Math.min(Math.max(DAY, life), 30 * DAY);
+    return this.tier.execute({ type: 'acquire', key, token, ttl: this.ttl, guardTtl, mode });
   }
 
-  /** The request may have been carried out although its answer was lost. */
-  disown(key: string, token: string, error: Error): void {
-    const neverSent = error instanceof TierError && error.code === 'TIER_UNAVAILABLE';
-    if (!neverSent) this.#orphans.add(key, token);
-  }
-
-  /** Renews the lease for up to `maxAge` ms, until `commit` or `release`. */
-  keep(key: string, token: string, maxAge: number): Lease {
-    const lease = { key, token, giveUpAt: Date.now() + maxAge };
+  /** Gives the holder the lease that came with `outcome`, if any, and returns the stored entry. */
+  accept(holder: LeaseHolder, token: string, outcome: Outcome): ReadResult {
+    const { key, policy } = holder;
+    if (outcome instanceof Error) {
+      holder.leaseState = undefined;
+      // The request may have been carried out although its answer was lost.
+      const neverSent = outcome instanceof TierError && outcome.code === 'TIER_UNAVAILABLE';
+      if (!neverSent) this.#orphans.add({ type: 'release', key, token, guard: '', openFor: 0 });
+      return outcome;
+    }
+    const { entry, lease: state, guard } = outcome as LeaseAnswer;
+    holder.leaseState = state;
+    if (guard === undefined) return entry;
+    const hasTurn = state === 'held';
+    const giveUpAt = hasTurn ? Date.now() + policy.maxLoadAge : Infinity;
+    const lease = { key, token, guard, hasTurn, replaces: entry !== undefined, giveUpAt };
+    holder.lease = lease;
     this.#held.set(lease, lease);
-    this.#renewals ??= setInterval(() => this.#renew(), this.ttl / RENEWALS_PER_TTL).unref();
-    return lease;
+    this.#renewals ??= unref(setInterval(() => this.#renew(), this.ttl / RENEWALS_PER_TTL));
+    return entry;
   }
 
-  /** Stores the entry unless a write came first. Resolves to an error if the tier did not say. */
-  async commit(lease: Lease, packed: Packed): Promise<boolean | Error> {
-    const { key, token } = lease;
-    this.#held.delete(lease);
-    const outcome = await this.tier.ask({ type: 'commit', key, token, packed });
-    if (outcome instanceof Error) this.#orphans.add(key, token);
-    this.wake(key);
-    return outcome instanceof Error ? outcome : outcome === true;
+  /** Stores the entry unless a write came first. Pass the outcome to `committed`. */
+  commit(lease: Lease, packed: Packed, forced = false): Promise<Outcome> {
+    const { key, token, guard, hasTurn } = lease;
+    if (!this.#held.delete(lease)) return Promise.resolve(false);
+    const replaces = lease.replaces || forced;
+    return this.tier.execute({ type: 'commit', key, token, guard, hasTurn, replaces, packed });
   }
 
-  /** Does nothing if the lease has ended already. */
-  release(lease: Lease): void {
-    const { key, token } = lease;
+  committed({ key, token, guard }: Lease, outcome: Outcome): void {
+    if (outcome instanceof Error) {
+      this.#orphans.add({ type: 'release', key, token, guard, openFor: OPEN_FOR });
+    }
+    this.watchers.wake(key);
+  }
+
+  /**
+   * Does nothing if the lease has ended already. `inVain` says that a load ran and stored nothing.
+   * The next may do the same, so others then load side by side rather than one after another.
+   */
+  release(lease: Lease, inVain = false): void {
+    const { key, token, guard } = lease;
     if (!this.#held.delete(lease)) return;
-    this.#orphans.release(key, token);
-    this.wake(key);
-  }
-
-  watch(key: string): Watch {
-    const watchers = this.#watchers.get(key) ?? new Set();
-    let woken = true;
-    let resume = ignore;
-    const wake = (): void => {
-      woken = true;
-      resume();
-    };
-    this.#watchers.set(key, watchers.add(wake));
-    return {
-      next: async () => {
-        if (!woken) {
-          const poll = setTimeout(wake, POLL_INTERVAL);
-          await new Promise<void>((resolve) => {
-            resume = resolve;
-          });
-          clearTimeout(poll);
-        }
-        woken = false;
-      },
-      stop: () => {
-        watchers.delete(wake);
-        if (watchers.size === 0) this.#watchers.delete(key);
-      },
-    };
-  }
-
-  wake(key: string): void {
-    if (this.#watchers.size === 0) return;
-    for (const wake of this.#watchers.get(key) ?? []) wake();
-  }
-
-  wakeAll(): void {
-    for (const key of this.#watchers.keys()) this.wake(key);
+    const openFor = inVain ? OPEN_FOR : 0;
+    this.#background.keepAlive(this.#orphans.send({ type: 'release', key, token, guard, openFor }));
+    this.watchers.wake(key);
   }
 
   /** Hands every lease back, so that other processes need not wait for it to run out. */
@@ -130,9 +143,11 @@ export class Leases {
     if (this.#held.size === 0) this.#stopRenewing();
     const now = Date.now();
     for (const lease of this.#held.values()) {
-      const { key, token } = lease;
-      if (now >= lease.giveUpAt) this.release(lease);
-      else void this.tier.ask({ type: 'renew', key, token, ttl: this.ttl });
+      const { key, token, giveUpAt } = lease;
+      if (!lease.hasTurn || giveUpAt === 0) continue;
+      // A load that is too old lets its turn lapse at once, and keeps its guard.
+      if (now >= giveUpAt) lease.giveUpAt = 0;
+      void this.tier.execute({ type: 'renew', key, token, ttl: now < giveUpAt ? this.ttl : 1 });
     }
   }
 

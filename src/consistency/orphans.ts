@@ -1,4 +1,8 @@
 import type { ResilientTier } from '../resilience/resilient-tier.js';
+import { unref } from '../support/timers.js';
+import type { LeaseOperation } from '../tier/operations.js';
+
+type Release = Extract<LeaseOperation, { type: 'release' }>;
 
 const RETRY_INTERVAL = 100;
 /** Past this, a lease is left to run out by itself. */
@@ -11,30 +15,28 @@ const MAX_ORPHANS = 10_000;
 export class Orphans {
   readonly #tier: ResilientTier;
   readonly #ttl: number;
-  #waiting: { key: string; token: string; until: number }[] = [];
+  #waiting: { release: Release; until: number }[] = [];
 
   constructor(tier: ResilientTier, ttl: number) {
     this.#tier = tier;
     this.#ttl = ttl;
   }
 
-  add(key: string, token: string, until = Date.now() + this.#ttl): void {
+  add(release: Release, until = Date.now() + this.#ttl): void {
     if (this.#waiting.length >= MAX_ORPHANS) return;
-    if (this.#waiting.push({ key, token, until }) > 1) return;
-    setTimeout(() => this.#retry(), RETRY_INTERVAL).unref();
+    if (this.#waiting.push({ release, until }) > 1) return;
+    unref(setTimeout(() => this.#retry(), RETRY_INTERVAL));
   }
 
   /** Hands a lease back now, and keeps trying if the tier fails. */
-  release(key: string, token: string, until?: number): void {
-    void this.#tier.ask({ type: 'release', key, token }).then((outcome) => {
-      if (outcome instanceof Error) this.add(key, token, until);
-    });
+  async send(release: Release, until?: number): Promise<void> {
+    if ((await this.#tier.execute(release)) instanceof Error) this.add(release, until);
   }
 
   #retry(): void {
     const now = Date.now();
-    for (const { key, token, until } of this.#waiting.splice(0)) {
-      if (now < until) this.release(key, token, until);
+    for (const { release, until } of this.#waiting.splice(0)) {
+      if (now < until) void this.send(release, until);
     }
   }
 }

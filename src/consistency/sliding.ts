@@ -1,5 +1,5 @@
+import type { Background } from '../stack/background.js';
 import type { Stack } from '../stack/stack.js';
-import type { Writer } from '../stack/writer.js';
 import { ignore } from '../support/errors.js';
 import { type Entry, expiringAt } from '../tier/entry.js';
 import type { Updater } from './updater.js';
@@ -10,12 +10,12 @@ const EXTENSIONS_PER_TTL = 10;
 interface SlidingParts {
   readonly stack: Stack;
   readonly updater: Updater;
-  readonly writer: Writer;
+  readonly background: Background;
 }
 
 /** Extends a sliding entry that was hit at `now`. */
 export function slide(parts: SlidingParts, key: string, entry: Entry, now: number): void {
-  const { stack, updater, writer } = parts;
+  const { stack, updater, background } = parts;
   const sliding = entry.extras?.sliding;
   if (sliding === undefined || now >= entry.expires) return;
   const expires = Math.min(now + sliding.ttl, sliding.limit);
@@ -34,7 +34,7 @@ export function slide(parts: SlidingParts, key: string, entry: Entry, now: numbe
     return;
   }
   const worthIt = now + sliding.ttl - entry.expires >= sliding.ttl / EXTENSIONS_PER_TTL;
-  if (!worthIt || updater.isBusy(key) || stack.shared?.inUse === false) return;
+  if (!worthIt || updater.isBusy(key) || stack.shared?.isDown(key)) return;
   // By compare-and-swap, so that an extension never brings back what was deleted meanwhile.
-  writer.track(updater.run(key, extend, true).catch(ignore));
+  background.track(updater.run(key, { update: extend, effect: 'unseen' }).catch(ignore));
 }

@@ -1,14 +1,17 @@
 import type { InFlightTable } from '../stack/in-flight.js';
-import type { Stack } from '../stack/stack.js';
-import type { WritePlan, Writer } from '../stack/writer.js';
+import { deletionOf, type Stack } from '../stack/stack.js';
+import { dropCopies, type WritePlan } from '../stack/write-plan.js';
+import type { Writer } from '../stack/writer.js';
 import { ignore, reasonOf, TierError } from '../support/errors.js';
-import { startTimer } from '../support/timers.js';
 import type { Bus } from '../tier/bus.js';
 import { TAG_PREFIX } from '../tier/keys.js';
 import { decodeMessage, messageHead, type Notice } from '../tier/message.js';
 import type { KeySelector } from '../tier/pattern.js';
 import type { Leases } from './leases.js';
 import type { Tags } from './tags.js';
+
+/** A bus with a heartbeat counts as down once it has not been heard for this long. */
+const LONGEST_HEARTBEAT = 2000;
 
 export interface SubscriptionObserver {
   busDown(error: Error): void;
@@ -29,7 +32,7 @@ export interface SubscriptionParts {
   readonly observer: SubscriptionObserver;
 }
 
-/** Applies other processes' writes to the local tiers, and drops those tiers after a gap (G7). */
+/** Applies other processes' writes to the local tiers, and drops those tiers after a gap. */
 export class Subscription {
   state: 'connecting' | 'up' | 'down' | 'closed' = 'connecting';
   error: Error | undefined;
@@ -41,13 +44,14 @@ export class Subscription {
   readonly #unsubscribe: () => void | Promise<void>;
   #endAttempt = ignore;
   #mayHaveMissed: boolean;
-  #gapTimer: NodeJS.Timeout | undefined;
+  /** When the bus was last known to work, if it has a heartbeat. */
+  #heardAt = Infinity;
 
   /** `ordered`: the shared tier is not used before this bus has subscribed, so none is missed. */
   constructor(bus: Pick<Bus, 'subscribe'>, ordered: boolean, parts: SubscriptionParts) {
     this.#parts = parts;
     this.#ownHead = messageHead(parts.processId);
-    this.#localPlan = { tiers: parts.stack.local, nonBlocking: true, strict: false, quiet: true };
+    this.#localPlan = dropCopies(parts.stack.local);
     this.#mayHaveMissed = !ordered;
     this.attempted = new Promise((resolve) => {
       this.#endAttempt = resolve;
@@ -56,13 +60,13 @@ export class Subscription {
       message: (text) => this.#receive(text),
       up: () => this.#up(),
       down: (error) => this.#down(error),
+      alive: (asOf) => this.#alive(asOf),
     });
   }
 
   async close(): Promise<void> {
     this.state = 'closed';
     this.#endAttempt();
-    clearTimeout(this.#gapTimer);
     try {
       await this.#unsubscribe();
     } catch (error) {
@@ -78,7 +82,7 @@ export class Subscription {
     if (clear) this.#drop('all');
     if (pattern !== undefined) this.#drop(pattern);
     if (keys !== undefined) this.#dropKeys(keys);
-    for (const key of released ?? []) leases?.wake(key);
+    for (const key of released ?? []) leases?.watchers.wake(key);
     if (clear || pattern !== undefined || keys?.length) observer.invalidated(notice);
   }
 
@@ -93,16 +97,14 @@ export class Subscription {
   #dropKeys(keys: readonly string[]): void {
     const { inFlight, leases, stack, tags, writer } = this.#parts;
     const tagNames: string[] = [];
-    const changes = [];
     for (const key of keys) {
       if (key.startsWith(TAG_PREFIX)) tagNames.push(key.slice(TAG_PREFIX.length));
-      changes.push({ key, packed: [] });
       inFlight.supersede(key, 'suspect');
-      leases?.wake(key);
+      leases?.watchers.wake(key);
       for (const tier of stack.asyncTiers) tier.late.wrote(key);
     }
     if (tagNames.length > 0) tags.forget(tagNames, 'suspect');
-    writer.store(changes, this.#localPlan)?.catch(ignore);
+    writer.store(keys.map(deletionOf), this.#localPlan)?.catch(ignore);
   }
 
   #drop(selector: KeySelector): void {
@@ -111,7 +113,7 @@ export class Subscription {
     for (const tier of stack.asyncTiers) tier.late.swept(selector);
     if (selector === 'all') tags.forgetAll();
     writer.sweep(selector, this.#localPlan).catch(ignore);
-    leases?.wakeAll();
+    leases?.watchers.wakeAll();
   }
 
   #up(): void {
@@ -119,11 +121,19 @@ export class Subscription {
     const wasDown = this.state === 'down';
     this.state = 'up';
     this.error = undefined;
-    clearTimeout(this.#gapTimer);
     if (this.#mayHaveMissed) this.#drop('all');
-    this.#parts.stack.useLocalTiers(true);
+    this.#heardAt = Infinity;
+    this.#parts.stack.trustLocalTiersUntil(Infinity);
     this.#endAttempt();
     if (wasDown) this.#parts.observer.busUp();
+  }
+
+  /** A frozen process runs no timer and learns of no cut, so trust runs out by the wall clock. */
+  #alive(asOf: number): void {
+    const { maxDisconnected, stack } = this.#parts;
+    if (this.state !== 'up' || maxDisconnected === Infinity) return;
+    this.#heardAt = asOf;
+    stack.trustLocalTiersUntil(asOf + LONGEST_HEARTBEAT + maxDisconnected);
   }
 
   #down(cause: unknown): void {
@@ -133,9 +143,8 @@ export class Subscription {
     const { maxDisconnected, observer, stack } = this.#parts;
     this.state = 'down';
     this.#mayHaveMissed = true;
-    if (maxDisconnected !== Infinity) {
-      this.#gapTimer = startTimer(() => stack.useLocalTiers(false), maxDisconnected).unref();
-    }
+    const downSince = Math.min(Date.now(), this.#heardAt + LONGEST_HEARTBEAT);
+    stack.trustLocalTiersUntil(downSince + maxDisconnected);
     this.#endAttempt();
     observer.busDown(this.error);
   }

@@ -1,20 +1,24 @@
 import { randomUUID } from 'node:crypto';
-import { LRUCache } from 'lru-cache';
+import { isTierFault } from '../resilience/faults.js';
 import type { ResilientTier } from '../resilience/resilient-tier.js';
-import { isTierFault } from '../resilience/round-trips.js';
 import type { InFlightTable, Loss } from '../stack/in-flight.js';
 import type { Stack, StackedTier } from '../stack/stack.js';
-import { createEntry, type Entry, type TagStamp } from '../tier/entry.js';
+import { createEntry, type Entry, keptUntil, type TagStamp } from '../tier/entry.js';
 import { TAG_PREFIX } from '../tier/keys.js';
+import { TokenTable } from './token-table.js';
 import { type Cell, readForUpdate, swapIn, type Update, Updater } from './updater.js';
 
 /** How often to ask again for a token that other processes keep invalidating as we ask. */
 const MAX_STAMP_ATTEMPTS = 3;
 
-type Table = LRUCache<string, string>;
+/**
+ * How long a token is kept, at least, for an entry that never expires. Nothing tells us when the last
+ * such entry is deleted, so the token runs out unless reads of the shared tier keep renewing it.
+ */
+const LIFE_WITHOUT_TTL = 30 * 86_400_000;
 
 /** Caches on one memory store share its entries, so they must share the tokens as well. */
-const tablesByStore = new WeakMap<object, Table>();
+const tablesByStore = new WeakMap<object, TokenTable>();
 
 /**
  * Each tag has a random token in the shared tier. An entry records the tokens that its tags had
@@ -26,37 +30,49 @@ export class Tags {
   readonly #inFlight: InFlightTable;
   readonly #updater: Updater | undefined;
   /** The tokens as this process last saw them. Without a shared tier, the only record. */
-  readonly #table: Table;
+  readonly #table: TokenTable;
 
   /** `lastStore` is the cache's slowest store. */
-  constructor(stack: Stack, inFlight: InFlightTable, lastStore: object, maxTags: number) {
+  constructor(
+    stack: Stack,
+    inFlight: InFlightTable,
+    lastStore: object,
+    maxTags: number | undefined,
+  ) {
     const { shared } = stack;
     this.#shared = shared;
     this.#inFlight = inFlight;
     this.#updater = shared && new Updater(tokenCell(shared), inFlight);
-    // Bounded by size rather than by `max`, which would allocate every tier up front.
-    this.#table =
-      (shared ? undefined : tablesByStore.get(lastStore)) ??
-      new LRUCache({ maxSize: maxTags, sizeCalculation: () => 1 });
+    this.#table = (shared ? undefined : tablesByStore.get(lastStore)) ?? new TokenTable(maxTags);
     if (shared === undefined) tablesByStore.set(lastStore, this.#table);
   }
 
   /** Whether the stamps match the table. It never uses the network, and an unknown tag fails. */
   holdLocally(stamps: readonly TagStamp[]): boolean {
-    for (const stamp of stamps) if (this.#table.get(stamp[0]) !== stamp[1]) return false;
+    for (const stamp of stamps) if (this.#table.get(stamp[0])?.[1] !== stamp[1]) return false;
     return true;
   }
 
-  /** Whether the stamps of an entry from `tier` still hold. */
-  hold(stamps: readonly TagStamp[], tier: StackedTier): boolean | Promise<boolean> {
+  /** Whether the tags of an entry from `tier` are still valid. */
+  hold(entry: Entry, tier: StackedTier): boolean | Promise<boolean> {
     const shared = this.#shared;
+    const stamps = (entry.extras?.tags ?? []) as TagStamp[];
     if (shared === undefined || tier.index < shared.index) return this.holdLocally(stamps);
-    return all(stamps.map(async ([tag, token]) => (await this.#fetch(shared, tag)) === token));
+    const forever = keptUntil(entry) === Infinity;
+    return all(
+      stamps.map(async ([tag, token], at) => {
+        const current = await this.#fetch(shared, tag, forever);
+        if (current?.[1] !== token) return false;
+        // An equal stamp, but the table's own: a copy of the entry in memory then keeps it there.
+        if (!Object.isFrozen(stamps)) stamps[at] = current;
+        return true;
+      }),
+    );
   }
 
   /** The tags' current tokens, made where there are none, and kept for `life` ms at least. */
   stamp(tags: readonly string[], life: number): Promise<TagStamp[]> {
-    return Promise.all(tags.map(async (tag) => [tag, await this.#tokenOf(tag, life)] as const));
+    return Promise.all(tags.map((tag) => this.#stampOf(tag, life)));
   }
 
   /** Whether the stamps still hold. If so, their tokens are kept for `life` ms at least. */
@@ -66,9 +82,9 @@ export class Tags {
         let holds = false;
         const reached = await this.#update(tag, (current) => {
           holds = current?.value === token;
-          return current && holds ? outliving(current, life) : undefined;
+          return current && holds ? this.#outliving(current, life) : undefined;
         });
-        return reached ? holds : this.#table.get(tag) === token;
+        return reached ? holds : this.#table.get(tag)?.[1] === token;
       }),
     );
   }
@@ -86,41 +102,56 @@ export class Tags {
     this.#table.clear();
   }
 
-  async #fetch(shared: ResilientTier, tag: string): Promise<string | undefined> {
+  async #fetch(
+    shared: ResilientTier,
+    tag: string,
+    forever: boolean,
+  ): Promise<TagStamp | undefined> {
     const guard = this.#inFlight.guardRead(TAG_PREFIX + tag);
-    const record = await shared.read(guard.key);
+    const result = await shared.read(guard.key);
     this.#inFlight.endRead(guard);
-    if (isTierFault(record)) return undefined;
-    const token = record instanceof Error ? undefined : tokenIn(record);
+    if (isTierFault(result)) return undefined;
+    const record = result instanceof Error ? undefined : result;
+    const token = tokenIn(record);
     // A reply that an invalidation overtook must not put the old token back.
-    if (guard.lost === undefined) this.#table.set(tag, token);
-    return token;
+    if (guard.lost !== undefined) return token === undefined ? undefined : [tag, token];
+    if (record === undefined || token === undefined) return void this.#table.delete(tag);
+    if (forever && this.#outliving(record, Infinity)) void this.confirm([[tag, token]], Infinity);
+    return this.#table.set(tag, token);
   }
 
-  async #tokenOf(tag: string, life: number): Promise<string> {
+  async #stampOf(tag: string, life: number): Promise<TagStamp> {
     for (let attempt = 0; attempt < MAX_STAMP_ATTEMPTS; attempt++) {
       const guard = this.#inFlight.guardRead(TAG_PREFIX + tag);
       let token = '';
       const reached = await this.#update(tag, (current) => {
         token = tokenIn(current) ?? randomUUID();
-        return outliving(current?.value === token ? current : createEntry(token, 0), life);
+        return this.#outliving(current?.value === token ? current : createEntry(token, 0), life);
       });
       this.#inFlight.endRead(guard);
       if (guard.lost === 'outdated') break;
       if (guard.lost === 'suspect') continue;
       // A token made here alone serves the local tiers. In the shared tier it matches nothing.
-      if (!reached) token = this.#table.get(tag) ?? randomUUID();
-      this.#table.set(tag, token);
-      return token;
+      if (!reached) token = this.#table.get(tag)?.[1] ?? randomUUID();
+      return this.#table.set(tag, token);
     }
     // Invalidated since the call began: a token that nobody has makes the entry a miss.
-    return randomUUID();
+    return [tag, randomUUID()];
+  }
+
+  /** The record with a later expiry if it needs one: twice as late, so that few writes need one. */
+  #outliving(record: Entry, entryLife: number): Entry | undefined {
+    const now = Date.now();
+    // A Map frees nothing by itself, so an expiry would only cost its entries their hits.
+    const isBounded = entryLife === Infinity && !this.#shared?.driver.inProcess;
+    const life = isBounded ? LIFE_WITHOUT_TTL : entryLife;
+    return record.expires >= now + life ? undefined : createEntry(record.value, now + 2 * life);
   }
 
   /** Resolves to false if there is no shared tier, or it cannot be reached. */
   async #update(tag: string, update: Update): Promise<boolean> {
-    if (this.#updater === undefined || this.#shared?.failing) return false;
-    return this.#updater.run(TAG_PREFIX + tag, update, true).then(
+    if (this.#updater === undefined || this.#shared?.failureOf(TAG_PREFIX + tag)) return false;
+    return this.#updater.run(TAG_PREFIX + tag, { update, effect: 'unseen' }).then(
       () => true,
       () => false,
     );
@@ -133,9 +164,9 @@ function tokenCell(tier: ResilientTier): Cell {
     check: (key, entry) => void tier.driver.pack(key, entry),
     async swap({ key, lost }, reading, next) {
       const packed = next && tier.driver.pack(key, next);
-      if (tier.driver.atomic) return swapIn(tier, key, reading, packed, true);
+      if (tier.driver.atomic) return swapIn(tier, key, reading, packed, 'unseen');
       if (lost !== undefined || packed === undefined) return false;
-      const outcome = await tier.offer({ type: 'set', key, packed, quiet: true }, false);
+      const outcome = await tier.writeBestEffort({ type: 'set', key, packed, skipPublish: true });
       if (outcome instanceof Error) throw outcome;
       return true;
     },
@@ -144,12 +175,6 @@ function tokenCell(tier: ResilientTier): Cell {
 
 function tokenIn(record: Entry | undefined): string | undefined {
   return typeof record?.value === 'string' ? record.value : undefined;
-}
-
-/** The record with a later expiry if it needs one: twice as late, so that few writes need one. */
-function outliving(record: Entry, life: number): Entry | undefined {
-  const now = Date.now();
-  return record.expires >= now + life ? undefined : createEntry(record.value, now + 2 * life);
 }
 
 async function all(checks: Promise<boolean>[]): Promise<boolean> {

@@ -1,16 +1,41 @@
+import { isTierFault } from '../resilience/faults.js';
 import type { ResilientTier } from '../resilience/resilient-tier.js';
-import { isTierFault } from '../resilience/round-trips.js';
 import type { InFlightTable, ReadGuard } from '../stack/in-flight.js';
 import type { Lifetimes } from '../stack/stack.js';
-import type { Entry } from '../tier/entry.js';
-import type { Packed, Snapshot } from '../tier/operations.js';
+import { ArgumentError, show, TierError, ValueError } from '../support/errors.js';
+import { type Entry, isLive } from '../tier/entry.js';
+import type { Packed, Snapshot, UpdateOperation } from '../tier/operations.js';
 import { StoreThrew } from '../tier/tier.js';
+
+/** An update gives up after this many lost swaps, or after `MIN_ATTEMPTS` and `MAX_TIME` ms. */
+const MAX_ATTEMPTS = 1000;
+const MIN_ATTEMPTS = 10;
+const MAX_TIME = 5000;
 
 /**
  * Decides a key's next entry: an Entry stores it, `null` deletes the key, and `undefined` leaves
- * it. It runs again if the key changed meanwhile.
+ * it. `live` is the current entry if it has a fresh value. It runs again if the key changed meanwhile.
  */
-export type Update = (current: Entry | undefined) => Entry | null | undefined;
+export type Update = (
+  current: Entry | undefined,
+  live: Entry | undefined,
+) => Entry | null | undefined;
+
+/**
+ * Who must know of an update.
+ * - `write`: it ends the loads of its key, and other processes drop their copies.
+ * - `retime`: the value stays, so a forced load goes on. Other processes drop their copies.
+ * - `unseen`: the value stays and lasts longer, so nobody needs to know.
+ */
+export type Effect = 'write' | 'retime' | 'unseen';
+
+export interface UpdateRequest {
+  readonly update: Update;
+  readonly effect: Effect;
+  readonly lifetimes?: Lifetimes | undefined;
+  /** The same update, for a store that can carry it out in one step. */
+  readonly inStore?: Pick<UpdateOperation, 'action' | 'by'> | undefined;
+}
 
 export interface Reading {
   readonly entry: Entry | undefined;
@@ -26,41 +51,46 @@ export interface Cell {
     guard: ReadGuard,
     reading: Reading,
     next: Entry | undefined,
-    quiet: boolean,
+    effect: Effect,
     lifetimes?: Lifetimes,
   ): Promise<boolean>;
 }
 
-interface Job {
-  readonly update: Update;
-  readonly quiet: boolean;
-  readonly lifetimes: Lifetimes | undefined;
+/** Carries out updates inside a store. */
+export interface StoreUpdates {
+  /** Resolves to those that the store could not judge. Rejects if it fails. */
+  run(key: string, jobs: readonly Job[]): Promise<Job[]>;
+}
+
+export interface Job extends UpdateRequest {
   readonly resolve: () => void;
   readonly reject: (error: unknown) => void;
 }
 
 /**
- * Read, change and write a key as one step, by compare-and-swap. The updates that this process has
- * waiting for a key run together in one swap, so only other processes can make it try again.
+ * Reads, changes and writes a key as one step: inside the store if it can do that, and otherwise by
+ * compare-and-swap. The updates that this process has waiting for a key run together, so only other
+ * processes can make a swap try again.
  */
 export class Updater {
   readonly #cell: Cell;
   readonly #inFlight: InFlightTable;
+  readonly #store: StoreUpdates | undefined;
   readonly #waiting = new Map<string, Job[]>();
 
-  constructor(cell: Cell, inFlight: InFlightTable) {
+  constructor(cell: Cell, inFlight: InFlightTable, store?: StoreUpdates) {
     this.#cell = cell;
     this.#inFlight = inFlight;
+    this.#store = store;
   }
 
   isBusy(key: string): boolean {
     return this.#waiting.has(key);
   }
 
-  /** A `quiet` update changes no value, so other processes and running loads need not know. */
-  run(key: string, update: Update, quiet = false, lifetimes?: Lifetimes): Promise<void> {
+  run(key: string, request: UpdateRequest): Promise<void> {
     return new Promise((resolve, reject) => {
-      const job = { update, quiet, lifetimes, resolve, reject };
+      const job = { ...request, resolve, reject };
       const jobs = this.#waiting.get(key);
       if (jobs !== undefined) jobs.push(job);
       else void this.#drain(key, [job]);
@@ -70,20 +100,34 @@ export class Updater {
   async #drain(key: string, waiting: Job[]): Promise<void> {
     this.#waiting.set(key, waiting);
     while (waiting.length > 0) {
-      const jobs = waiting.splice(0);
+      const action = waiting[0]?.inStore?.action;
+      const store = action && this.#store;
+      const end = this.#store ? waiting.findIndex((job) => job.inStore?.action !== action) : -1;
+      const jobs = waiting.splice(0, end < 0 ? waiting.length : end);
       try {
-        let failures = await this.#attempt(key, jobs);
-        while (failures === undefined) failures = await this.#attempt(key, jobs);
-        for (const job of jobs) {
-          if (failures.has(job)) job.reject(failures.get(job));
-          else job.resolve();
-        }
+        const left = store ? await store.run(key, jobs) : jobs;
+        if (left.length > 0) await this.#swapAll(key, left);
       } catch (error) {
-        // Those who waited behind a failed tier have paid for it already (G4).
-        for (const job of [...jobs, ...waiting.splice(0)]) job.reject(error);
+        // Those who waited behind a failed tier have waited long enough. A bad value is not theirs.
+        const own = error instanceof ValueError || error instanceof ArgumentError;
+        for (const job of own ? jobs : [...jobs, ...waiting.splice(0)]) job.reject(error);
       }
     }
     this.#waiting.delete(key);
+  }
+
+  async #swapAll(key: string, jobs: Job[]): Promise<void> {
+    const started = performance.now();
+    let failures = await this.#attempt(key, jobs);
+    for (let attempts = 1; failures === undefined; attempts++) {
+      const tooLong = attempts >= MIN_ATTEMPTS && performance.now() - started > MAX_TIME;
+      if (tooLong || attempts >= MAX_ATTEMPTS) throw contended(key, attempts);
+      failures = await this.#attempt(key, jobs);
+    }
+    for (const job of jobs) {
+      if (failures.has(job)) job.reject(failures.get(job));
+      else job.resolve();
+    }
   }
 
   /** Resolves to the updates that threw, or to undefined if someone else wrote first. */
@@ -96,7 +140,7 @@ export class Updater {
       let entry = reading.entry;
       for (const job of jobs) {
         try {
-          const next = job.update(entry);
+          const next = job.update(entry, isLive(entry, Date.now()) ? entry : undefined);
           if (next === undefined) continue;
           if (next !== null && jobs.length > 1) this.#cell.check(key, next);
           entry = next ?? undefined;
@@ -106,15 +150,22 @@ export class Updater {
         }
       }
       if (writers.length === 0) return failures;
-      const quiet = writers.every((job) => job.quiet);
+      const has = (effect: Effect) => writers.some((job) => job.effect === effect);
+      const effect = has('write') ? 'write' : has('retime') ? 'retime' : 'unseen';
       const lifetimes = writers.findLast((job) => job.lifetimes)?.lifetimes;
-      return (await this.#cell.swap(guard, reading, entry, quiet, lifetimes))
-        ? failures
-        : undefined;
+      const swapped = await this.#cell.swap(guard, reading, entry, effect, lifetimes);
+      return swapped ? failures : undefined;
     } finally {
       this.#inFlight.endRead(guard);
     }
   }
+}
+
+function contended(key: string, attempts: number): TierError {
+  return new TierError(
+    'TIER_CONTENDED',
+    `${show(key)} was not updated: others changed it first ${attempts} times. Try again, or keep so busy a key in a redisStore.`,
+  );
 }
 
 /** What a tier holds for `key`, with its version if the tier is atomic. Rejects if the tier fails. */
@@ -124,7 +175,7 @@ export async function readForUpdate(tier: ResilientTier, key: string): Promise<R
     if (isTierFault(entry)) throw entry instanceof StoreThrew ? entry.cause : entry;
     return { entry: entry instanceof Error ? undefined : entry, version: undefined };
   }
-  const outcome = await tier.ask({ type: 'inspect', key });
+  const outcome = await tier.execute({ type: 'inspect', key });
   if (outcome instanceof Error) throw outcome;
   const { entry, version } = outcome as Snapshot;
   return { entry: entry instanceof Error ? undefined : entry, version };
@@ -136,9 +187,18 @@ export async function swapIn(
   key: string,
   { version }: Reading,
   packed: Packed | undefined,
-  quiet: boolean,
+  effect: Effect,
 ): Promise<boolean> {
-  const outcome = await tier.ask({ type: 'swap', key, version, packed, quiet });
+  const skipPublish = effect === 'unseen';
+  const keepsLeases = effect !== 'write';
+  const outcome = await tier.execute({
+    type: 'swap',
+    key,
+    version,
+    packed,
+    skipPublish,
+    keepsLeases,
+  });
   if (outcome instanceof Error) throw outcome;
   return outcome === true;
 }

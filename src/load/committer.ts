@@ -1,90 +1,190 @@
 import type { Lease, Leases } from '../consistency/leases.js';
 import type { Tags } from '../consistency/tags.js';
 import { draftOf, lifeOf } from '../policy/draft.js';
+import type { Policy } from '../policy/policy.js';
 import type { ResilientTier } from '../resilience/resilient-tier.js';
+import type { Background } from '../stack/background.js';
 import type { InFlightTable } from '../stack/in-flight.js';
-import type { Change, Stack, StackedTier } from '../stack/stack.js';
-import type { WritePlan, Writer } from '../stack/writer.js';
-import { ignore } from '../support/errors.js';
+import { type Change, deletionOf, type Stack, type StackedTier } from '../stack/stack.js';
+import {
+  dropCopies,
+  loadedValue,
+  replacement,
+  unpublished,
+  type WritePlan,
+} from '../stack/write-plan.js';
+import type { Writer } from '../stack/writer.js';
+import { ArgumentError, ignore, ValueError } from '../support/errors.js';
 import type { Entry, TagStamp } from '../tier/entry.js';
+import type { Outcome, Packed } from '../tier/operations.js';
 import type { Flight } from './flight.js';
+import type { NotStoredReason } from './reasons.js';
 import type { Loaded, LoadObserver } from './request.js';
 
-export interface LoadCommitterParts {
+export interface CommitterParts {
   readonly stack: Stack;
   readonly inFlight: InFlightTable<Flight>;
   readonly writer: Writer;
+  readonly background: Background;
   readonly tags: Tags;
   readonly leases: Leases | undefined;
   readonly observer: LoadObserver;
-  /** Whether other processes are told of writes. */
-  readonly announces: boolean;
+  /** Whether a separate bus tells other processes of writes. */
+  readonly hasBus: boolean;
 }
 
-/** Stores what a flight has loaded, unless something newer was written meanwhile (G1, G5). */
+/** When the stored value turns stale, or why it was not stored. */
+export type Stored = number | { readonly reason: NotStoredReason; readonly error?: unknown };
+
+/** Stores what a flight has loaded, unless something newer was written meanwhile. */
 export class LoadCommitter {
-  readonly #parts: LoadCommitterParts;
+  readonly #parts: CommitterParts;
   /** Every tier, but for one that takes a load only under a lease. */
   readonly #tiers: readonly StackedTier[];
 
-  constructor(parts: LoadCommitterParts) {
+  constructor(parts: CommitterParts) {
     this.#parts = parts;
     this.#tiers = parts.stack.tiers.filter((tier) => tier !== parts.leases?.tier);
   }
 
-  /** Resolves to when the value turns stale, or to undefined if it was not stored. Never rejects. */
-  async keep(
+  /** `policy` is the flight's, with what its loader has decided. Never rejects. */
+  async commit(
     flight: Flight,
     loaded: Loaded,
+    policy: Policy,
     stamps?: readonly TagStamp[],
-  ): Promise<number | undefined> {
-    const { key, policy, request } = flight;
-    const { observer, stack, tags } = this.#parts;
+  ): Promise<Stored> {
+    const { key, request } = flight;
+    const { leases, observer, stack, tags } = this.#parts;
+    let reason: NotStoredReason = 'not-cacheable';
     try {
-      if (!mayStore(flight)) return undefined;
+      if (!mayStore(flight)) return { reason: flight.lostReason };
       const item = request.hooks ? await request.hooks.beforeStore(loaded) : loaded;
-      if (stamps && !(await tags.confirm(stamps, lifeOf(stack, item.ttl, policy))))
-        return undefined;
-      if (!mayStore(flight)) return undefined;
+      if (stamps && !(await tags.confirm(stamps, lifeOf(stack, item.ttl, policy)))) {
+        return { reason: 'tag-invalidated' };
+      }
+      if (!mayStore(flight)) return { reason: flight.lostReason };
 
+      reason = 'unstorable';
       const change = stack.prepare(key, draftOf(item.value, item.ttl, policy, stamps));
-      const plan: WritePlan = {
-        tiers: this.#tiersFor(flight),
-        nonBlocking: policy.nonBlocking,
-        strict: false,
-        optional: !policy.forceRefresh,
-        followUp: true,
-        onStored: observer.onStored(key, item.value),
-      };
-      if (flight.lease === undefined) await this.#store(flight, change, plan);
-      else if (!(await this.#commit(flight, flight.lease, change, plan))) return undefined;
+      reason = 'tier-failed';
+      let plan = this.#planFor(flight, item.value);
+      const { lease } = flight;
+      const packed = leases && change.packed[leases.tier.index];
+      if (leases && lease && packed) {
+        // The shared tier goes first: only it knows whether another process has written since.
+        const committing = leases.commit(lease, packed, flight.forced);
+        if (leases.tier !== stack.slowest) plan = this.#rechecking(plan, key, packed, committing);
+        if (!this.#waitsForCommit(flight, leases.tier)) {
+          await this.#storeOnTrust(flight, lease, change, plan, committing);
+        } else {
+          const outcome = await committing;
+          this.#committed(flight, lease, outcome, plan);
+          if (outcome === false) return { reason: 'superseded' };
+          if (outcome === 'filled') plan = unpublished(plan);
+          const stored = this.#store(flight, change, plan);
+          if (stored !== undefined) await stored;
+        }
+      } else {
+        if (leases !== undefined) this.#missedShared(flight, leases.tier.failureOf(key));
+        const stored = this.#store(flight, change, plan);
+        if (stored !== undefined) await stored;
+      }
       observer.wrote(key, item.value);
       if (request.hooks) await request.hooks.afterStore(item);
-      return change.packed.find((packed) => packed !== undefined)?.entry.expires;
+      return change.packed.find((each) => each !== undefined)?.entry.expires ?? Date.now();
     } catch (error) {
       observer.wrote(key, loaded.value, error);
       observer.loadError(key, error);
-      return undefined;
+      const badValue = error instanceof ValueError || error instanceof ArgumentError;
+      return { reason: badValue ? 'unstorable' : reason, error };
     }
   }
 
   /** Deletes the value that a load has outdated, but did not replace. */
-  drop({ key, lost, policy }: Flight): Promise<void> | undefined {
-    if (lost === 'outdated') return undefined;
-    const plan = { nonBlocking: policy.nonBlocking, strict: false, followUp: true };
-    return this.#parts.writer.write([{ key, packed: [] }], plan)?.catch(ignore);
+  drop({ key, lost, lostReason, policy }: Flight): Promise<void> | undefined {
+    const { inFlight, writer } = this.#parts;
+    // The write that superseded it has removed that value. A tag's invalidation may not have.
+    if (
+      lost === 'outdated' &&
+      (lostReason !== 'tag-invalidated' || inFlight.flightOf(key)?.forced)
+    ) {
+      return undefined;
+    }
+    return writer
+      .write([deletionOf(key)], replacement(undefined, policy.nonBlocking))
+      ?.catch(ignore);
+  }
+
+  #planFor({ key, forced, policy, renews }: Flight, value: unknown): WritePlan {
+    const { hasBus, observer, stack } = this.#parts;
+    let tiers = this.#tiers;
+    if (renews !== undefined && !policy.refreshAllStores && !hasBus) {
+      const last = Math.max(
+        renews.tier.index,
+        stack.shared?.driver.leases ? stack.shared.index : 0,
+      );
+      tiers = tiers.filter((tier) => tier.index <= last);
+    }
+    const plan = forced ? replacement : loadedValue;
+    return plan(tiers, policy.nonBlocking, observer.onStored(key, value));
+  }
+
+  #waitsForCommit({ key, lost, policy }: Flight, shared: ResilientTier): boolean {
+    if (shared.failureOf(key) !== undefined) return false;
+    return !policy.nonBlocking || shared.index === 0 || lost !== undefined;
+  }
+
+  #committed(flight: Flight, lease: Lease, outcome: Outcome, plan: WritePlan): void {
+    const leases = this.#parts.leases as Leases;
+    leases.committed(lease, outcome);
+    if (outcome instanceof Error) this.#missedShared(flight, outcome);
+    else if (outcome !== false) plan.onStored?.(leases.tier);
+  }
+
+  /** The other tiers keep the value, but other processes will not find it. */
+  #missedShared({ key, forced }: Flight, error: Error | undefined): void {
+    if (forced) this.#parts.leases?.tier.missed(key);
+    this.#parts.observer.notStored(key, 'tier-failed', error);
   }
 
   #store(flight: Flight, change: Change, plan: WritePlan): Promise<void> | undefined {
-    const { inFlight, leases, writer } = this.#parts;
+    const { inFlight, writer } = this.#parts;
     if (flight.lost !== undefined) {
       writer.announce(change.key);
       return this.#forgetCopies(change.key, plan);
     }
     // A read that began earlier must not copy the older value over this one.
     inFlight.supersedeReads(change.key, 'outdated');
-    if (flight.policy.forceRefresh && flight.lease === undefined) leases?.tier.missed(change.key);
     return writer.store([change], plan);
+  }
+
+  /** The caller does not wait for the shared tier, so the others are written before it answers. */
+  #storeOnTrust(
+    flight: Flight,
+    lease: Lease,
+    change: Change,
+    plan: WritePlan,
+    committing: Promise<Outcome>,
+  ): Promise<void> | undefined {
+    const { background, inFlight, leases, observer, stack, writer } = this.#parts;
+    const { key, lost } = flight;
+    const isLast = leases?.tier === stack.slowest;
+    const stored = this.#store(flight, change, isLast ? unpublished(plan) : plan);
+    const guard = inFlight.guardRead(key);
+    background.track(
+      committing.then((outcome) => {
+        this.#committed(flight, lease, outcome, plan);
+        inFlight.endRead(guard);
+        if (outcome === false) observer.notStored(key, 'superseded');
+        // Only now, or others would drop their copies and fetch the old value again.
+        else if (outcome !== 'filled') writer.announce(key);
+        return outcome !== false && !lost && !guard.lost
+          ? undefined
+          : this.#forgetCopies(key, plan);
+      }),
+    );
+    return stored;
   }
 
   /**
@@ -94,81 +194,41 @@ export class LoadCommitter {
   #forgetCopies(key: string, { tiers }: WritePlan): Promise<void> | undefined {
     const { inFlight, writer } = this.#parts;
     inFlight.supersede(key, 'suspect');
-    const plan = { tiers, nonBlocking: true, strict: false, quiet: true, followUp: true };
-    return writer.store([{ key, packed: [] }], plan)?.catch(ignore);
-  }
-
-  /** The shared tier goes first: only it knows whether another process has written since. */
-  async #commit(flight: Flight, lease: Lease, change: Change, asked: WritePlan): Promise<boolean> {
-    const { inFlight, leases, stack, writer } = this.#parts;
-    const { key } = change;
-    const packed = leases && change.packed[leases.tier.index];
-    if (leases === undefined || packed === undefined) return false;
-    const shared = leases.tier;
-    const committed = leases.commit(lease, packed).then((outcome) => {
-      if (outcome === true) asked.onStored?.(shared);
-      else if (outcome !== false && flight.policy.forceRefresh) shared.missed(key);
-      return outcome !== false;
-    });
-    const onStored = (tier: StackedTier): void => {
-      asked.onStored?.(tier);
-      if (tier.index < shared.index) return;
-      writer.track(committed.then(() => this.#recheck(key, packed.entry, shared, tier)));
-    };
-    const plan = shared === stack.slowest ? asked : { ...asked, onStored };
-    if (!shared.failing && (!plan.nonBlocking || shared.index === 0 || flight.lost !== undefined)) {
-      if (!(await committed)) return false;
-      const stored = this.#store(flight, change, plan);
-      if (stored !== undefined) await stored;
-      return true;
-    }
-    // The caller does not wait for the shared tier, so the others are written on trust.
-    const stored = this.#store(flight, change, plan);
-    const guard = inFlight.guardRead(key);
-    const { lost } = flight;
-    writer.track(
-      committed.then((accepted) => {
-        inFlight.endRead(guard);
-        // A bus was told before the commit landed, and others may have fetched the old value again.
-        if (accepted) writer.announce(key);
-        return accepted && !lost && !guard.lost ? undefined : this.#forgetCopies(key, plan);
-      }),
-    );
-    await stored;
-    return true;
+    return writer.store([deletionOf(key)], dropCopies(tiers))?.catch(ignore);
   }
 
   /**
-   * No lease guards a tier behind the shared one, so the value may have landed there just after
-   * another process's write. If so, the shared tier no longer has it.
+   * No lease guards a tier behind the shared one, so the value may land there just after another
+   * process's write. If so, the shared tier no longer has it, and it is taken back.
    */
-  async #recheck(
-    key: string,
-    stored: Entry,
-    shared: ResilientTier,
-    behind: StackedTier,
-  ): Promise<void> {
-    const current = await shared.read(key);
-    if (current instanceof Error || current?.expires === stored.expires) return;
-    // After a delete, someone may have copied the value forward again, so this one is announced.
-    const plan = {
-      tiers: [behind],
-      nonBlocking: true,
-      strict: false,
-      quiet: current !== undefined,
+  #rechecking(plan: WritePlan, key: string, ours: Packed, committing: Promise<unknown>): WritePlan {
+    const { background, leases, writer } = this.#parts;
+    const shared = (leases as Leases).tier;
+    const recheck = async (behind: StackedTier): Promise<void> => {
+      await committing;
+      const current = await shared.read(key);
+      if (current instanceof Error) return;
+      if (current !== undefined && isSameEntry(shared, key, current, ours)) return;
+      // After a delete, someone may have copied the value forward again, so this one is announced.
+      const takeBack = current === undefined ? replacement([behind], true) : dropCopies([behind]);
+      await writer.store([deletionOf(key)], takeBack);
     };
-    await this.#parts.writer.store([{ key, packed: [] }], plan);
-  }
-
-  #tiersFor({ renews, policy }: Flight): readonly StackedTier[] {
-    const { announces, stack } = this.#parts;
-    if (renews === undefined || policy.refreshAllStores || announces) return this.#tiers;
-    const last = Math.max(renews.tier.index, stack.shared?.driver.leases ? stack.shared.index : 0);
-    return this.#tiers.filter((tier) => tier.index <= last);
+    const onStored = (tier: StackedTier): void => {
+      plan.onStored?.(tier);
+      if (tier.index > shared.index) background.track(recheck(tier).catch(ignore));
+    };
+    return { ...plan, onStored };
   }
 }
 
 /** A flight that only suspects a newer write can still ask its lease. */
 function mayStore({ ended, lost, lease }: Flight): boolean {
   return !ended && (lost === undefined || (lost === 'suspect' && lease !== undefined));
+}
+
+/** Entries without a TTL have the same expiry, so their stored forms are compared too. */
+function isSameEntry(tier: ResilientTier, key: string, entry: Entry, ours: Packed): boolean {
+  if (entry.expires !== ours.entry.expires) return false;
+  if (ours.text === undefined) return entry === ours.entry;
+  return tier.driver.pack(key, entry).text === ours.text;
 }

@@ -1,58 +1,70 @@
 import type { Lease, Leases } from '../consistency/leases.js';
 import type { Policy } from '../policy/policy.js';
+import type { Background } from '../stack/background.js';
 import type { Loss, Owner } from '../stack/in-flight.js';
 import { startTimer } from '../support/timers.js';
-import { type Entry, keptUntil, type TagStamp } from '../tier/entry.js';
-import type { Found, Search } from './reader.js';
-import type { LoadObserver, Request } from './request.js';
-import { loadTimeout, Waiter } from './waiter.js';
+import type { TagStamp } from '../tier/entry.js';
+import { noteCaller } from './nesting.js';
+import type { NotStoredReason } from './reasons.js';
+import type { Request } from './request.js';
+import type { Found, Search } from './search.js';
+import { loadTimeout } from './waiter.js';
+import { type WaiterParts, Waiters } from './waiters.js';
 
-/**
- * One lookup and load of a key, and the callers who wait for it. The first caller's options govern
- * the load. Each caller's own decide whether it takes a stale value, and how long it waits.
- */
-export class Flight implements Owner, Search {
-  readonly key: string;
+export interface FlightParts extends WaiterParts {
+  readonly leases: Leases | undefined;
+  readonly background: Background;
+}
+
+/** One lookup and load of a key, which its callers share. The first caller's options govern it. */
+export class Flight extends Waiters implements Owner, Search {
   readonly request: Request;
   readonly policy: Policy;
   /** The fresh entry that this flight renews ahead of its expiry, if it is a refresh. */
   readonly renews: Found | undefined;
-  readonly claim = this;
   readonly loads = true;
   lost: Loss | undefined;
+  /** Why it may not store, once `lost` is set. */
+  lostReason: NotStoredReason = 'superseded';
   lease: Lease | undefined;
   leaseState: Search['leaseState'];
+  /** The shortest `leaseWait` of its callers. */
+  leaseWait: number | undefined;
   loading = false;
   /** When the load began. */
   loadingSince = 0;
-  /** The entry that the load replaces. */
-  previous: Found | undefined;
   /** True once it has answered or failed. Whatever it loads after that is discarded. */
   ended = false;
-  readonly #observer: LoadObserver;
-  readonly #leases: Leases | undefined;
-  readonly #waiters = new Set<Waiter>();
-  #reliedTags: string[] | undefined;
-  #slow = false;
+  readonly #parts: FlightParts;
+  #reliedTags: Set<string> | undefined;
+  /** True from when no tier has a fresh value until the loader has answered. */
+  #timed = false;
   #abort: AbortController | undefined;
   #timer: NodeJS.Timeout | undefined;
   #releaseBatch: (() => void) | undefined;
   #joined: (() => void) | undefined;
+  /** Resolves the promise that a serverless host was given. */
+  #finished: (() => void) | undefined;
 
-  constructor(
-    request: Request,
-    observer: LoadObserver,
-    leases: Leases | undefined,
-    renews?: Found,
-  ) {
-    this.key = request.key;
+  constructor(request: Request, parts: FlightParts, renews?: Found) {
+    super(request.key, parts);
     this.request = request;
     this.policy = request.policy;
+    this.leaseWait = request.policy.leaseWait;
     this.renews = renews;
-    this.#observer = observer;
-    this.#leases = leases;
+    this.#parts = parts;
     this.#releaseBatch = request.collector?.expect();
-    if (renews !== undefined) this.sawStale(renews);
+    if (renews === undefined) return;
+    this.sawStale(renews);
+    this.leftEarly();
+  }
+
+  get forced(): boolean {
+    return this.policy.forceRefresh;
+  }
+
+  get inBatch(): boolean {
+    return this.request.collector !== undefined;
   }
 
   /** Made on first use, because most loaders never look at it and it is not cheap. */
@@ -61,19 +73,18 @@ export class Flight implements Owner, Search {
     return this.#abort.signal;
   }
 
-  get background(): boolean {
-    return this.#waiters.size === 0;
-  }
-
   join(request: Request): Promise<unknown> {
     return new Promise((resolve, reject) => {
-      const waiter = new Waiter(request, resolve, reject);
-      const { signal, staleWhileRevalidate } = request.policy;
-      if (this.#serveStale(waiter, staleWhileRevalidate)) return;
-      this.#waiters.add(waiter);
-      if (signal !== undefined) waiter.listen(signal, () => this.#reject(waiter, signal.reason));
-      if (this.#slow) this.#startTimers(waiter);
-      if (this.loading) this.#countMiss(waiter);
+      const waiter = this.add(request, resolve, reject);
+      if (waiter === undefined) return;
+      const { leaseWait, timeout } = request.policy;
+      noteCaller(this);
+      if (this.#timed && timeout < this.policy.timeout) this.startTimeout(waiter);
+      if (this.loading) this.countMiss(waiter);
+      if (leaseWait !== undefined && leaseWait < (this.leaseWait ?? Infinity)) {
+        this.leaseWait = leaseWait;
+        this.#parts.leases?.watchers.wake(this.key);
+      }
       this.#joined?.();
     });
   }
@@ -82,13 +93,15 @@ export class Flight implements Owner, Search {
     this.#joined = joined;
   }
 
-  relyOn(stamps: readonly TagStamp[]): void {
-    this.#reliedTags = [...new Set([...(this.#reliedTags ?? []), ...stamps.map(([tag]) => tag)])];
+  /** From now on, invalidating one of these tags supersedes the flight. */
+  relyOn(tags: readonly (string | TagStamp)[]): void {
+    this.#reliedTags ??= new Set();
+    for (const tag of tags) this.#reliedTags.add(typeof tag === 'string' ? tag : tag[0]);
   }
 
   dependsOn(tags: ReadonlySet<string>): boolean {
     const named = (tag: string) => tags.has(tag);
-    return Boolean(this.policy.tags?.some(named) || this.#reliedTags?.some(named));
+    return Boolean(this.policy.tags?.some(named) || [...(this.#reliedTags ?? [])].some(named));
   }
 
   sawStale(found: Found): void {
@@ -97,26 +110,27 @@ export class Flight implements Owner, Search {
     this.previous = found;
     const stamps = found.entry.extras?.tags;
     if (stamps !== undefined) this.relyOn(stamps);
-    for (const waiter of this.#waiters) {
-      this.#serveStale(waiter, waiter.request.policy.staleWhileRevalidate);
-    }
+    this.offerStale();
   }
 
-  supersede(loss: Loss): void {
+  supersede(loss: Loss, byTag: boolean): void {
     this.lost = loss;
+    this.lostReason = byTag ? 'tag-invalidated' : 'superseded';
     // What was deleted or replaced is never served as stale.
     this.previous = undefined;
-    if (loss === 'outdated') this.#releaseLease();
-    this.#leases?.wake(this.key);
+    if (loss === 'outdated') this.#releaseLease(false);
+    this.#parts.leases?.watchers.wake(this.key);
   }
 
   /** No tier has a fresh value, so the timeouts start. `onTimeout` is told of the load's own. */
-  beginWait(onTimeout: (error: Error) => void): void {
-    this.#slow = true;
-    for (const waiter of this.#waiters) this.#startTimers(waiter);
+  beginWait(onTimeout: (flight: Flight, error: Error) => void): void {
     const { timeout } = this.policy;
+    this.#timed = true;
+    for (const waiter of this.all()) {
+      if (waiter.request.policy.timeout < timeout) this.startTimeout(waiter);
+    }
     if (timeout === Infinity) return;
-    this.#timer = startTimer(() => onTimeout(loadTimeout(this.key, timeout)), timeout);
+    this.#timer = startTimer(() => onTimeout(this, loadTimeout(this.key, timeout)), timeout);
   }
 
   /** From now on, the batch that the load would join does not wait for it. */
@@ -130,38 +144,32 @@ export class Flight implements Owner, Search {
     this.loading = true;
     this.loadingSince = Date.now();
     // The lease was on its way when the flight was superseded.
-    if (this.lost === 'outdated') this.#releaseLease();
-    for (const waiter of this.#waiters) this.#countMiss(waiter);
+    if (this.lost === 'outdated') this.#releaseLease(false);
+    for (const waiter of this.all()) this.countMiss(waiter);
   }
 
   /** The value is here, so storing it is not held against the timeouts. */
-  endLoad(): void {
-    clearTimeout(this.#timer);
-    for (const waiter of this.#waiters) waiter.stopTimers();
-    this.#slow = false;
+  endLoad(result: { readonly value: unknown }): void {
+    this.result = result;
+    this.#timed = false;
+    if (this.#timer !== undefined) clearTimeout(this.#timer);
+    for (const waiter of this.all()) waiter.stopTimeout();
   }
 
-  /** Answers those who accept a stale value in place of a failure. */
-  serveStaleIfError(): void {
-    for (const waiter of this.#waiters)
-      this.#serveStale(waiter, waiter.request.policy.staleIfError);
+  answerFound(found: Found): void {
+    this.#end();
+    this.answerAll(found.entry.value, found.entry.expires, found);
   }
 
-  answerFound({ entry, tier }: Found): void {
-    const now = Date.now();
-    for (const waiter of this.#end()) {
-      this.#observer.hit(this.key, entry, tier, now);
-      waiter.answer(entry, true);
-    }
-  }
-
-  answerLoaded(entry: Entry): void {
-    for (const waiter of this.#end()) waiter.answer(entry, false);
+  answerLoaded(value: unknown, expires: number): void {
+    this.#end();
+    this.answerAll(value, expires, undefined);
   }
 
   fail(error: unknown): void {
-    for (const waiter of this.#end()) {
-      this.#countMiss(waiter);
+    this.#end();
+    for (const waiter of this.all()) {
+      this.countMiss(waiter);
       waiter.fail(error);
     }
   }
@@ -171,53 +179,25 @@ export class Flight implements Owner, Search {
     this.#abort.abort(reason);
   }
 
-  #end(): Set<Waiter> {
+  protected override leftEarly(): void {
+    const { background } = this.#parts;
+    if (!background.hasHost || this.#finished !== undefined || this.ended) return;
+    background.keepAlive(
+      new Promise<void>((resolve) => {
+        this.#finished = resolve;
+      }),
+    );
+  }
+
+  #end(): void {
     this.ended = true;
     this.releaseBatch();
-    clearTimeout(this.#timer);
-    this.#releaseLease();
-    return this.#waiters;
+    if (this.#timer !== undefined) clearTimeout(this.#timer);
+    this.#releaseLease(this.loading);
+    this.#finished?.();
   }
 
-  #releaseLease(): void {
-    if (this.lease !== undefined) this.#leases?.release(this.lease);
-  }
-
-  #startTimers(waiter: Waiter): void {
-    const { softTimeout, timeout, staleIfError } = waiter.request.policy;
-    if (softTimeout !== Infinity) {
-      waiter.own(startTimer(() => this.#serveStale(waiter, Infinity), softTimeout));
-    }
-    if (timeout >= this.policy.timeout) return;
-    const giveUp = (): void => {
-      if (this.#serveStale(waiter, staleIfError)) return;
-      this.#reject(waiter, loadTimeout(this.key, timeout));
-    };
-    waiter.own(startTimer(giveUp, timeout));
-  }
-
-  /** Answers with the previous entry if it expired less than `window` ms ago. */
-  #serveStale(waiter: Waiter, window: number): boolean {
-    if (this.previous === undefined || window === 0 || waiter.request.policy.forceRefresh)
-      return false;
-    const { entry, tier } = this.previous;
-    const now = Date.now();
-    if (now >= Math.min(entry.expires + window, keptUntil(entry))) return false;
-    this.#waiters.delete(waiter);
-    if (waiter.missed) this.#observer.fellBack(this.key, entry, tier);
-    else this.#observer.hit(this.key, entry, tier, now);
-    waiter.answer(entry, true);
-    return true;
-  }
-
-  #reject(waiter: Waiter, error: unknown): void {
-    this.#waiters.delete(waiter);
-    waiter.fail(error);
-  }
-
-  #countMiss(waiter: Waiter): void {
-    if (waiter.missed) return;
-    waiter.missed = true;
-    this.#observer.miss(this.key);
+  #releaseLease(inVain: boolean): void {
+    if (this.lease !== undefined) this.#parts.leases?.release(this.lease, inVain);
   }
 }

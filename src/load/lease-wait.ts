@@ -1,53 +1,63 @@
-import type { Leases, Watch } from '../consistency/leases.js';
+import type { LeaseWatch } from '../consistency/lease-watchers.js';
+import type { Leases } from '../consistency/leases.js';
 import type { InFlightTable } from '../stack/in-flight.js';
 import type { LeaseMode } from '../tier/operations.js';
+import { type BackfillParts, backfill } from './backfill.js';
 import type { Flight } from './flight.js';
-import type { Found, Reader } from './reader.js';
+import type { Lookup } from './lookup.js';
+import type { Found } from './search.js';
+
+interface LeaseWaitParts extends BackfillParts {
+  readonly lookup: Lookup;
+  readonly inFlight: InFlightTable<Flight>;
+}
 
 /**
- * Gets a flight its turn to load across processes (G6). Resolves to the entry if another process
- * stores one first. Otherwise the flight may load: with `flight.lease`, or without one if the
- * shared tier failed or the holder took too long.
+ * Settles with other processes who loads. Resolves to the entry if another stores one first.
+ * Otherwise the flight may load: with `flight.lease`, or without one if the shared tier failed.
  */
-export async function awaitTurn(
+export async function awaitLease(
   flight: Flight,
   leases: Leases,
-  reader: Reader,
-  inFlight: InFlightTable<Flight>,
+  parts: LeaseWaitParts,
 ): Promise<Found | undefined> {
   const { key, policy, renews } = flight;
-  const giveUpAt = Date.now() + policy.maxLoadAge + leases.ttl;
-  let watch: Watch | undefined;
+  const { inFlight, lookup } = parts;
+  const since = Date.now();
+  const timeLeft = () => since + (flight.leaseWait ?? policy.maxLoadAge + leases.ttl) - Date.now();
+  let watch: LeaseWatch | undefined;
   try {
     do {
       let mode: LeaseMode = policy.forceRefresh ? 'steal' : 'if-free';
       if (flight.leaseState === 'busy') {
-        // The holder's batch may be waiting for a lease of ours in turn.
+        // The holder's batch may be waiting for a lease of ours.
         flight.releaseBatch();
-        // A new watch does not wait, because the notice may have come before it was set.
-        watch ??= leases.watch(key);
-        await watch.next();
-        if (flight.ended || Date.now() >= giveUpAt) return undefined;
+        watch ??= leases.watchers.watch(key);
+        if (timeLeft() > 0) await watch.next(timeLeft());
+        if (flight.ended) return undefined;
         // What it reads from here on is as new as what a new flight would read.
-        if (flight.lost !== undefined && inFlight.flightOf(key) === undefined)
-          inFlight.register(flight);
+        if (flight.lost !== undefined && !inFlight.flightOf(key)) inFlight.register(flight);
         if (renews === undefined) mode = 'if-absent';
       } else if (flight.lost === 'outdated' && watch === undefined) {
         // Its lease would only hold up the flight that has taken its place.
         return undefined;
       }
+      if (mode !== 'steal' && timeLeft() <= 0) mode = 'share';
       const token = leases.nextToken();
-      const entry = reader.noteLease(flight, token, await leases.acquire(key, token, mode));
-      const found = policy.forceRefresh
-        ? undefined
-        : await reader.judge(flight, leases.tier, entry);
+      const entry = leases.accept(flight, token, await leases.acquire(flight, token, mode));
+      const found = mode === 'steal' ? undefined : await lookup.check(flight, leases.tier, entry);
       if (found !== undefined && found.entry.expires > (renews?.entry.expires ?? 0)) {
-        await reader.backfill(flight, found);
+        await backfill(parts, flight, found);
         return found;
       }
-    } while (!flight.ended && (flight.leaseState === 'busy' || flight.leaseState === 'none'));
+    } while (!flight.ended && needsLease(flight));
     return undefined;
   } finally {
     watch?.stop();
   }
+}
+
+/** Whether the shared tier has answered the flight without giving it a lease. */
+export function needsLease({ leaseState }: Flight): boolean {
+  return leaseState === 'busy' || leaseState === 'none';
 }

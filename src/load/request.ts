@@ -3,6 +3,7 @@ import type { Policy } from '../policy/policy.js';
 import type { Entry } from '../tier/entry.js';
 import type { TierPosition } from '../tier/observer.js';
 import type { OriginCall } from './permit.js';
+import type { MissReason, NotStoredReason } from './reasons.js';
 
 /** A loaded value and its TTL, which hooks may change. */
 export interface Loaded {
@@ -50,7 +51,8 @@ export interface LoadObserver {
   hit(key: string, entry: Entry, position: TierPosition, now: number): void;
   /** A call that had missed was answered with a stale value after all. */
   fellBack(key: string, entry: Entry, position: TierPosition): void;
-  miss(key: string): void;
+  miss(key: string, reason: MissReason): void;
+  notStored(key: string, reason: NotStoredReason, error?: unknown): void;
   coalesced(key: string): void;
   loaded(
     key: string,
@@ -67,9 +69,17 @@ export interface LoadObserver {
   wrote(key: string, value: unknown, error?: unknown): void;
 }
 
-/** What a request resolves to for this entry. `cached` is false for a value just loaded. */
-export function answerFor({ hooks, policy }: Request, entry: Entry, cached: boolean): unknown {
-  const shape = (value: unknown) =>
-    policy.raw ? { value, expires: entry.expires === Infinity ? undefined : entry.expires } : value;
-  return cached && hooks ? hooks.afterHit(entry.value).then(shape) : shape(entry.value);
+/** What a request resolves to for a value. `cached` is false for one that has just been loaded. */
+export function answerFor(
+  { hooks, policy }: Request,
+  value: unknown,
+  expires: number,
+  cached: boolean,
+): unknown {
+  if (!policy.raw) return cached && hooks ? hooks.afterHit(value) : value;
+  const raw = (own: unknown) => ({
+    value: own,
+    expires: expires === Infinity ? undefined : expires,
+  });
+  return cached && hooks ? hooks.afterHit(value).then(raw) : raw(value);
 }

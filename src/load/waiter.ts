@@ -1,6 +1,6 @@
 import { AbortWatch } from '../support/abort-watch.js';
 import { LoadError, show } from '../support/errors.js';
-import type { Entry } from '../tier/entry.js';
+import { startTimer } from '../support/timers.js';
 import { answerFor, type Request } from './request.js';
 
 const aborts = new AbortWatch<() => void>((aborted) => aborted());
@@ -10,9 +10,12 @@ export class Waiter {
   readonly request: Request;
   /** Whether the call has been counted as a miss. */
   missed = false;
+  /** True once its `softTimeout` has passed, so that it takes any value that is kept. */
+  impatient = false;
   readonly #resolve: (answer: unknown) => void;
   readonly #reject: (error: unknown) => void;
-  #timers: NodeJS.Timeout[] | undefined;
+  #softTimer: NodeJS.Timeout | undefined;
+  #timer: NodeJS.Timeout | undefined;
   #stopListening: (() => void) | undefined;
 
   constructor(
@@ -25,9 +28,9 @@ export class Waiter {
     this.#reject = reject;
   }
 
-  answer(entry: Entry, cached: boolean): void {
+  answer(value: unknown, expires: number, cached: boolean): void {
     this.#cleanUp();
-    this.#resolve(answerFor(this.request, entry, cached));
+    this.#resolve(answerFor(this.request, value, expires, cached));
   }
 
   fail(error: unknown): void {
@@ -35,13 +38,21 @@ export class Waiter {
     this.#reject(error);
   }
 
-  /** Cancels the timer when the caller has its answer. */
-  own(timer: NodeJS.Timeout): void {
-    this.#timers = [...(this.#timers ?? []), timer];
+  /** Calls `passed` at the caller's `softTimeout`, unless it has its answer by then. */
+  startSoftTimeout(passed: () => void): void {
+    this.#softTimer = startTimer(() => {
+      this.impatient = true;
+      passed();
+    }, this.request.policy.softTimeout);
   }
 
-  stopTimers(): void {
-    this.#timers?.forEach(clearTimeout);
+  /** The same for its `timeout`. */
+  startTimeout(passed: () => void): void {
+    this.#timer = startTimer(passed, this.request.policy.timeout);
+  }
+
+  stopTimeout(): void {
+    if (this.#timer !== undefined) clearTimeout(this.#timer);
   }
 
   /** Calls `aborted` if the signal fires before the caller has its answer. */
@@ -51,7 +62,8 @@ export class Waiter {
   }
 
   #cleanUp(): void {
-    this.stopTimers();
+    this.stopTimeout();
+    if (this.#softTimer !== undefined) clearTimeout(this.#softTimer);
     this.#stopListening?.();
   }
 }

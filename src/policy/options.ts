@@ -1,4 +1,5 @@
 import type { Duration } from '../support/duration.js';
+import type { StandardSchema } from './validator.js';
 
 /** How a write waits for the tiers. */
 export interface WriteOptions {
@@ -12,7 +13,7 @@ export interface WriteOptions {
 export interface SetOptions<T = unknown> extends WriteOptions {
   /** How long the value is fresh. `0` and `Infinity` mean for ever. Default: each store's own TTL, or for ever. */
   ttl?: Duration | ((value: T) => Duration | undefined) | undefined;
-  /** A TTL per tier, fastest first, in place of `ttl`. `undefined` leaves a tier as it is. */
+  /** A TTL per tier, fastest first, in place of `ttl`. `undefined` gives that tier `ttl`. */
   tierTtls?: readonly (Duration | undefined)[] | undefined;
   /** Shortens each TTL at random, by up to this share of it (0 to 1) or this duration (such as `'5s'`). Default: 0. */
   jitter?: number | string | undefined;
@@ -92,12 +93,17 @@ export interface DefaultOptions<T = unknown> extends SetOptions<T> {
   refreshThreshold?: Duration | ((value: T) => Duration | undefined) | undefined;
   /** A refresh also writes the tiers behind the one that answered. A shared Redis is always written. Default: false. */
   refreshAllStores?: boolean | undefined;
-  /** If the load takes longer and a stale value is kept, answer with that and let the load finish. Default: none. */
+  /** If the call takes longer and a stale value is kept, answer with that and let the load finish. Default: none. */
   softTimeout?: Duration | undefined;
   /** If the load takes longer, abort its signal, reject with `LOAD_TIMEOUT` and discard its result. Default: none. */
   timeout?: Duration | undefined;
-  /** A load older than this loses its key to the next caller, and its lease. Default: 60 s. */
+  /** A load older than this is no longer waited for: the next caller, in any process, starts another. Default: 60 s. */
   maxLoadAge?: Duration | undefined;
+  /** The longest to wait for another process's load before loading too. Default: `maxLoadAge` plus `leaseTtl`. */
+  leaseWait?: Duration | undefined;
+  /** Asked of each value that is read from outside the process. One that fails is a miss, and `wrap` replaces it. Default: none. */
+  // biome-ignore lint/suspicious/noExplicitAny: a predicate declares the type that it expects.
+  validate?: ((value: any) => unknown) | StandardSchema | false | undefined;
   /** Calls a failed loader again. A number is `retries`. Default: never. */
   retry?: number | boolean | RetryOptions | undefined;
   /** Refuses loads with `CIRCUIT_OPEN` while the origin keeps failing. Default: off. */
@@ -134,4 +140,14 @@ export interface LoadContext<T = unknown> {
   readonly previous: T | undefined;
   /** True if no caller is waiting for this load as it starts. */
   readonly background: boolean;
+  /** The metadata of that previous value, such as its ETag. */
+  readonly previousMetadata: unknown;
+  /** Keeps this result for `ttl`, in place of the option. Here 0 means not at all, as `max-age=0` does. */
+  setTtl(ttl: Duration): void;
+  /** Adds tags to this result. Once this resolves, invalidating one keeps the result from being stored. */
+  addTags(tags: readonly string[]): Promise<void>;
+  /** Stores `metadata` beside this result, in place of the option. */
+  setMetadata(metadata: unknown): void;
+  /** Gives this result to the callers who wait for it, and does not store it. */
+  skip(): void;
 }

@@ -15,6 +15,7 @@ import {
   parseRateLimit,
   parseRetry,
 } from './guard-settings.js';
+import { parseValidator, type Validator } from './validator.js';
 
 const MAX_TAGS = 100;
 const MAX_TAG_LENGTH = 1024;
@@ -40,6 +41,8 @@ export interface Policy extends Guards {
   readonly refreshAllStores: boolean;
   readonly softTimeout: number;
   readonly timeout: number;
+  readonly leaseWait: number | undefined;
+  readonly validate: Validator | undefined;
   readonly forceRefresh: boolean;
   readonly signal: AbortSignal | undefined;
   readonly raw: boolean;
@@ -62,6 +65,8 @@ export const BASE_POLICY: Policy = {
   refreshAllStores: false,
   softTimeout: Infinity,
   timeout: Infinity,
+  leaseWait: undefined,
+  validate: undefined,
   maxLoadAge: 60_000,
   retry: undefined,
   circuitBreaker: undefined,
@@ -81,7 +86,7 @@ export const SET_OPTIONS = [
 export const DEFAULT_OPTIONS = [
   ...SET_OPTIONS,
   ...['refreshThreshold', 'refreshAllStores', 'softTimeout', 'timeout', 'maxLoadAge'],
-  ...['retry', 'circuitBreaker', 'concurrency', 'rateLimit'],
+  ...['retry', 'circuitBreaker', 'concurrency', 'rateLimit', 'leaseWait', 'validate'],
 ];
 export const WRAP_OPTIONS = [...DEFAULT_OPTIONS, 'forceRefresh', 'signal', 'raw'];
 
@@ -120,6 +125,8 @@ const PARSERS: { [Name in keyof Policy]: Parser<Policy[Name]> } = {
   refreshAllStores: checkBoolean,
   softTimeout: parseDuration,
   timeout: parseTtl,
+  leaseWait: parseDuration,
+  validate: parseValidator,
   maxLoadAge: parseTtl,
   retry: parseRetry,
   circuitBreaker: (value, _name, site) => parseCircuit(value, site.scope),

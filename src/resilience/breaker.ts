@@ -20,8 +20,8 @@ export class Breaker {
   failures = 0;
   /** The latest of them. */
   error: Error | undefined;
-  /** Why nothing may be sent to the store until `wake`, not even a probe. */
-  resting: Error | undefined;
+  /** Why nothing may be sent to the store until `resume`, not even a probe. */
+  suspended: Error | undefined;
   readonly #owner: BreakerOwner;
   #timer: NodeJS.Timeout | undefined;
   /** Whether a probe is due or under way. */
@@ -54,13 +54,13 @@ export class Breaker {
   }
 
   /** Opens, and leaves the store alone: anything sent to it would open its connection again. */
-  rest(error: Error): void {
+  suspend(error: Error): void {
     this.trip(error);
-    this.resting = error;
+    this.suspended = error;
   }
 
-  wake(): void {
-    this.resting = undefined;
+  resume(): void {
+    this.suspended = undefined;
     if (this.open && !this.#probing && !this.#stopped) this.#probeLater();
   }
 
@@ -77,13 +77,13 @@ export class Breaker {
   async #probe(): Promise<void> {
     let failed = false;
     try {
-      if (!this.resting) await this.#owner.probe();
+      if (!this.suspended) await this.#owner.probe();
     } catch (error) {
       this.error = toError(error);
       failed = true;
     }
     this.#probing = false;
-    if (this.#stopped || this.resting) return;
+    if (this.#stopped || this.suspended) return;
     if (failed) return this.#probeLater();
     this.open = false;
     this.succeeded();

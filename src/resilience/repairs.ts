@@ -1,43 +1,41 @@
-import { startDeadline } from '../support/timers.js';
+import { unref } from '../support/timers.js';
 import { PROBE_KEY } from '../tier/keys.js';
 import type { Outcome, WriteOperation } from '../tier/operations.js';
-import { covers, type KeySelector } from '../tier/pattern.js';
-import { isTierFault, isTimeout } from './round-trips.js';
+import { isTierFault, isTimeout } from './faults.js';
 
-const MAX_PATTERNS = 100;
 const RETRY_INTERVAL = 250;
 /** The interval doubles up to this while a working tier refuses to delete some keys. */
 const LONGEST_RETRY_INTERVAL = 4000;
 
 export interface RepairOwner {
   readonly limit: number;
-  readonly timeout: number;
-  /** Whether the whole tier may be cleared in place of repairs that did not fit. */
-  readonly ownsData: boolean;
-  /** False while the breaker is open: its probe runs the repairs then. */
-  inUse(): boolean;
-  /** These two go past the breaker, and queue the repair again if they fail. */
+  nodeOf(key: string): string;
+  /** False while the node's breaker is open: its probe runs the repairs then. */
+  inUse(node: string): boolean;
+  /** How many writes are waiting for the tier or on their way. */
+  backlog(): number;
+  /** Goes past the breaker. A `required` write queues the repair again if it fails. */
   send(operation: WriteOperation, required: boolean): Promise<Outcome>;
-  sweep(selector: KeySelector): Promise<Error | undefined>;
-  overflowed(): void;
-  /** The tier takes no deletes at all, so it cannot be read until it does. */
-  stalled(error: Error): void;
-  repaired(keys: string[], selectors: KeySelector[]): void;
+  /** There are too many to remember, and these are being forgotten. */
+  overflowed(keys: ReadonlySet<string>): void;
+  /** The node takes no deletes at all, so what it holds may be outdated for others too. */
+  stalled(node: string, error: Error): void;
+  repaired(keys: string[]): void;
 }
 
 /**
- * The writes that a tier missed (G4). Each is made good by a delete, never by a replay: another
- * process may have stored something newer meanwhile, and a miss is always safe.
+ * The keys whose writes a tier missed. Each is made good by a delete, never by a replay: another
+ * process may have stored something newer meanwhile, and a miss is always safe. Until then the key
+ * is not read from the tier.
  */
 export class Repairs {
-  /** Repairs were lost and the tier may not be cleared in their place, so it cannot be trusted. */
-  lost = false;
   readonly #owner: RepairOwner;
   #keys = new Set<string>();
-  #selectors: KeySelector[] = [];
-  /** Whether reads must wait. Keys that a working tier refuses to delete hold up only themselves. */
+  /** Room beyond the limit for the writes that were under way when the tier first missed one. */
+  #slack = 0;
+  /** Whether there is anything new to try, beside keys that a working tier refuses to delete. */
   #due = false;
-  #run: { done: Promise<Error | undefined>; waited: Promise<unknown> } | undefined;
+  #run: Promise<Error | undefined> | undefined;
   #timer: NodeJS.Timeout | undefined;
   #slowInterval = RETRY_INTERVAL;
   #stopped = false;
@@ -47,33 +45,22 @@ export class Repairs {
   }
 
   get size(): number {
-    return this.#keys.size + this.#selectors.length;
+    return this.#keys.size;
   }
 
-  /** True if the tier must not be read until `wait` has resolved. */
-  get pending(): boolean {
-    return this.#due || this.#run !== undefined;
+  has(key: string): boolean {
+    return this.#keys.size > 0 && this.#keys.has(key);
   }
 
-  covers(key: string): boolean {
-    if (this.size === 0) return false;
-    return this.#keys.has(key) || this.#selectors.some((selector) => covers(selector, key));
-  }
-
-  addKey(key: string): void {
-    if (this.lost || this.#selectors[0] === 'all') return;
-    this.#keys.add(key);
-    if (this.#keys.size > this.#owner.limit) this.#overflow();
-    this.#becomeDue();
-  }
-
-  addSelector(selector: KeySelector): void {
-    if (selector === 'all') this.#replaceAll(['all']);
-    else if (this.lost || this.#selectors[0] === 'all') return;
-    else if (!this.#selectors.some((each) => JSON.stringify(each) === JSON.stringify(selector))) {
-      if (this.#selectors.push(selector) > MAX_PATTERNS) this.#overflow();
-    }
-    this.#becomeDue();
+  add(key: string): void {
+    const keys = this.#keys;
+    if (keys.size === 0) this.#slack = this.#owner.backlog();
+    keys.add(key);
+    this.#due = true;
+    if (this.#run === undefined) this.#retryLater();
+    if (keys.size <= this.#owner.limit + this.#slack) return;
+    this.#keys = new Set();
+    this.#owner.overflowed(keys);
   }
 
   /** A newer write of the key is on its way, and will queue its own repair if it must. */
@@ -81,20 +68,21 @@ export class Repairs {
     if (this.#keys.size > 0) this.#keys.delete(key);
   }
 
-  /** Applies what is queued now. Resolves to the error if some of it has to be tried again. */
-  apply(): Promise<Error | undefined> {
-    return this.#start().done;
+  /** A sweep of the whole tier takes their place. */
+  cancelAll(): void {
+    this.#keys.clear();
   }
 
-  /** Like `apply`, but all callers together wait for one timeout at most. */
-  wait(): Promise<unknown> {
-    return this.#start().waited;
+  /** Other processes read the tier too, so a call that finds repairs due starts them. */
+  hurry(): void {
+    if (this.#due && this.#run === undefined) void this.#start((node) => this.#owner.inUse(node));
   }
 
-  /** Like `apply`, but a run that is under way does not stand in for what was queued since. */
-  async flush(): Promise<void> {
-    const failure = await this.#run?.done;
-    if (!isTimeout(failure) && this.size > 0 && !this.#stopped) await this.apply();
+  /** Tries the repairs of `node`, or of all. Resolves to the error if the server takes none. */
+  async apply(includes: (node: string) => boolean): Promise<Error | undefined> {
+    const failure = await this.#run;
+    if (isTimeout(failure)) return failure;
+    return this.size === 0 || this.#stopped ? undefined : this.#start(includes);
   }
 
   stop(): void {
@@ -102,74 +90,60 @@ export class Repairs {
     clearTimeout(this.#timer);
   }
 
-  #start(): { done: Promise<Error | undefined>; waited: Promise<unknown> } {
-    if (this.#run !== undefined) return this.#run;
-    const done = this.#applyAll().finally(() => {
-      this.#run = undefined;
+  #start(includes: (node: string) => boolean): Promise<Error | undefined> {
+    const run = this.#applyAll(includes).finally(() => {
+      if (this.#run === run) this.#run = undefined;
       if (this.size === 0) this.#slowInterval = RETRY_INTERVAL;
       else this.#retryLater();
     });
-    const waited = new Promise<void>((resolve) => {
-      void done.then(startDeadline(this.#owner.timeout, resolve)).then(resolve);
-    });
-    this.#run = { done, waited };
-    return this.#run;
+    this.#run = run;
+    return run;
   }
 
-  async #applyAll(): Promise<Error | undefined> {
-    const keys = [...this.#keys];
-    const selectors = this.#selectors;
-    this.#keys = new Set();
-    this.#selectors = [];
+  async #applyAll(includes: (node: string) => boolean): Promise<Error | undefined> {
+    const owner = this.#owner;
+    const keys = [...this.#keys].filter((key) => includes(owner.nodeOf(key)));
     this.#due = false;
-    const [deleted, swept] = await Promise.all([
-      Promise.all(keys.map((key) => this.#owner.send({ type: 'delete', key }, true))),
-      Promise.all(selectors.map((selector) => this.#owner.sweep(selector))),
-    ]);
-    this.#owner.repaired(
-      keys.filter((_, at) => !(deleted[at] instanceof Error)),
-      selectors.filter((_, at) => swept[at] === undefined),
+    const outcomes = await Promise.all(
+      keys.map((key) => owner.send({ type: 'delete', key }, true)),
     );
-    const failure = swept.find(isTierFault) ?? deleted.find(isTierFault);
-    if (failure === undefined || isTimeout(failure) || this.#selectors.length > 0) return failure;
+    owner.repaired(keys.filter((_, at) => !(outcomes[at] instanceof Error)));
+    const failed = outcomes.findIndex(isTierFault);
+    const failure = outcomes[failed] as Error | undefined;
+    if (failure === undefined || isTimeout(failure)) return failure;
 
-    // One key that the store chokes on must not keep the whole tier out of use.
-    const stuck = this.#keys.size;
-    const control = await this.#owner.send({ type: 'delete', key: PROBE_KEY, quiet: true }, false);
+    // One key that the store chokes on must not keep the whole server out of use.
+    const node = owner.nodeOf(keys[failed] as string);
+    const stuck = this.size;
+    const control = await owner.send(
+      { type: 'delete', key: this.#keyOn(node), skipPublish: true },
+      false,
+    );
     if (control instanceof Error) {
-      this.#owner.stalled(control);
+      owner.stalled(node, control);
       return failure;
     }
     if (this.size === stuck) this.#due = false;
     return undefined;
   }
 
-  #overflow(): void {
-    this.#replaceAll(this.#owner.ownsData ? ['all'] : []);
-    this.#owner.overflowed();
+  /** A key that is never written, and that lives on `node` if one of the first thousand does. */
+  #keyOn(node: string): string {
+    for (let suffix = 0; suffix < 1000; suffix++) {
+      const key = suffix === 0 ? PROBE_KEY : `${PROBE_KEY}:${suffix}`;
+      if (this.#owner.nodeOf(key) === node) return key;
+    }
+    return PROBE_KEY;
   }
 
-  #replaceAll(selectors: KeySelector[]): void {
-    this.#keys.clear();
-    this.#selectors = selectors;
-    this.lost = selectors.length === 0;
-  }
-
-  #becomeDue(): void {
-    this.#due = true;
-    if (this.#run === undefined) this.#retryLater();
-  }
-
-  /** Other processes read the tier too, so repairs do not wait for a read of ours. */
   #retryLater(): void {
     if (this.#timer !== undefined || this.#stopped) return;
     const retry = (): void => {
       this.#timer = undefined;
-      if (this.size === 0) return;
-      if (this.#owner.inUse()) void this.apply();
-      else this.#retryLater();
+      if (this.size === 0 || this.#run !== undefined) return;
+      void this.#start((node) => this.#owner.inUse(node));
     };
-    this.#timer = setTimeout(retry, this.#due ? RETRY_INTERVAL : this.#slowInterval).unref();
+    this.#timer = unref(setTimeout(retry, this.#due ? RETRY_INTERVAL : this.#slowInterval));
     if (!this.#due) this.#slowInterval = Math.min(2 * this.#slowInterval, LONGEST_RETRY_INTERVAL);
   }
 }

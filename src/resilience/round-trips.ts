@@ -1,129 +1,117 @@
-import {
-  ArgumentError,
-  reasonOf,
-  TierError,
-  TierkeepError,
-  ValueError,
-} from '../support/errors.js';
-import { PassingMap } from '../support/passing-map.js';
-import { atEndOfTick, startDeadline } from '../support/timers.js';
-import { StoreThrew } from '../tier/tier.js';
+import { TierError } from '../support/errors.js';
+import { type Deadline, StoreThrew } from '../tier/tier.js';
 import type { Breaker } from './breaker.js';
+import { isTierFault } from './faults.js';
+import { SilenceWatch, type Wait } from './silence.js';
+import type { TierErrors } from './tier-errors.js';
 
-interface Trip {
-  readonly work: Promise<unknown>;
-  readonly timeout: number;
-  readonly abandoned: ((work: Promise<unknown>) => void) | undefined;
-  readonly resolve: (result: unknown) => void;
-  /** Undefined until the deadline has been started. */
-  cancel: (() => void) | undefined;
+/** Requests that leave within this share of the timeout have left together. */
+const TOGETHER_SHARE = 0.1;
+
+/** One request to a store. */
+export interface RoundTrip<T> {
+  send(deadline: Deadline): Promise<T>;
+  /** Called once. `silence` is how long the store had been silent when it answered, in ms. */
+  done(result: T | Error, silence: number): void;
+  /** Given the work that we have stopped waiting for, since it may still take effect. */
+  abandoned?(work: Promise<T>): void;
+  /** How much longer than the timeout it may be silent, in ms. */
+  readonly extra?: number;
+  /** True if an error that it answers with says nothing about the server's health. */
+  readonly excused?: boolean;
 }
 
-/** Runs one tier's round trips under the deadline, and tells its breaker how they went. */
+export interface RoundTripParts {
+  readonly timeout: number;
+  readonly errors: TierErrors;
+  /** Told how each request went. */
+  readonly breaker: Pick<Breaker, 'succeeded' | 'failed' | 'suspended'>;
+  readonly progress: (() => number) | undefined;
+  timedOut(): void;
+}
+
+/** Runs the requests to one server under the deadline, and tells its breaker how they went. */
 export class RoundTrips {
-  /** How many have timed out. A call that sees this move has already waited for the tier once. */
-  timeouts = 0;
-  readonly #name: string;
-  readonly #timeout: number;
-  readonly #breaker: Breaker;
-  readonly #running = new PassingMap<Trip, Trip>();
-  #timing = false;
+  readonly #parts: RoundTripParts;
+  readonly #watch: SilenceWatch;
+  /** How many failures have been counted, and when the last one's request left. */
+  #failures = 0;
+  #lastFailedSince = 0;
   #closed: TierError | undefined;
 
-  /** `name` is how messages refer to the tier. */
-  constructor(name: string, timeout: number, breaker: Breaker) {
-    this.#name = name;
-    this.#timeout = timeout;
-    this.#breaker = breaker;
+  constructor(parts: RoundTripParts) {
+    this.#parts = parts;
+    this.#watch = new SilenceWatch(parts.timeout, parts.progress);
   }
 
-  /**
-   * Resolves to the result or to the error, and never rejects. `abandoned` is given the work that
-   * we stopped waiting for, since it may still take effect.
-   */
-  run<T>(
-    start: () => Promise<T>,
-    abandoned?: (work: Promise<unknown>) => void,
-    timeout = this.#timeout,
-  ): Promise<T | Error> {
-    const refusal = this.#closed ?? this.#breaker.resting;
-    if (refusal !== undefined) return Promise.resolve(refusal);
-    return new Promise((resolve) => {
-      let work: Promise<T>;
-      try {
-        work = start();
-      } catch (error) {
-        work = Promise.reject(error);
-      }
-      const trip = { work, timeout, abandoned, resolve, cancel: undefined } as Trip;
-      this.#running.set(trip, trip);
-      work.then(
-        (result) => this.#finish(trip, result),
-        (error) => this.#finish(trip, this.describe(error)),
-      );
-      // Most trips to a store in this process end within their tick, and never need a timer.
-      if (!this.#timing) atEndOfTick(() => this.#startDeadlines());
-      this.#timing = true;
-    });
-  }
-
-  /** Whatever a store raised, as an error with a code that names the tier. */
-  describe(error: unknown): Error {
-    if (error instanceof TierkeepError || error instanceof StoreThrew) return error;
-    return new TierError('TIER_FAILED', `${this.#name} failed: ${reasonOf(error)}`, {
-      cause: error,
-    });
-  }
-
-  timeoutError(timeout = this.#timeout): TierError {
-    return new TierError(
-      'TIER_TIMEOUT',
-      `${this.#name} did not answer within ${timeout} ms. Check the store, or raise storeTimeout.`,
+  run<T>(trip: RoundTrip<T>): void {
+    const refusal = this.#closed ?? this.#parts.breaker.suspended;
+    if (refusal !== undefined) {
+      queueMicrotask(() => trip.done(refusal, 0));
+      return;
+    }
+    const watch = this.#watch;
+    const failures = this.#failures;
+    let work: Promise<T>;
+    const wait = watch.start(() => this.#expire(trip, work, wait, failures), trip.extra);
+    try {
+      work = trip.send(wait);
+    } catch (error) {
+      work = Promise.reject(error);
+    }
+    const settle = (result: T | Error): void => {
+      const failure = failureIn(result);
+      const silence = watch.silenceOf(wait);
+      if (!watch.end(wait, failure === undefined)) return;
+      if (failure === undefined) this.#parts.breaker.succeeded();
+      else if (!trip.excused) this.#count(failure, wait, failures);
+      trip.done(result, silence);
+    };
+    work.then(settle, (thrown) =>
+      settle(thrown instanceof StoreThrew ? thrown : this.#parts.errors.describe(thrown)),
     );
+  }
+
+  /** `run` for a caller who wants a promise. It never rejects. */
+  ask<T>(
+    send: () => Promise<T>,
+    options?: Omit<RoundTrip<T>, 'send' | 'done'>,
+  ): Promise<T | Error> {
+    return new Promise((done) => this.run({ ...options, send, done }));
   }
 
   /** Ends every wait now. */
   close(error: TierError): void {
     this.#closed = error;
-    for (const trip of this.#running.values()) this.#finish(trip, error);
+    this.#watch.stop();
   }
 
-  #startDeadlines(): void {
-    this.#timing = false;
-    for (const trip of this.#running.values()) {
-      if (trip.timeout === Infinity) continue;
-      trip.cancel ??= startDeadline(trip.timeout, () => {
-        this.timeouts++;
-        trip.abandoned?.(trip.work);
-        this.#finish(trip, this.timeoutError(trip.timeout));
-      });
+  #expire<T>(trip: RoundTrip<T>, work: Promise<T>, wait: Wait, failures: number): void {
+    const { errors, timeout } = this.#parts;
+    const error = this.#closed ?? errors.timeout(timeout + Math.round(wait.extra));
+    if (this.#closed === undefined) {
+      this.#parts.timedOut();
+      trip.abandoned?.(work);
+      this.#count(error, wait, failures);
     }
+    trip.done(error, timeout);
   }
 
-  #finish(trip: Trip, result: unknown): void {
-    if (!this.#running.delete(trip)) return;
-    trip.cancel?.();
-    this.#judge(result);
-    trip.resolve(result);
-  }
-
-  #judge(result: unknown): void {
-    if (this.#closed !== undefined) return;
-    const failed = Array.isArray(result) && result.every(isTierFault) ? result[0] : result;
-    // A store that is full or read-only still serves hits.
-    const refused = failed instanceof TierError && failed.code === 'TIER_REFUSED';
-    if (refused || !isTierFault(failed)) this.#breaker.succeeded();
-    else this.#breaker.failed(this.describe(failed instanceof StoreThrew ? failed.cause : failed));
+  /** Requests that left together fail together, for one cause, and so count as one failure. */
+  #count(error: Error, { since }: Wait, failuresWhenSent: number): void {
+    const { breaker, errors, timeout } = this.#parts;
+    const together = Math.abs(since - this.#lastFailedSince) < timeout * TOGETHER_SHARE;
+    if (together && failuresWhenSent < this.#failures) return;
+    this.#failures++;
+    this.#lastFailedSince = since;
+    breaker.failed(errors.describe(error));
   }
 }
 
-/** One unreadable entry or unusable key says nothing about the tier's health. */
-export function isTierFault(result: unknown): result is Error {
-  return (
-    result instanceof Error && !(result instanceof ValueError || result instanceof ArgumentError)
-  );
-}
-
-export function isTimeout(result: unknown): result is TierError {
-  return result instanceof TierError && result.code === 'TIER_TIMEOUT';
+/** The error by which a result shows that the server itself has failed, if it does. */
+function failureIn(result: unknown): Error | undefined {
+  const failed: unknown = Array.isArray(result) && result.every(isTierFault) ? result[0] : result;
+  // A store that is full or read-only still serves hits.
+  const refused = failed instanceof TierError && failed.code === 'TIER_REFUSED';
+  return isTierFault(failed) && !refused ? failed : undefined;
 }

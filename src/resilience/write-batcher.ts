@@ -1,192 +1,193 @@
-import { PassingMap } from '../support/passing-map.js';
-import type { Operation, Outcome, WriteOperation } from '../tier/operations.js';
-import { covers, type KeySelector } from '../tier/pattern.js';
-import { afterNextWrite, Overlap } from './overlap.js';
-import { isTimeout } from './round-trips.js';
+import { soon } from '../support/timers.js';
+import type { Operation, Outcome } from '../tier/operations.js';
+import type { AsyncTier } from '../tier/tier.js';
+import { isTimeout } from './faults.js';
+import type { RoundTrips } from './round-trips.js';
+import { TurnScheduler } from './scheduler.js';
+import { allowanceFor, BATCH_BYTES } from './sizes.js';
+import { type KeyQueue, overwrites, type WriteOrder } from './write-order.js';
 
-/** Keeps one round trip short enough for its deadline. */
-const MAX_BATCH_BYTES = 4 * 1024 * 1024;
+/** How much may be on its way to one server. The rest waits here, under no deadline. */
+const MAX_KEYS_IN_FLIGHT = 4000;
+const MAX_BYTES_IN_FLIGHT = 32 * 1024 * 1024;
+/** Less for a fenced store, which refuses a write that has spent too long behind others. */
+const MAX_FENCED_BYTES_IN_FLIGHT = 4 * 1024 * 1024;
+const MAX_OPERATIONS_PER_KEY = 500;
 
-export interface WriteBatcherOwner {
-  readonly maxBatch: number;
-  schedule(flush: () => void): void;
-  /** One round trip. Never rejects. */
-  transmit(operations: Operation[]): Promise<Outcome[] | Error>;
-  /** A required write failed, and no later one is on its way to replace it. */
-  missed(key: string): void;
+export interface WriteBatcherParts {
+  readonly driver: AsyncTier;
+  readonly trips: RoundTrips;
+  readonly order: WriteOrder;
+  report(error: Error, key: string | undefined): Error;
+  /** These timed out, and may still land. */
+  abandoned(operations: Operation[], work: Promise<unknown>): void;
 }
 
-interface Pending {
-  readonly operation: Operation;
-  readonly required: boolean;
-  readonly resolve: (outcome: Outcome) => void;
-}
-
-interface Sweep {
-  readonly selector: KeySelector;
-  /** Later operations on keys that it covers. */
-  readonly held: Pending[];
-  done: Promise<unknown>;
+interface Batch {
+  readonly queues: KeyQueue[];
+  readonly operations: Operation[];
+  readonly bytes: number;
+  /** How many silences there had been when it left. */
+  readonly silences: number;
 }
 
 /**
- * Sends the operations of one tick as one batch, and makes those on one key reach the tier in call
- * order: a key's operation is held back while an earlier write or sweep of that key is under way.
+ * Gathers the operations for one server into few round trips, which travel side by side.
+ *
+ * When the server falls silent with writes still in line, their callers are answered, since a call
+ * waits for one timeout only. The writes themselves get one more try, so that a single stall does not
+ * lose a whole bulk write. A second silence in a row is an outage, and they become repairs.
  */
 export class WriteBatcher {
-  readonly #owner: WriteBatcherOwner;
-  readonly #overlap = new Overlap();
-  #queue: Pending[] = [];
-  /** The keys being written now, each with the operations that wait for it. */
-  readonly #busy = new PassingMap<string, Pending[] | undefined>();
-  /** Each key's last set or delete, until it has landed. */
-  readonly #latest = new PassingMap<string, Pending>();
-  readonly #unsettled = new PassingMap<Pending, Promise<unknown>>();
-  readonly #sweeps: Sweep[] = [];
+  readonly #parts: WriteBatcherParts;
+  readonly #scheduler = new TurnScheduler(() => this.#flush());
+  #line: KeyQueue[] = [];
+  /** How many of those have been sent. */
+  #sent = 0;
+  #keysInFlight = 0;
+  #bytesInFlight = 0;
+  /** Whether the last flush had to leave some in line. */
+  #backedUp = false;
+  #silences = 0;
+  /** True from a silence that found writes in line until the next answer. */
+  #retrying = false;
 
-  constructor(owner: WriteBatcherOwner) {
-    this.#owner = owner;
+  constructor(parts: WriteBatcherParts) {
+    this.#parts = parts;
   }
 
-  /** How many writes have not landed yet. */
-  get size(): number {
-    return this.#unsettled.size;
+  add(queue: KeyQueue): void {
+    if (this.#line.push(queue) > 1) return;
+    if (this.#isEager()) soon(() => this.#flush());
+    else this.#scheduler.schedule(this.#keysInFlight > 0);
   }
 
-  /** The write that is about to replace whatever the tier holds for `key`. */
-  latest(key: string): WriteOperation | undefined {
-    return this.#latest.get(key)?.operation as WriteOperation | undefined;
+  /** Calls a store that gains nothing from gathering at once, and in the caller's async context. */
+  sendIfEager(isBatchCall: boolean): void {
+    if (this.#line.length > 0 && this.#isEager()) this.#flush(isBatchCall);
   }
 
-  isSweeping(key: string): boolean {
-    return this.#sweepOf(key) !== undefined;
+  #isEager(): boolean {
+    const { inProcess, maxBatch } = this.#parts.driver;
+    return inProcess || maxBatch === 1;
   }
 
-  send(operation: Operation, required: boolean): Promise<Outcome> {
-    let resolve!: Pending['resolve'];
-    const outcome = new Promise<Outcome>((settle) => {
-      resolve = settle;
+  #hasRoom(): boolean {
+    const maxBytes = this.#parts.driver.fenced ? MAX_FENCED_BYTES_IN_FLIGHT : MAX_BYTES_IN_FLIGHT;
+    return this.#keysInFlight < MAX_KEYS_IN_FLIGHT && this.#bytesInFlight < maxBytes;
+  }
+
+  #flush(isBatchCall = false): number {
+    let count = 0;
+    while (this.#sent < this.#line.length && this.#hasRoom()) {
+      const batch = this.#nextBatch();
+      count += batch.queues.length;
+      this.#send(batch, isBatchCall);
+    }
+    this.#backedUp = this.#sent < this.#line.length;
+    if (this.#sent > this.#line.length / 2) this.#line = this.#takeUnsent();
+    return count;
+  }
+
+  #takeUnsent(): KeyQueue[] {
+    const unsent = this.#line.slice(this.#sent);
+    this.#line = [];
+    this.#sent = 0;
+    return unsent;
+  }
+
+  #nextBatch(): Batch {
+    const { maxBatch, inProcess } = this.#parts.driver;
+    const queues: KeyQueue[] = [];
+    const operations: Operation[] = [];
+    let bytes = 0;
+    do {
+      const queue = this.#line[this.#sent++] as KeyQueue;
+      queues.push(queue);
+      for (const { operation, blocked } of queue.pending) {
+        if (blocked || queue.sending === MAX_OPERATIONS_PER_KEY) break;
+        if (queue.sending > 0 && bytes >= BATCH_BYTES) break;
+        queue.sending++;
+        operations.push(operation);
+        if (!inProcess) bytes += sizeOf(operation);
+      }
+    } while (this.#sent < this.#line.length && operations.length < maxBatch && bytes < BATCH_BYTES);
+    return { queues, operations, bytes, silences: this.#silences };
+  }
+
+  #send(batch: Batch, isBatchCall: boolean): void {
+    const { driver, trips } = this.#parts;
+    const { queues, operations, bytes } = batch;
+    this.#keysInFlight += queues.length;
+    this.#bytesInFlight += bytes;
+    trips.run<Outcome[]>({
+      extra: allowanceFor(bytes),
+      send: (deadline) => driver.apply(operations, deadline, isBatchCall),
+      done: (outcomes) => {
+        this.#keysInFlight -= queues.length;
+        this.#bytesInFlight -= bytes;
+        if (outcomes instanceof Error) this.#failed(batch, outcomes);
+        else this.#answered(batch, outcomes);
+        if (this.#line.length > 0) this.#scheduler.schedule(true);
+      },
+      abandoned: (work) => this.#parts.abandoned(operations, work),
     });
-    const pending = { operation, required, resolve };
-    const { type, key } = operation;
-    if (overwrites(operation)) this.#latest.set(key, pending);
-    if (changesTier(operation)) this.#unsettled.set(pending, outcome);
-    const sweep = this.#sweepOf(key);
-    // A renewal changes nothing that a sweep cares about, and would hold up the others' renewals.
-    if (sweep === undefined || type === 'renew') this.#enqueue(pending);
-    else sweep.held.push(pending);
-    return outcome;
   }
 
-  /** Runs `work`, which never rejects, after all earlier writes and before later ones in `selector`. */
-  sweep(selector: KeySelector, work: () => Promise<Error | undefined>): Promise<Error | undefined> {
-    for (const key of this.#latest.keys()) if (covers(selector, key)) this.#latest.delete(key);
-    const earlier = this.settled();
-    const sweep: Sweep = { selector, held: [], done: earlier };
-    this.#sweeps.push(sweep);
-    const done = earlier.then(work).then((error) => {
-      this.#sweeps.shift();
-      this.#release(sweep.held, error);
-      return error;
-    });
-    sweep.done = done;
-    return done;
-  }
-
-  /** Resolves once every write and sweep made so far has landed or failed. */
-  settled(): Promise<unknown> {
-    return Promise.all([...this.#unsettled.values(), this.#sweeps.at(-1)?.done]);
-  }
-
-  #sweepOf(key: string): Sweep | undefined {
-    if (this.#sweeps.length === 0) return undefined;
-    return this.#sweeps.findLast((sweep) => covers(sweep.selector, key));
-  }
-
-  #enqueue(pending: Pending, secondHalf = false): void {
-    const { key } = pending.operation;
-    if (this.#busy.has(key)) {
-      const held = this.#busy.get(key);
-      if (held === undefined) this.#busy.set(key, [pending]);
-      else held.push(pending);
-    } else if (this.#queue.push(pending) === 1) {
-      const schedule = secondHalf ? afterNextWrite : this.#owner.schedule;
-      schedule(() => void this.#flush(!secondHalf));
+  #answered({ queues, operations }: Batch, outcomes: Outcome[]): void {
+    const { order, report } = this.#parts;
+    this.#retrying = false;
+    for (let at = 0; at < outcomes.length; at++) {
+      const outcome = outcomes[at];
+      if (typeof outcome !== 'object') continue;
+      if (outcome instanceof Error) outcomes[at] = report(outcome, operations[at]?.key);
+      else if (outcome.entry instanceof Error) report(outcome.entry, operations[at]?.key);
+    }
+    let from = 0;
+    for (const queue of queues) {
+      const { sending } = queue;
+      order.finish(queue, outcomes, from);
+      from += sending;
     }
   }
 
-  async #flush(maySplit: boolean): Promise<void> {
-    const queue = this.#queue;
-    const later = maySplit ? this.#overlap.secondHalfOf(queue) : [];
-    this.#queue = [];
-    const written = new Set<string>();
-    for (const { operation } of queue) if (changesTier(operation)) written.add(operation.key);
-    for (const key of written) this.#busy.set(key, undefined);
-    for (const pending of later) this.#enqueue(pending, true);
-
-    const failures = new Map<string, Error>();
-    let timeout: Error | undefined;
-    // One batch after another: sent together, the last would spend its deadline behind the rest.
-    for (let from = 0; from < queue.length; ) {
-      const batch = nextBatch(queue, from, this.#owner.maxBatch);
-      const outcomes = timeout ?? (await this.#owner.transmit(batch.map((each) => each.operation)));
-      if (isTimeout(outcomes)) timeout = outcomes;
-      batch.forEach((pending, at) => {
-        const { operation } = pending;
-        let outcome = outcomes instanceof Error ? outcomes : (outcomes[at] ?? true);
-        if (!overwrites(operation)) {
-          if (failures.size > 0) outcome = failures.get(operation.key) ?? outcome;
-        } else if (outcome instanceof Error) failures.set(operation.key, outcome);
-        this.#settle(pending, outcome);
-      });
-      from += batch.length;
-    }
-
-    for (const key of written) {
-      const held = this.#busy.get(key);
-      this.#busy.delete(key);
-      if (held !== undefined) this.#release(held, timeout ?? failures.get(key));
-    }
+  #failed({ queues, operations, silences }: Batch, cause: Error): void {
+    const error = this.#parts.report(cause, operations.length > 1 ? undefined : operations[0]?.key);
+    if (isTimeout(cause)) this.#timedOut(queues, silences, error);
+    else this.#fail(queues, error);
   }
 
-  /**
-   * Behind a write that failed, only another write may go on: anything else would see the value that
-   * ought to be gone. Behind a timeout nothing does, since those calls have paid for it already (G4).
-   */
-  #release(held: Pending[], failure: Error | undefined): void {
-    for (const pending of held) {
-      const goesOn = overwrites(pending.operation) && !isTimeout(failure);
-      if (failure === undefined || goesOn) this.#enqueue(pending);
-      else this.#settle(pending, failure);
+  #timedOut(queues: KeyQueue[], silences: number, error: Error): void {
+    const unsent = this.#backedUp || this.#retrying ? this.#takeUnsent() : [];
+    // Batches that were on their way together fall silent together, which counts once.
+    if (silences === this.#silences) {
+      this.#silences++;
+      this.#retrying = unsent.length > 0 && !this.#retrying;
     }
+    const all = [...queues, ...unsent];
+    if (this.#retrying) this.#line = all.filter((queue) => this.#keepWithoutCallers(queue, error));
+    else this.#fail(all, error);
   }
 
-  #settle(pending: Pending, outcome: Outcome): void {
-    if (this.#unsettled.delete(pending)) {
-      const { key } = pending.operation;
-      const latest = this.#latest.get(key);
-      if (latest === pending) this.#latest.delete(key);
-      const replaced = latest !== pending && latest?.required;
-      if (outcome instanceof Error && pending.required && !replaced) this.#owner.missed(key);
+  #keepWithoutCallers(queue: KeyQueue, error: Error): boolean {
+    // An atomic update or a lease is of no use to a caller who has been told that it failed.
+    if (!queue.pending.every(({ operation }) => overwrites(operation))) {
+      this.#fail([queue], error);
+      return false;
     }
-    pending.resolve(outcome);
+    queue.sending = 0;
+    for (const pending of queue.pending) {
+      pending.answer?.(error);
+      pending.answer = undefined;
+    }
+    return true;
+  }
+
+  #fail(queues: KeyQueue[], error: Error): void {
+    for (const queue of queues) this.#parts.order.finish(queue, error, 0);
   }
 }
 
-function overwrites({ type }: Operation): boolean {
-  return type === 'set' || type === 'delete';
-}
-
-function changesTier({ type }: Operation): boolean {
-  return type !== 'acquire' && type !== 'inspect' && type !== 'renew';
-}
-
-function nextBatch(queue: Pending[], from: number, maxBatch: number): Pending[] {
-  const limit = Math.min(queue.length, from + maxBatch);
-  let to = from;
-  for (let bytes = 0; to < limit && bytes < MAX_BATCH_BYTES; to++) {
-    const { operation } = queue[to] as Pending;
-    bytes += operation.key.length + ('packed' in operation ? (operation.packed?.bytes ?? 0) : 0);
-  }
-  return queue.slice(from, to);
+function sizeOf(operation: Operation): number {
+  return operation.key.length + ('packed' in operation ? (operation.packed?.bytes ?? 0) : 0);
 }

@@ -22,12 +22,15 @@ export interface ReadGuard extends Claim {
 export interface Owner extends Claim {
   /** True once it has read its tags' tokens and goes to the origin. */
   readonly loading: boolean;
+  /** True if it is to replace the value, however fresh that is. */
+  readonly forced: boolean;
   dependsOn(tags: ReadonlySet<string>): boolean;
-  supersede(loss: Loss): void;
+  /** `byTag` says that one of its tags was invalidated, and not its key written. */
+  supersede(loss: Loss, byTag: boolean): void;
 }
 
 /**
- * Who may store what (G1, G3). It guards against this interleaving: a read or load fetches the old
+ * Who may store what. It guards against this interleaving: a read or load fetches the old
  * value, a delete runs from start to end, and then the old value is stored.
  *
  * It holds one record per key that has a call in flight, and nothing else.
@@ -72,7 +75,7 @@ export class InFlightTable<Flight extends Owner = Owner> {
   supersede(key: string, loss: Loss): void {
     this.supersedeReads(key, loss);
     const flight = this.#flights.get(key);
-    if (flight !== undefined) this.#supersedeFlight(flight, loss);
+    if (flight !== undefined) this.#supersedeFlight(flight, loss, false);
   }
 
   supersedeReads(key: string, loss: Loss): void {
@@ -91,12 +94,13 @@ export class InFlightTable<Flight extends Owner = Owner> {
   supersedeTagged(tags: ReadonlySet<string>, loss: Loss): void {
     for (const flight of this.#flights.values()) {
       // A tag's invalidation leaves leases in place, so a running load must give up its own.
-      if (flight.dependsOn(tags)) this.#supersedeFlight(flight, flight.loading ? 'outdated' : loss);
+      if (flight.dependsOn(tags))
+        this.#supersedeFlight(flight, flight.loading ? 'outdated' : loss, true);
     }
   }
 
-  #supersedeFlight(flight: Flight, loss: Loss): void {
+  #supersedeFlight(flight: Flight, loss: Loss, byTag: boolean): void {
     this.#flights.delete(flight.key);
-    flight.supersede(loss);
+    flight.supersede(loss, byTag);
   }
 }

@@ -41,6 +41,13 @@ export interface Change {
   readonly packed: readonly (Packed | undefined)[];
 }
 
+const IN_NO_TIER: Change['packed'] = [];
+
+/** The change that removes `key` from every tier. */
+export function deletionOf(key: string): Change {
+  return { key, packed: IN_NO_TIER };
+}
+
 export interface StackSettings extends ResilienceSettings {
   readonly processId: string;
   readonly broadcast: boolean;
@@ -55,10 +62,14 @@ export class Stack {
   readonly shared: ResilientTier | undefined;
   /** The tiers that hold this process's own copies, which other processes' writes outdate. */
   readonly local: readonly StackedTier[];
+  /** Gives a caller a value of its own, if a memory tier has `clone` set. */
+  readonly copy: SyncTier['copy'];
   /** The first tier, while it can be read synchronously. */
   front: StackedSyncTier | undefined;
   /** The tiers that may be read now. */
   readable: readonly StackedTier[] = [];
+  /** The timestamp after which the local tiers may have missed too much to be read. */
+  #trustedUntil = Infinity;
   readonly #maxValueBytes: number;
 
   constructor(stores: readonly object[], settings: StackSettings) {
@@ -69,17 +80,26 @@ export class Stack {
     this.local = this.tiers.filter(
       (tier) => tier.sync || tier.driver.inProcess || tier.index < (this.shared?.index ?? 0),
     );
-    this.useLocalTiers(true);
+    this.copy = this.tiers.map((tier) => (tier.sync ? tier.driver.copy : undefined)).find(Boolean);
+    this.trustLocalTiersUntil(Infinity);
   }
 
   get slowest(): StackedTier {
     return this.tiers.at(-1) as StackedTier;
   }
 
-  useLocalTiers(use: boolean): void {
-    this.readable = use ? this.tiers : this.tiers.filter((tier) => !this.local.includes(tier));
+  /** Lets the local tiers be read until the timestamp `until`. */
+  trustLocalTiersUntil(until: number): void {
+    const trusted = until === Infinity || Date.now() < until;
     const [first] = this.tiers;
-    this.front = use && first?.sync ? first : undefined;
+    this.#trustedUntil = trusted ? until : Infinity;
+    this.readable = trusted ? this.tiers : this.tiers.filter((tier) => !this.local.includes(tier));
+    this.front = trusted && first?.sync ? first : undefined;
+  }
+
+  /** Brings `front` and `readable` up to date. No timer can: it would be late after a freeze. */
+  checkTrust(now: number): void {
+    if (now >= this.#trustedUntil) this.trustLocalTiersUntil(0);
   }
 
   /** The entry that `tier` is to hold for a new value. */
@@ -136,13 +156,14 @@ function stackTier(store: object, index: number, settings: StackSettings): Stack
     processId: settings.processId,
     broadcast: settings.broadcast,
     timeout: settings.timeout,
+    maxValueBytes: settings.maxValueBytes,
     onError(cause) {
       const message = `The tier ${position.label} reported an error: ${reasonOf(cause)}`;
       const error =
         cause instanceof TierError ? cause : new TierError('TIER_FAILED', message, { cause });
       observer.tierError(position, error);
     },
-    onDisconnect: (offline) => !tier.sync && tier.rest(offline),
+    onDisconnect: (offline) => !tier.sync && tier.suspend(offline),
     onDrop: (key, entry, reason) => observer.dropped(position, key, entry, reason),
   };
   const driver: Tier =

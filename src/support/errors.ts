@@ -39,6 +39,7 @@ export class TierError extends TierkeepError<
   | 'TIER_UNSUPPORTED'
   | 'TIER_FORBIDDEN'
   | 'TIER_OVERFLOW'
+  | 'TIER_CONTENDED'
   | 'TIER_CLOSED'
 > {
   override name = 'TierError';

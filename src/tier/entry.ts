@@ -37,6 +37,11 @@ export function keptUntil(entry: Entry): number {
   return entry.until ?? entry.expires;
 }
 
+/** Whether there is a fresh value. A cached `undefined` is none. */
+export function isLive(entry: Entry | undefined, now: number): entry is Entry {
+  return entry !== undefined && now < entry.expires && entry.value !== undefined;
+}
+
 /** The same entry, dropped no later than the timestamp `limit`. */
 export function capped<T>(entry: Entry<T>, limit: number): Entry<T> {
   if (keptUntil(entry) <= limit) return entry;

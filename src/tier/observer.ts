@@ -10,19 +10,23 @@ export interface TierPosition {
 
 /** Hears what happens in the tiers. None of these throws. */
 export interface TierObserver {
-  tierError(place: TierPosition, error: Error, key?: string): void;
-  tierDown(place: TierPosition, error: Error): void;
-  tierUp(place: TierPosition): void;
-  overflow(place: TierPosition, queue: 'writes' | 'repairs'): void;
-  dropped(place: TierPosition, key: string, entry: Entry, reason: 'evict' | 'expire'): void;
+  tierError(position: TierPosition, error: Error, key?: string): void;
+  tierDown(position: TierPosition, error: Error, node?: string): void;
+  tierUp(position: TierPosition, node?: string): void;
+  overflow(position: TierPosition, queue: 'writes' | 'repairs'): void;
+  dropped(position: TierPosition, key: string, entry: Entry, reason: 'evict' | 'expire'): void;
 }
 
 export interface ResilienceSettings {
-  /** The deadline of one round trip, in ms. */
+  /** How long to wait for a silent store, in ms. */
   readonly timeout: number;
   readonly maxPendingWrites: number;
   readonly maxRepairs: number;
   readonly observer: TierObserver;
   /** Told when invalidations that a tier had missed have reached it. */
-  onRepaired(place: TierPosition, keys: readonly string[], extents: readonly KeySelector[]): void;
+  onRepaired(
+    position: TierPosition,
+    keys: readonly string[],
+    selectors: readonly KeySelector[],
+  ): void;
 }

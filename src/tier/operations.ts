@@ -1,4 +1,4 @@
-import type { Entry } from './entry.js';
+import type { Entry, TagStamp } from './entry.js';
 
 /** An entry made ready for one tier. */
 export interface Packed {
@@ -10,18 +10,18 @@ export interface Packed {
 }
 
 /**
- * Every tier takes these. Where the tier has leases and a bus, each also removes the key's lease
- * and announces the key, in the same atomic step and whether or not the key was there. A `quiet`
- * one does neither.
+ * Every tier takes these. Where the tier has leases and a bus, each also ends the key's leases and
+ * publishes the key, in the same atomic step and whether or not the key was there. One with
+ * `skipPublish` does neither.
  */
 export type WriteOperation =
   | {
       readonly type: 'set';
       readonly key: string;
       readonly packed: Packed;
-      readonly quiet?: boolean;
+      readonly skipPublish?: boolean;
     }
-  | { readonly type: 'delete'; readonly key: string; readonly quiet?: boolean };
+  | { readonly type: 'delete'; readonly key: string; readonly skipPublish?: boolean };
 
 /** For tiers that are `atomic`. */
 export type AtomicOperation =
@@ -33,35 +33,76 @@ export type AtomicOperation =
       readonly key: string;
       readonly version: string | undefined;
       readonly packed: Packed | undefined;
-      readonly quiet?: boolean;
+      readonly skipPublish?: boolean;
+      /** The value stays the same, so a load that is to replace it may go on. */
+      readonly keepsLeases?: boolean;
     };
 
-/** When to take a lease: if no entry is stored and it is free, if it is free, or in any case. */
-export type LeaseMode = 'if-absent' | 'if-free' | 'steal';
+/**
+ * For tiers that have `updates`, which judge by their own clock whether the key has a live value.
+ * `add` stores `packed` unless it has. `increment` adds `by` to it, or else stores `packed`. `take`
+ * deletes the key. Answers with an `UpdateAnswer`.
+ */
+export interface UpdateOperation {
+  readonly type: 'update';
+  readonly key: string;
+  readonly action: 'add' | 'increment' | 'take';
+  readonly packed: Packed | undefined;
+  readonly by: number;
+  /** Tokens live under other keys, so the caller says whether an entry with these stamps is valid. */
+  readonly tags: { readonly stamps: readonly TagStamp[]; readonly valid: boolean } | undefined;
+}
 
-/** For tiers that have `leases`. A token is short ASCII text. */
+/**
+ * A lease has two parts. The guard proves that the key has not been written: all loads of the key
+ * share it, and any write removes it. The turn says whose go it is, and lapses unless it is renewed.
+ *
+ * - `if-absent`: as `if-free`, but only if no entry is stored.
+ * - `if-free`: take both if the turn is free, and the guard alone if the turn is open to all.
+ * - `share`: the same, but take the guard even if another load has the turn.
+ * - `steal`: take both, and end every other lease.
+ */
+export type LeaseMode = 'if-absent' | 'if-free' | 'share' | 'steal';
+
+/** For tiers that have `leases`. A token is short ASCII text that names one load. */
 export type LeaseOperation =
-  /** Reads the key and may take its lease for `ttl` ms. Answers with a `LeaseAnswer`. */
+  /** Reads the key and may take a lease, whose turn lasts `ttl` ms. Answers with a `LeaseAnswer`. */
   | {
       readonly type: 'acquire';
       readonly key: string;
       readonly token: string;
       readonly ttl: number;
+      /** How long the guard of an absent key is kept, in ms. */
+      readonly guardTtl: number;
       readonly mode: LeaseMode;
     }
-  /** Extends the lease if it still has `token`. Answers whether it had. */
+  /** Makes the turn last `ttl` ms more if it is still the token's. Answers whether it was. */
   | { readonly type: 'renew'; readonly key: string; readonly token: string; readonly ttl: number }
-  /** A set, if the lease still has `token`. Answers whether it had. */
+  /**
+   * A set, if the guard is still there or the turn was never lost. Answers whether it stored, or
+   * `filled` if it did so unpublished, because it `replaces` nothing and nobody else came for the key.
+   */
   | {
       readonly type: 'commit';
       readonly key: string;
       readonly token: string;
+      readonly guard: string;
+      readonly hasTurn: boolean;
+      readonly replaces: boolean;
       readonly packed: Packed;
     }
-  /** Removes the lease if it still has `token`, and announces the key as `released`. */
-  | { readonly type: 'release'; readonly key: string; readonly token: string };
+  /** Ends the lease, opens the turn to all for `openFor` ms, and tells those who wait for it. */
+  | {
+      readonly type: 'release';
+      readonly key: string;
+      readonly token: string;
+      /** '' if it is not known whether the lease was taken. */
+      readonly guard: string;
+      readonly openFor: number;
+    };
 
-export type Operation = WriteOperation | AtomicOperation | LeaseOperation;
+export type ConditionalOperation = AtomicOperation | UpdateOperation | LeaseOperation;
+export type Operation = WriteOperation | ConditionalOperation;
 
 /** A stored entry, nothing, or why the entry could not be read (`UNREADABLE_ENTRY`). */
 export type ReadResult = Entry | undefined | Error;
@@ -72,11 +113,23 @@ export interface Snapshot {
   readonly version: string | undefined;
 }
 
+export interface UpdateAnswer {
+  /** `undecided`: the tier could not judge the stored entry, and has changed nothing. */
+  readonly met: 'live' | 'absent' | 'undecided';
+  /** The stored entry as it was, unless the update met none. */
+  readonly entry: ReadResult;
+}
+
 export interface LeaseAnswer {
   readonly entry: ReadResult;
-  /** `none`: the mode was `if-absent` and something is stored, so no lease was asked for. */
-  readonly lease: 'held' | 'busy' | 'none';
+  /**
+   * `held`: the guard and the turn. `shared`: the guard alone. `busy`: neither, and the holder will
+   * tell of its end. `none`: the mode was `if-absent` and something is stored.
+   */
+  readonly lease: 'held' | 'shared' | 'busy' | 'none';
+  /** Names the guard, if one was taken. */
+  readonly guard?: string | undefined;
 }
 
 /** An operation's answer (`true` where none is stated above), or why that one operation failed. */
-export type Outcome = boolean | Snapshot | LeaseAnswer | Error;
+export type Outcome = boolean | 'filled' | Snapshot | UpdateAnswer | LeaseAnswer | Error;

@@ -54,6 +54,8 @@ export interface SyncTier extends TierBase {
   get(key: string, now: number): Entry | undefined;
   /** Caps, copies and measures the entry. Undefined if it is too large here. Throws a ValueError. */
   pack(key: string, entry: Entry): Packed | undefined;
+  /** Copies a value, in a tier that gives each caller its own. Throws if it cannot. */
+  readonly copy?: ((value: unknown) => unknown) | undefined;
   put(key: string, packed: Packed): void;
   delete(key: string): void;
   clear(): void;
@@ -89,6 +91,8 @@ export interface AsyncTier extends TierBase {
   readonly maxReadBatch?: number | undefined;
   /** Takes `AtomicOperation`s, which hold across processes. */
   readonly atomic: boolean;
+  /** Takes `UpdateOperation`s. */
+  readonly updates?: boolean | undefined;
   /** Takes `LeaseOperation`s. */
   readonly leases: boolean;
   /** True if a write can never land once the deadline that `apply` was given has passed. */
@@ -105,17 +109,27 @@ export interface AsyncTier extends TierBase {
   nodes?(): readonly string[];
   /** The part of the key space that holds `key`. Unlike its node, it is the same after a failover. */
   shardOf?(key: string): number;
-  /** A number that changes whenever bytes arrive from the node, which shows a long reply moving. */
+  /** True if `progress` follows a reply byte by byte. */
+  readonly showsBytes?: boolean | undefined;
+  /** A number that changes whenever the node shows life. '' stands for all nodes. */
   progress?(node: string): number;
   /** Advice on how the server is set up, for `health()`. It asks no server. */
   warnings?(): readonly string[];
 
   /** Serializes the entry. Throws a ValueError, or an ArgumentError for a key it cannot hold. */
   pack(key: string, entry: Entry): Packed;
-  /** One result per key. Never an entry past `keptUntil`. Keys may repeat. */
-  read(keys: readonly string[]): Promise<ReadResult[]>;
+  /**
+   * One result per key. Never an entry past `keptUntil`. Keys may repeat. `isBatchCall` says that a
+   * caller asked for several at once. With `isLookup` a miss is asked about again, so an entry that
+   * cannot be read may pass for one.
+   */
+  read(keys: readonly string[], isBatchCall?: boolean, isLookup?: boolean): Promise<ReadResult[]>;
   /** One outcome per operation. Those on the same key take effect in order. */
-  apply(operations: readonly Operation[], deadline?: Deadline): Promise<Outcome[]>;
+  apply(
+    operations: readonly Operation[],
+    deadline?: Deadline,
+    isBatchCall?: boolean,
+  ): Promise<Outcome[]>;
   /**
    * Removes every entry, tag token and lease, but no rate limiter state, then announces it. Nothing
    * happens until the first step. A tier that takes several steps leaves the keys that are `spared`.

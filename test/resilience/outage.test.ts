@@ -188,7 +188,7 @@ describe('repairs', () => {
     expect(await createCache({ stores: [remote.keyv] }).get('k')).toBeUndefined();
   });
 
-  it('repairs before the next read of any key, with the breaker still closed', async () => {
+  it('repairs at the next read of any key, with the breaker still closed', async () => {
     const { remote, cache } = setUp();
     await remote.keyv.set('k', 'old');
     remote.fail('delete');
@@ -196,7 +196,7 @@ describe('repairs', () => {
     remote.restore();
     remote.calls.length = 0;
     await cache.get('other');
-    expect(remote.calls).toEqual(['delete k', 'get other']);
+    expect(remote.calls.toSorted()).toEqual(['delete k', 'get other']);
   });
 
   it('repairs in the background when nobody reads', async () => {
@@ -286,29 +286,32 @@ describe('overflow', () => {
     expect([cache.health().status, await keyv.get('k')]).toEqual(['up', undefined]);
   });
 
-  it('stays out of a tier that it may not clear, until clear() is called', async () => {
+  it('reads only newer entries from a tier that it may not clear, until clear() is called', async () => {
     const { remote, cache, trip } = setUp({ maxRepairs: 2 });
-    await remote.keyv.set('k', 'old');
+    await remote.keyv.set('a', 'old');
     await trip();
     await overflow(cache);
     remote.restore();
     await advance(2000);
-    expect([await cache.get('k'), remote.peek('k')]).toEqual([undefined, 'old']);
+    expect([await cache.get('a'), remote.peek('a')]).toEqual([undefined, 'old']);
     expect(cache.health().tiers[1].error).toMatchObject({ code: 'TIER_OVERFLOW' });
+    await cache.set('newer', 1);
+    await cache.stores[0].clear();
+    expect(await cache.get('newer')).toBe(1);
     await cache.clear();
     await advance(250);
-    expect([cache.health().status, remote.peek('k')]).toEqual(['up', undefined]);
+    expect([cache.health().status, remote.peek('a')]).toEqual(['up', undefined]);
   });
 
-  it('turns non-blocking writes past the backlog into deletes', async () => {
+  it('makes non-blocking callers wait past the backlog, and loses no write', async () => {
     const { remote, cache, events } = setUp({ nonBlocking: true, maxPendingWrites: 2 });
-    await remote.keyv.set('c', 'old');
     remote.freeze();
-    for (const key of ['a', 'b', 'c', 'd']) await cache.set(key, 'new');
-    expect(cache.health().tiers[1]).toMatchObject({ pendingWrites: 2, pendingRepairs: 2 });
+    const calls = ['a', 'b', 'c', 'd'].map((key) => watch(cache.set(key, 'new')));
+    await settle();
+    expect(calls.map(({ done }) => done)).toEqual([true, true, false, false]);
     remote.restore();
     await cache.flush();
-    expect(['a', 'b', 'c'].map(remote.peek)).toEqual(['new', 'new', undefined]);
+    expect(['a', 'b', 'c', 'd'].map(remote.peek)).toEqual(['new', 'new', 'new', 'new']);
     expect(events).toEqual(['overflow']);
   });
 });

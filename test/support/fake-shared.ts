@@ -3,17 +3,28 @@
 import { TierError } from '../../src/support/errors.js';
 import { ABILITIES } from '../../src/tier/abilities.js';
 import type { Bus, BusListener } from '../../src/tier/bus.js';
-import { type Entry, keptUntil } from '../../src/tier/entry.js';
+import { createEntry, type Entry, isLive, keptUntil } from '../../src/tier/entry.js';
 import { encodeMessage, type Notice } from '../../src/tier/message.js';
-import type { Operation, Outcome } from '../../src/tier/operations.js';
-import { covers, type Extent } from '../../src/tier/pattern.js';
-import type { AsyncTier, TierContext } from '../../src/tier/tier.js';
+import type {
+  LeaseOperation,
+  Operation,
+  Outcome,
+  UpdateOperation,
+} from '../../src/tier/operations.js';
+import { covers, type KeySelector } from '../../src/tier/pattern.js';
+import type { AsyncTier, Deadline, Spared, TierContext } from '../../src/tier/tier.js';
 import { settle } from './async.js';
 import { Keyv } from './keyv.js';
 
+const FENCED = ['set', 'swap', 'update', 'acquire'];
+
 export class FakeServer {
   readonly entries = new Map<string, { entry: Entry; version: string }>();
-  readonly leases = new Map<string, { token: string; until: number }>();
+  /** Whose turn it is to load each key. */
+  readonly leases = new Map<string, { token: string; until: number; awaited: boolean }>();
+  /** As on Redis, a guard goes with the entry that carried it. */
+  readonly guards = new Map<string, { name: string; version: string | undefined }>();
+  readonly openUntil = new Map<string, number>();
   readonly clients: FakeClient[] = [];
   /** Requests, replies and messages that are on their way. Any may arrive next. */
   readonly inFlight: (() => void)[];
@@ -62,44 +73,104 @@ export class FakeServer {
   apply(operation: Operation, announce: (notice: Notice) => void): Outcome {
     const { key } = operation;
     const stored = this.stored(key);
-    const lease = this.leases.get(key);
-    const holder = lease && Date.now() < lease.until ? lease.token : undefined;
-    const write = (entry: Entry | undefined, quiet = false): true => {
-      if (entry) this.entries.set(key, { entry, version: String(++this.#versions) });
-      else this.entries.delete(key);
-      if (quiet) return true;
-      this.leases.delete(key);
-      announce({ keys: [key] });
+    const write = (entry: Entry | undefined, skipPublish = false, keepsLeases = false): true => {
+      const guard = this.#guardOf(key);
+      this.#store(key, entry);
+      if (guard && keepsLeases)
+        this.guards.set(key, { ...guard, version: this.stored(key)?.version });
+      if (!skipPublish && !keepsLeases) this.leases.delete(key);
+      if (!skipPublish) announce({ keys: [key] });
       return true;
     };
     switch (operation.type) {
       case 'set':
-        return write(operation.packed.entry, operation.quiet);
+        return write(operation.packed.entry, operation.skipPublish);
       case 'delete':
-        return write(undefined, operation.quiet);
+        return write(undefined, operation.skipPublish);
       case 'inspect':
         return { entry: stored?.entry, version: stored?.version };
-      case 'swap':
-        return (
-          stored?.version === operation.version && write(operation.packed?.entry, operation.quiet)
-        );
-      case 'commit':
-        return holder === operation.token && write(operation.packed.entry);
-      case 'acquire':
-        if (stored && operation.mode === 'if-absent') return { entry: stored.entry, lease: 'none' };
-        if (holder && operation.mode !== 'steal') return { entry: stored?.entry, lease: 'busy' };
-        this.leases.set(key, { token: operation.token, until: Date.now() + operation.ttl });
-        return { entry: stored?.entry, lease: 'held' };
+      case 'swap': {
+        const { version, packed, skipPublish, keepsLeases } = operation;
+        return stored?.version === version && write(packed?.entry, skipPublish, keepsLeases);
+      }
+      case 'update':
+        return update(operation, stored?.entry, write);
+      default:
+        return this.#lease(operation, announce);
+    }
+  }
+
+  #store(key: string, entry: Entry | undefined): void {
+    if (entry) this.entries.set(key, { entry, version: String(++this.#versions) });
+    else this.entries.delete(key);
+    this.guards.delete(key);
+  }
+
+  #guardOf(key: string) {
+    const guard = this.guards.get(key);
+    return guard?.version === this.stored(key)?.version ? guard : undefined;
+  }
+
+  #lease(operation: LeaseOperation, announce: (notice: Notice) => void): Outcome {
+    const { key, token } = operation;
+    const now = Date.now();
+    const { entry, version } = this.stored(key) ?? {};
+    const turn = now < (this.leases.get(key)?.until ?? 0) ? this.leases.get(key) : undefined;
+    const own = turn?.token === token ? turn : undefined;
+    const guard = this.#guardOf(key)?.name;
+    switch (operation.type) {
+      case 'acquire': {
+        const { mode, ttl } = operation;
+        if (entry && mode === 'if-absent') return { entry, lease: 'none' };
+        const isOpen = now < (this.openUntil.get(key) ?? 0);
+        const takesTurn = mode === 'steal' || (!isOpen && !turn);
+        if (turn && !takesTurn && !isOpen && mode !== 'share') {
+          turn.awaited = true;
+          return { entry, lease: 'busy' };
+        }
+        if (takesTurn) this.leases.set(key, { token, until: now + ttl, awaited: mode === 'steal' });
+        const name = mode === 'steal' ? token : (guard ?? token);
+        this.guards.set(key, { name, version });
+        return { entry, lease: takesTurn ? 'held' : 'shared', guard: name };
+      }
       case 'renew':
-        if (lease && holder === operation.token) lease.until = Date.now() + operation.ttl;
-        return holder === operation.token;
-      case 'release':
-        if (holder !== operation.token) return false;
+        if (own) own.until = now + operation.ttl;
+        return own !== undefined;
+      case 'commit':
+        if (!own && guard !== operation.guard) return false;
+        this.#store(key, operation.packed.entry);
         this.leases.delete(key);
-        announce({ released: [key] });
+        if (!operation.hasTurn) this.openUntil.delete(key);
+        if (own && !own.awaited && !operation.replaces) return 'filled';
+        announce({ keys: [key] });
+        return true;
+      case 'release':
+        if (!own && guard !== operation.guard) return false;
+        if (operation.openFor > 0) this.openUntil.set(key, now + operation.openFor);
+        if (own) this.leases.delete(key);
+        if (own?.awaited) announce({ released: [key] });
         return true;
     }
   }
+}
+
+function update(
+  { action, by, packed, tags }: UpdateOperation,
+  stored: Entry | undefined,
+  write: (entry: Entry | undefined) => void,
+): Outcome {
+  let entry = isLive(stored, Date.now()) ? stored : undefined;
+  if (entry?.extras?.tags && action !== 'take') {
+    if (String(entry.extras.tags) !== String(tags?.stamps)) return { met: 'undecided', entry };
+    if (!tags?.valid) entry = undefined;
+  }
+  if (!entry || action === 'take') write(packed?.entry);
+  else if (action === 'increment' && typeof entry.value === 'number') {
+    const total = entry.value + by;
+    const isSafe = Math.abs(total) <= Number.MAX_SAFE_INTEGER;
+    if (isSafe) write(createEntry(total, entry.expires, keptUntil(entry), entry.extras));
+  }
+  return { met: entry ? 'live' : 'absent', entry };
 }
 
 /** One process's connections to the server. */
@@ -158,38 +229,39 @@ export class FakeClient {
     this.#server.send(() => this.#listener && this.#inbox.shift()?.(this.#listener));
   }
 
-  #call<T>(work: () => T, timeout = Infinity): Promise<T> {
+  #call<T>(work: () => T, deadline?: Deadline): Promise<T> {
     return new Promise((resolve, reject) => {
-      const notAfter = Date.now() + timeout;
       const lost = () => reject(new Error('connection lost'));
       this.roundTrips++;
       this.#server.send(() => {
-        if (!this.connected || Date.now() >= notAfter) return lost();
+        if (!this.connected || (deadline && deadline.left() <= 0)) return lost();
         const result = work();
         this.#server.send(() => (this.connected ? resolve(result) : lost()));
       });
     });
   }
 
-  #createTier({ processId, broadcast, timeout }: TierContext): AsyncTier {
+  #createTier({ processId, broadcast }: TierContext): AsyncTier {
     const server = this.#server;
     const full = !this.#plain;
     const announce = (notice: Notice) =>
       full && broadcast && server.publish(encodeMessage(processId, notice));
-    const call = <T>(work: () => T) => this.#call(work, full ? timeout : Infinity);
+    const call = <T>(work: () => T, deadline?: Deadline) => this.#call(work, deadline);
     const apply = (operation: Operation): Outcome =>
       this.refused.includes(operation.type)
         ? new TierError('TIER_REFUSED', 'refused')
         : server.apply(operation, announce);
     // As on Redis, a scan is not atomic: other commands run between its steps.
-    async function* sweep(extent: Extent): AsyncGenerator<string[]> {
-      for (const table of [server.leases, server.entries]) {
-        const keys = await call(() => [...table.keys()].filter((key) => covers(extent, key)));
+    async function* sweep(selector: KeySelector, spared?: Spared): AsyncGenerator<string[]> {
+      for (const tables of [[server.leases], [server.guards, server.entries]]) {
+        const list = () => new Set(tables.flatMap((table) => [...table.keys()]));
+        const listed = await call(() => [...list()].filter((key) => covers(selector, key)));
         yield [];
-        await call(() => keys.map((key) => table.delete(key)));
-        yield table === server.entries ? keys : [];
+        const keys = listed.filter((key) => !spared?.(key));
+        await call(() => tables.map((table) => keys.map((key) => table.delete(key))));
+        yield tables.length > 1 ? keys : [];
       }
-      await call(() => announce(extent === 'all' ? { clear: true } : { pattern: extent }));
+      await call(() => announce(selector === 'all' ? { clear: true } : { pattern: selector }));
     }
     return {
       kind: 'fake',
@@ -197,15 +269,21 @@ export class FakeClient {
       inProcess: false,
       ownsData: true,
       atomic: full,
+      updates: full,
       leases: full,
+      showsBytes: true,
       fenced: full,
       maxBatch: 100,
       defaultTtl: undefined,
       bus: full ? this.bus : undefined,
       pack: (_key, entry) => ({ entry, bytes: 0 }),
       read: (keys) => call(() => keys.map((key) => server.stored(key)?.entry)),
-      apply: (operations) => call(() => operations.map(apply)),
-      clear: () => sweep('all'),
+      apply(operations, deadline) {
+        // As on Redis, deletes and commits may land late.
+        const fenced = full && operations.some(({ type }) => FENCED.includes(type));
+        return call(() => operations.map(apply), fenced ? deadline : undefined);
+      },
+      clear: (spared) => sweep('all', spared),
       deleteMatching: sweep,
       ping: () => call(() => undefined),
       close: async () => {},

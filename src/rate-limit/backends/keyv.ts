@@ -64,9 +64,9 @@ export function keyvBackend(
 
       const writes = Array.from(changed, ([key, ledger]): WriteOperation => {
         copies.set(key, ledger, now);
-        if (ledger.until <= now) return { type: 'delete', key, quiet: true };
+        if (ledger.until <= now) return { type: 'delete', key, skipPublish: true };
         const packed = tier.pack(key, createEntry(JSON.stringify(ledger), ledger.until));
-        return { type: 'set', key, packed, quiet: true };
+        return { type: 'set', key, packed, skipPublish: true };
       });
       const outcomes = await inPieces(writes, tier.maxBatch, (some) => tier.apply(some));
       const failure = outcomes.find((outcome) => outcome instanceof Error);

@@ -1,42 +1,71 @@
 import { isUtf8 } from 'node:buffer';
 import { toError, ValueError } from '../../support/errors.js';
 import { keptUntil } from '../../tier/entry.js';
-import type { LeaseMode, Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
+import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
 import type { Codec } from '../codec/index.js';
 import { commandError } from './errors.js';
-import { WRONG_TYPE } from './lua.js';
+import type { Keyspace } from './keyspace.js';
+import { WRONG_TYPE } from './lua/basics.js';
+import { slotOf } from './slots.js';
 
 type Args = (string | Buffer)[];
 
-const MODE_LETTERS: Record<LeaseMode, string> = { 'if-absent': 'a', 'if-free': 'f', steal: 't' };
+const MODE_LETTERS = { 'if-absent': 'a', 'if-free': 'f', share: 'h', steal: 't' };
+const ACTION_LETTERS = { add: '=', increment: '+', take: 'x' };
+const LEASE_STATES = ['busy', 'held', 'shared'] as const;
+const UPDATE_STATES = ['undecided', 'absent', 'live'] as const;
 /** node-redis joins a command's text arguments into one string, which has a greatest length. */
 const LONGEST_TEXT_ARGUMENT = 65_536;
+
+/** The keys that the APPLY script takes for these operations. */
+export function keysOf(operations: readonly Operation[], keyspace: Keyspace): string[] {
+  const keys: string[] = [];
+  for (const operation of operations) {
+    const { key, type } = operation;
+    const fullKey = keyspace.fullKey(key);
+    const slot = slotOf(fullKey);
+    keys.push(fullKey, keyspace.leaseIn(slot, key));
+    if (type === 'acquire' || type === 'release' || (type === 'commit' && !operation.hasTurn)) {
+      keys.push(keyspace.openIn(slot, key));
+    }
+  }
+  return keys;
+}
 
 /** Adds an operation's arguments for the APPLY script to `args`, and returns its letter. */
 export function encodeOperation(operation: Operation, args: Args, now: number): string {
   switch (operation.type) {
     case 'acquire':
-      args.push(operation.token, milliseconds(operation.ttl));
+      args.push(operation.token, milliseconds(operation.ttl), milliseconds(operation.guardTtl));
       return MODE_LETTERS[operation.mode];
     case 'commit':
-      args.push(operation.token);
+      args.push(operation.token, operation.guard === operation.token ? '' : operation.guard);
       pushEntry(args, operation.packed, now);
-      return 'c';
+      if (!operation.hasTurn) return 'o';
+      return operation.replaces ? 'C' : 'c';
     case 'set':
     case 'delete':
       pushEntry(args, operation.type === 'set' ? operation.packed : undefined, now);
-      return operation.quiet ? 'W' : 'w';
+      return operation.skipPublish ? 'W' : 'w';
     case 'swap':
       args.push(operation.version ?? '');
       pushEntry(args, operation.packed, now);
-      return operation.quiet ? 'S' : 's';
+      if (operation.skipPublish) return 'S';
+      return operation.keepsLeases ? 'k' : 's';
+    case 'update': {
+      const { action, by, packed, tags } = operation;
+      const tokens = tags?.stamps.map(([, token]) => ` ${token}`).join('') ?? '';
+      pushEntry(args, packed, now);
+      args.push(`${by}`, tokens, tags?.valid ? '1' : '', `${now}`);
+      return ACTION_LETTERS[action];
+    }
     case 'inspect':
       return 'i';
     case 'renew':
       args.push(operation.token, milliseconds(operation.ttl));
       return 'n';
     case 'release':
-      args.push(operation.token);
+      args.push(operation.token, operation.guard, milliseconds(operation.openFor));
       return 'r';
   }
 }
@@ -63,14 +92,26 @@ export function decodeOutcome(
   now: number,
 ): Outcome {
   if (answer instanceof Error) return commandError(answer);
-  if (operation.type === 'inspect') {
-    const [version, stored] = answer as [Buffer, unknown];
-    return { entry: decodeStored(stored, codec, now), version: version.toString() || undefined };
+  switch (operation.type) {
+    case 'acquire': {
+      if (answer === 1) return { entry: undefined, lease: 'held', guard: operation.token };
+      if (!Array.isArray(answer)) return { entry: decodeStored(answer, codec, now), lease: 'none' };
+      const [state, guard, stored] = answer as [0 | 1 | 2, Buffer, unknown];
+      const entry = decodeStored(stored, codec, now);
+      return { entry, lease: LEASE_STATES[state], guard: state ? guard.toString() : undefined };
+    }
+    case 'inspect': {
+      const [version, stored] = answer as [Buffer, unknown];
+      return { entry: decodeStored(stored, codec, now), version: version.toString() || undefined };
+    }
+    case 'update': {
+      const [state, stored] = answer as [0 | 1 | 2, unknown];
+      // Redis has judged its age, whatever our own clock says.
+      return { entry: decodeStored(stored, codec, -Infinity), met: UPDATE_STATES[state] };
+    }
+    default:
+      return answer === 2 ? 'filled' : answer === 1;
   }
-  if (operation.type !== 'acquire') return answer === 1;
-  if (answer === 0 || answer === 1) return { entry: undefined, lease: answer ? 'held' : 'busy' };
-  if (!Array.isArray(answer)) return { entry: decodeStored(answer, codec, now), lease: 'none' };
-  return { entry: decodeStored(answer[1], codec, now), lease: answer[0] ? 'held' : 'busy' };
 }
 
 /** Reads what a reply holds for a key: its bytes, `WRONG_TYPE`, or anything else for nothing. */

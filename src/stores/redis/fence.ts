@@ -1,80 +1,81 @@
 import { TierError } from '../../support/errors.js';
-import { startTimer } from '../../support/timers.js';
-import type { Session } from './connection/session.js';
+import type { Deadline } from '../../tier/tier.js';
 
-/** The share of the time left that a batch may use. The rest covers clock drift and early timers. */
+/** The share of the time left that a batch may use. The rest covers early timers. */
 const MARGIN = 0.9;
-/** An older reading of a server's clock is not trusted. */
-const READING_LIFE = 60_000;
+/** How fast two clocks may drift apart, in ms per ms. */
+const DRIFT = 0.000_05;
+/** For how long, in ms, the time that one batch took to arrive says something about the next. */
+const TRANSIT_LIFE = 2000;
 const MAX_SENDS = 4;
+const NEVER = `${Number.MAX_SAFE_INTEGER}`;
 
-/** What a server's clock showed, and our `performance.now()` when the reply was read. */
-interface Reading {
-  readonly theirs: number;
-  readonly ours: number;
-}
-
-/** Tells how much longer the cache is sure to wait for a call that it made just now. */
-export class Patience {
-  readonly #end: number;
-  readonly #slice: number;
-  readonly #timer: NodeJS.Timeout | undefined;
-  #slicesGone = 0;
-
-  constructor(timeout: number) {
-    this.#end = performance.now() + timeout;
-    this.#slice = Math.floor(timeout / 4);
-    if (timeout === Infinity) return;
-    this.#timer = startTimer(() => {
-      if (++this.#slicesGone < 2) this.#timer?.refresh();
-    }, this.#slice).unref();
-  }
-
-  /**
-   * The cache counts its timeout in four slices, and a stall of the event loop uses up only one (see
-   * `startDeadline`). It is at most one slice ahead of us, so until our second it has a whole one left.
-   */
-  left(): number {
-    return Math.max(this.#end - performance.now(), this.#slicesGone < 2 ? this.#slice : 0);
-  }
-
-  stop(): void {
-    clearTimeout(this.#timer);
-  }
-}
-
-const readings = new WeakMap<Session, Map<string, Reading>>();
+/** A script's reply: the server's time, or 0, and then 0 if it came too late and did nothing. */
+export type FencedReply = [time: number, status: unknown, ...answers: unknown[]];
 
 /**
- * Runs a script that does nothing once Redis's clock has passed the time that `send` is given, so
- * that a write which the cache gave up on cannot land later, wherever its bytes were held up.
+ * Keeps a write that the cache has given up on from landing later, wherever its bytes were held up.
+ * The script is told the time, on its server's clock, after which to do nothing.
  *
- * A reading is taken when the reply arrives, which is after the server made it. So we can only
- * underestimate the server's clock, and err towards a refusal. That brings a fresh reading, and the
- * batch is sent again if the cache still waits for it.
+ * We learn that clock from replies. A reply is read after the server made it, so we can only
+ * underestimate the clock, and err towards a refusal. A refused batch is sent again, with time enough
+ * for the delay that it met, if the cache still waits for it.
  */
-export async function sendFenced(
-  session: Session,
-  slot: number,
-  patience: Patience,
-  send: (notAfter: string) => Promise<unknown>,
-): Promise<unknown[]> {
-  const clocks = readings.get(session) ?? new Map<string, Reading>();
-  readings.set(session, clocks);
-  for (let sends = 0; sends < MAX_SENDS; sends++) {
-    const left = patience.left();
-    if (left <= 0) break;
-    const reading = clocks.get(session.route.addressOf(slot));
-    const reply = (await send(notAfter(reading, left))) as [number, ...unknown[]];
-    clocks.set(session.route.addressOf(slot), { theirs: reply[0], ours: performance.now() });
-    if (reply[1] !== 0) return reply;
-  }
-  throw new TierError('TIER_TIMEOUT', 'A write reached Redis too late, and was not applied.');
-}
+export class Fence {
+  /** The server's clock less our `performance.now()`, at least. */
+  #offset: number | undefined;
+  #readAt = 0;
+  /** How long the last batch took to reach the server, in ms. */
+  #transit = 0;
 
-function notAfter(reading: Reading | undefined, left: number): string {
-  if (left === Infinity) return '';
-  const age = performance.now() - (reading?.ours ?? 0);
-  if (!reading || age > READING_LIFE) return '0';
-  return `${Math.floor(reading.theirs + age + left * MARGIN)}`;
+  /** Whether the server's clock is known. */
+  get isSet(): boolean {
+    return this.#offset !== undefined;
+  }
+
+  /** Runs a script that nothing stops, and learns the server's clock from its reply. */
+  async set(send: (notAfter: string) => Promise<unknown>): Promise<FencedReply> {
+    const sentAt = performance.now();
+    const reply = (await send(NEVER)) as FencedReply;
+    this.#learn(reply[0], sentAt);
+    return reply;
+  }
+
+  async send(
+    deadline: Deadline,
+    send: (notAfter: string) => Promise<unknown>,
+  ): Promise<FencedReply> {
+    for (let sends = 0; sends < MAX_SENDS; sends++) {
+      const sentAt = performance.now();
+      if (sentAt - this.#readAt < TRANSIT_LIFE) deadline.extend(2 * this.#transit);
+      const left = deadline.left();
+      if (left <= 0) break;
+      // A server that cannot tell its time takes no writes either.
+      const notAfter = sentAt + (this.#offsetAt(sentAt) ?? Infinity) + left * MARGIN;
+      const reply = (await send(
+        notAfter < Infinity ? `${Math.floor(notAfter)}` : NEVER,
+      )) as FencedReply;
+      const transit = this.#learn(reply[0], sentAt);
+      this.#transit = deadline.left() > 0 ? transit : 0;
+      if (reply[1] !== 0) return reply;
+    }
+    throw new TierError('TIER_TIMEOUT', 'A write reached Redis too late, and was not applied.');
+  }
+
+  #offsetAt(now: number): number | undefined {
+    return this.#offset === undefined ? undefined : this.#offset - (now - this.#readAt) * DRIFT;
+  }
+
+  /** Returns how long the request took to arrive. */
+  #learn(time: number, sentAt: number): number {
+    if (time === 0) return 0;
+    const now = performance.now();
+    const known = this.#offsetAt(now) ?? -Infinity;
+    // A reply that was held up says less than an earlier one, unless the server's clock went back.
+    const offset = known > time + 1 - sentAt ? time - now : Math.max(known, time - now);
+    this.#offset = offset;
+    this.#readAt = now;
+    // What seems to be more than the round trip is a clock that went forward.
+    return Math.min(time - sentAt - offset, now - sentAt);
+  }
 }

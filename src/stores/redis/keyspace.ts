@@ -14,15 +14,21 @@ const SPOILS_HASH_TAGS = /^[^{]*\{(\}|[^}]*$)/;
 export class Keyspace {
   readonly namespace: string;
   readonly prefix: string;
+  /** Its length in bytes, as a script's argument. */
+  readonly prefixBytes: string;
   /** A lease is named `#leaseHead`, a hash tag, `#leaseTail` and its key. */
   readonly #leaseHead: string;
   readonly #leaseTail: string;
+  readonly #openHead: string;
 
   constructor(namespace: unknown) {
     this.namespace = checkNamespace(namespace);
     this.prefix = this.namespace && this.namespace + SEPARATOR;
+    this.prefixBytes = `${Buffer.byteLength(this.prefix)}`;
     const inside = !SPOILS_HASH_TAGS.test(this.prefix);
     this.#leaseHead = inside ? `${this.prefix}${LEASE_PREFIX}{` : `${LEASE_PREFIX}{`;
+    // It starts as a lease key does, so that the same ACL pattern covers both.
+    this.#openHead = `${this.#leaseHead.slice(0, -1)}open{`;
     this.#leaseTail = inside ? '}' : `}${this.prefix}`;
   }
 
@@ -41,6 +47,11 @@ export class Keyspace {
 
   leaseIn(slot: number, key: string): string {
     return this.#leaseHead + tagFor(slot) + this.#leaseTail + key;
+  }
+
+  /** The key that exists while a key's turn to load is open to all. */
+  openIn(slot: number, key: string): string {
+    return this.#openHead + tagFor(slot) + this.#leaseTail + key;
   }
 
   keyOfLease(leaseKey: string): string {

@@ -1,7 +1,8 @@
 import { AS_BYTES } from './connection/route.js';
 import type { Session } from './connection/session.js';
 import { hasReplyCode } from './errors.js';
-import { READ, WRONG_TYPE } from './lua.js';
+import { WRONG_TYPE } from './lua/basics.js';
+import { READ } from './lua.js';
 import { groupBySlot } from './slots.js';
 
 /** Runs `work` once per slot, or just once outside a cluster, and puts the answers back in order. */

@@ -2,22 +2,21 @@ import type { Entry } from '../../tier/entry.js';
 import { encodeMessage, messageHead, type Notice } from '../../tier/message.js';
 import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
 import type { KeyPattern } from '../../tier/pattern.js';
-import type { AsyncTier, TierContext } from '../../tier/tier.js';
+import type { AsyncTier, Deadline, Spared, TierContext } from '../../tier/tier.js';
 import type { Codec } from '../codec/index.js';
-import { decodeOutcome, decodeStored, encodeOperation } from './batch.js';
+import { applyInSlot } from './apply.js';
+import { decodeOutcome, decodeStored } from './batch.js';
 import type { Connection } from './connection/connection.js';
-import { AS_BYTES } from './connection/route.js';
 import type { Session } from './connection/session.js';
-import { closedError, hasReplyCode, isForbidden, publishError } from './errors.js';
-import { Patience, sendFenced } from './fence.js';
+import { closedError, hasReplyCode, isConnectionLost, isForbidden } from './errors.js';
 import type { Keyspace } from './keyspace.js';
-import { APPLY } from './lua.js';
 import { publish } from './publish.js';
 import { peekKeys, perSlot, readKeys } from './reads.js';
 import { checkRights } from './rights.js';
+import { slotOf } from './slots.js';
 import { SubscribeBarrier } from './subscribe-barrier.js';
 import type { Subscription } from './subscription.js';
-import { clear, deleteMatching, listKeys } from './sweep.js';
+import { checkOwnership, clear, deleteMatching, listKeys } from './sweep.js';
 
 /** What the tiers of one store share. */
 export interface StoreParts {
@@ -35,8 +34,10 @@ export class RedisTier implements AsyncTier {
   readonly sync = false;
   readonly inProcess = false;
   readonly atomic = true;
+  readonly updates = true;
   readonly leases = true;
   readonly fenced = true;
+  readonly showsBytes = true;
   /** Redis serves nobody else while a script runs, so a batch must stay short. */
   readonly maxBatch = 500;
   readonly keyspace: Keyspace;
@@ -46,10 +47,7 @@ export class RedisTier implements AsyncTier {
   readonly #parts: StoreParts;
   readonly #context: TierContext;
   readonly #onClose: () => void;
-  /** The script's arguments that never change. */
-  readonly #head: readonly string[];
-  /** Whether the last batch of lookups found every key. */
-  #expectsHits = false;
+  readonly #messageHead: string;
   #closed = false;
 
   constructor(parts: StoreParts, context: TierContext, onClose: () => void) {
@@ -60,7 +58,7 @@ export class RedisTier implements AsyncTier {
     this.#parts = parts;
     this.#context = context;
     this.#onClose = onClose;
-    this.#head = [messageHead(context.processId), `${Buffer.byteLength(parts.keyspace.prefix)}`];
+    this.#messageHead = messageHead(context.processId);
     parts.connection.tolerate(context.timeout);
   }
 
@@ -69,39 +67,59 @@ export class RedisTier implements AsyncTier {
     return { entry, text, bytes: Buffer.byteLength(text) };
   }
 
-  async read(keys: readonly string[]): Promise<ReadResult[]> {
+  async read(
+    keys: readonly string[],
+    _isBatchCall?: boolean,
+    isLookup?: boolean,
+  ): Promise<ReadResult[]> {
     const session = this.#readySession() ?? (await this.session());
     const fullKeys = keys.map((key) => this.keyspace.fullKey(key));
-    const stored = await readKeys(session, fullKeys);
+    const read = isLookup ? peekKeys : readKeys;
+    let stored: unknown[];
+    try {
+      stored = await read(session, fullKeys);
+    } catch (error) {
+      if (!isConnectionLost(error)) throw error;
+      stored = await read(await this.#sessionAfter(error), fullKeys);
+    }
     const now = Date.now();
     return stored.map((each) => decodeStored(each, this.#parts.codec, now));
   }
 
-  async apply(operations: readonly Operation[]): Promise<Outcome[]> {
-    const patience = new Patience(this.#context.timeout);
+  async apply(operations: readonly Operation[], deadline?: Deadline): Promise<Outcome[]> {
+    let session = this.#readySession() ?? (await this.session());
+    let answers: unknown[];
     try {
-      const session = this.#readySession() ?? (await this.session());
-      const answers = operations.every(isLookup)
-        ? await this.#lookUp(session, operations, patience)
-        : await this.#run(session, operations, patience);
-      if (answers.some(isReadOnly)) session.leaveReplica();
-      const now = Date.now();
-      return operations.map((each, at) => decodeOutcome(each, answers[at], this.#parts.codec, now));
-    } finally {
-      patience.stop();
+      answers = await this.#run(session, operations, deadline);
+    } catch (error) {
+      const isAwaited = (deadline?.left() ?? 1) > 0;
+      if (!isConnectionLost(error) || !isAwaited || !operations.every(isRepeatable)) throw error;
+      session = await this.#sessionAfter(error);
+      answers = await this.#run(session, operations, deadline);
     }
+    if (answers.some(isReadOnly)) session.leaveReplica();
+    const now = Date.now();
+    return operations.map((each, at) => decodeOutcome(each, answers[at], this.#parts.codec, now));
   }
 
   keys(pattern: KeyPattern): AsyncIterable<string[]> {
     return listKeys(this, pattern);
   }
 
-  clear(): AsyncIterable<unknown> {
-    return clear(this);
+  checkClear(): void {
+    checkOwnership(this);
   }
 
-  deleteMatching(pattern: KeyPattern): AsyncIterable<string[]> {
-    return deleteMatching(this, pattern);
+  clear(spared?: Spared): AsyncIterable<unknown> {
+    return clear(this, spared);
+  }
+
+  deleteMatching(pattern: KeyPattern, spared?: Spared): AsyncIterable<string[]> {
+    return deleteMatching(this, pattern, spared);
+  }
+
+  shardOf(key: string): number {
+    return slotOf(this.keyspace.fullKey(key));
   }
 
   nodeOf(key: string): string {
@@ -159,46 +177,27 @@ export class RedisTier implements AsyncTier {
   }
 
   /**
-   * A lookup that finds its entry is only a read. While they all do, they go as one MGET, and only
-   * a miss costs a second trip. After a miss they go straight to the script, until all hit again.
+   * A server closes idle connections, as of a process that was frozen, and we learn of it from the
+   * next command. That is no outage, so the command is sent once more on a new connection.
    */
-  async #lookUp(
-    session: Session,
-    lookups: readonly Operation[],
-    patience: Patience,
-  ): Promise<unknown[]> {
-    if (!this.#expectsHits) {
-      const answers = await this.#run(session, lookups, patience);
-      this.#expectsHits = answers.every(Buffer.isBuffer);
-      return answers;
-    }
-    const fullKeys = lookups.map(({ key }) => this.keyspace.fullKey(key));
-    const found = await peekKeys(session, fullKeys);
-    if (!found.includes(null)) return found;
-    this.#expectsHits = false;
-    const missed = lookups.filter((_, at) => found[at] === null);
-    const answers = (await this.#run(session, missed, patience)).values();
-    return found.map((stored) => stored ?? answers.next().value);
+  #sessionAfter(lost: unknown): Promise<Session> {
+    return this.#closed ? Promise.reject(lost) : this.session();
   }
 
-  #run(session: Session, operations: readonly Operation[], patience: Patience): Promise<unknown[]> {
+  #run(
+    session: Session,
+    operations: readonly Operation[],
+    deadline?: Deadline,
+  ): Promise<unknown[]> {
     const { keyspace } = this;
-    const channel = this.#channel(session);
-    const runInSlot = async (slot: number, batch: readonly Operation[]): Promise<unknown[]> => {
-      const keys: string[] = [];
-      for (const { key } of batch) keys.push(keyspace.fullKey(key), keyspace.leaseKey(key));
-      const [, published, ...answers] = await sendFenced(session, slot, patience, (notAfter) => {
-        const now = Date.now();
-        const args: (string | Buffer)[] = [];
-        let letters = '';
-        for (const operation of batch) letters += encodeOperation(operation, args, now);
-        const header = [notAfter, channel, ...this.#head, letters];
-        return APPLY.run(session, slot, keys, [...header, ...args], AS_BYTES);
-      });
-      if (published instanceof Error) throw publishError(published, channel);
-      return answers;
-    };
-    return perSlot(session, operations, ({ key }) => keyspace.fullKey(key), runInSlot);
+    const sender = { keyspace, channel: this.#channel(session), messageHead: this.#messageHead };
+    const limit = this.#context.timeout === Infinity ? undefined : deadline;
+    return perSlot(
+      session,
+      operations,
+      ({ key }) => keyspace.fullKey(key),
+      (slot, batch) => applyInSlot(session, slot, batch, sender, limit),
+    );
   }
 }
 
@@ -206,6 +205,7 @@ function isReadOnly(answer: unknown): boolean {
   return answer instanceof Error && hasReplyCode(answer, 'READONLY');
 }
 
-function isLookup(operation: Operation): boolean {
-  return operation.type === 'acquire' && operation.mode === 'if-absent';
+/** Whether it does no harm if the first one, whose reply was lost, was carried out too. */
+function isRepeatable(operation: Operation): boolean {
+  return operation.type === 'swap' ? operation.keepsLeases === true : operation.type !== 'update';
 }
