@@ -8,6 +8,7 @@ export type { CacheStats } from './cache/statistics.js';
 export type { CacheView, SetItem } from './cache/view.js';
 export { type CachedOptions, cached } from './functions/cached.js';
 export { cacheOf } from './functions/controls.js';
+export { loadContext } from './functions/load-context.js';
 export type {
   BatchContext,
   CacheControls,

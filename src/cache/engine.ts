@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto';
 import { CallOrder } from '../consistency/call-order.js';
 import { Leases } from '../consistency/leases.js';
 import { slide } from '../consistency/sliding.js';
@@ -19,6 +18,7 @@ import { disabledStore } from '../stack/disabled-store.js';
 import { InFlightTable } from '../stack/in-flight.js';
 import { Stack, type StackSettings } from '../stack/stack.js';
 import { Writer } from '../stack/writer.js';
+import { uniqueId } from '../support/unique-id.js';
 import type { TierPosition } from '../tier/observer.js';
 import { Hooks } from './hooks.js';
 import { Monitor } from './monitor.js';
@@ -81,7 +81,7 @@ export class Engine {
     const stores = enabled ? settings.stores : settings.stores.map(disabledStore);
     const bus = enabled && settings.bus;
     // Not the cacheId, which the processes of one service may well share.
-    const processId = randomBytes(9).toString('base64url');
+    const processId = uniqueId().replaceAll('-', '').slice(-16);
     const stackSettings: StackSettings = {
       ...settings,
       processId,

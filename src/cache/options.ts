@@ -1,10 +1,10 @@
-import { randomUUID } from 'node:crypto';
 import type { Keyv } from 'keyv';
 import type { DefaultOptions } from '../policy/options.js';
 import { BASE_POLICY, DEFAULT_OPTIONS, type Policy, resolvePolicy } from '../policy/policy.js';
 import { defaultStore, type Store, toKeyv } from '../stores/keyv/index.js';
 import { type Duration, parseDuration, parseTtl } from '../support/duration.js';
 import { checkLogger, type Logger } from '../support/logger.js';
+import { uniqueId } from '../support/unique-id.js';
 import {
   checkBoolean,
   checkCount,
@@ -99,7 +99,7 @@ export function readSettings(options: CreateCacheOptions, onCustomised: () => vo
   };
   const settings: Settings = {
     policy: resolvePolicy(BASE_POLICY, options, site),
-    cacheId: checkText(options.cacheId ?? randomUUID(), 'cacheId'),
+    cacheId: checkText(options.cacheId ?? uniqueId(), 'cacheId'),
     name: options.cacheId ?? undefined,
     storeTimeout: parseTtl(options.storeTimeout ?? 500, 'storeTimeout'),
     disconnectTimeout: parseDuration(options.disconnectTimeout ?? 5000, 'disconnectTimeout'),

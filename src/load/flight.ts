@@ -74,6 +74,12 @@ export class Flight extends Waiters implements Owner, Search {
   }
 
   join(request: Request): Promise<unknown> {
+    const answer = this.#join(request);
+    // From here, so that each caller's hooks run in that caller's async context.
+    return request.hooks ? (answer as Promise<() => unknown>).then((finish) => finish()) : answer;
+  }
+
+  #join(request: Request): Promise<unknown> {
     return new Promise((resolve, reject) => {
       const waiter = this.add(request, resolve, reject);
       if (waiter === undefined) return;
@@ -118,7 +124,7 @@ export class Flight extends Waiters implements Owner, Search {
     this.lostReason = byTag ? 'tag-invalidated' : 'superseded';
     // What was deleted or replaced is never served as stale.
     this.previous = undefined;
-    if (loss === 'outdated') this.#releaseLease(false);
+    if (loss === 'outdated') this.releaseLease(false);
     this.#parts.leases?.watchers.wake(this.key);
   }
 
@@ -144,7 +150,7 @@ export class Flight extends Waiters implements Owner, Search {
     this.loading = true;
     this.loadingSince = Date.now();
     // The lease was on its way when the flight was superseded.
-    if (this.lost === 'outdated') this.#releaseLease(false);
+    if (this.lost === 'outdated') this.releaseLease(false);
     for (const waiter of this.all()) this.countMiss(waiter);
   }
 
@@ -174,6 +180,11 @@ export class Flight extends Waiters implements Owner, Search {
     }
   }
 
+  /** `inVain` says that the next load may well store nothing either. */
+  releaseLease(inVain: boolean): void {
+    if (this.lease !== undefined) this.#parts.leases?.release(this.lease, inVain);
+  }
+
   abort(reason: unknown): void {
     this.#abort ??= new AbortController();
     this.#abort.abort(reason);
@@ -193,11 +204,7 @@ export class Flight extends Waiters implements Owner, Search {
     this.ended = true;
     this.releaseBatch();
     if (this.#timer !== undefined) clearTimeout(this.#timer);
-    this.#releaseLease(this.loading);
+    this.releaseLease(this.loading);
     this.#finished?.();
-  }
-
-  #releaseLease(inVain: boolean): void {
-    if (this.lease !== undefined) this.#parts.leases?.release(this.lease, inVain);
   }
 }

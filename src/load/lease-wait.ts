@@ -1,11 +1,17 @@
 import type { LeaseWatch } from '../consistency/lease-watchers.js';
 import type { Leases } from '../consistency/leases.js';
 import type { InFlightTable } from '../stack/in-flight.js';
-import type { LeaseMode } from '../tier/operations.js';
+import type { LeaseAnswer, LeaseMode } from '../tier/operations.js';
 import { type BackfillParts, backfill } from './backfill.js';
 import type { Flight } from './flight.js';
 import type { Lookup } from './lookup.js';
 import type { Found } from './search.js';
+
+/**
+ * How many loads of others a flight waits for. One that dies or is superseded does not open the turn,
+ * so that only one other takes over. A run of them must not keep callers waiting.
+ */
+const MAX_LOADS_AWAITED = 2;
 
 interface LeaseWaitParts extends BackfillParts {
   readonly lookup: Lookup;
@@ -25,6 +31,8 @@ export async function awaitLease(
   const { inFlight, lookup } = parts;
   const since = Date.now();
   const timeLeft = () => since + (flight.leaseWait ?? policy.maxLoadAge + leases.ttl) - Date.now();
+  const awaited = new Set<string>();
+  const mayWait = () => timeLeft() > 0 && awaited.size <= MAX_LOADS_AWAITED;
   let watch: LeaseWatch | undefined;
   try {
     do {
@@ -33,7 +41,7 @@ export async function awaitLease(
         // The holder's batch may be waiting for a lease of ours.
         flight.releaseBatch();
         watch ??= leases.watchers.watch(key);
-        if (timeLeft() > 0) await watch.next(timeLeft());
+        if (mayWait()) await watch.next(timeLeft());
         if (flight.ended) return undefined;
         // What it reads from here on is as new as what a new flight would read.
         if (flight.lost !== undefined && !inFlight.flightOf(key)) inFlight.register(flight);
@@ -42,9 +50,12 @@ export async function awaitLease(
         // Its lease would only hold up the flight that has taken its place.
         return undefined;
       }
-      if (mode !== 'steal' && timeLeft() <= 0) mode = 'share';
+      if (mode !== 'steal' && !mayWait()) mode = 'share';
       const token = leases.nextToken();
-      const entry = leases.accept(flight, token, await leases.acquire(flight, token, mode));
+      const outcome = await leases.acquire(flight, token, mode);
+      const entry = leases.accept(flight, token, outcome);
+      const { holder } = outcome as LeaseAnswer;
+      if (holder !== undefined) awaited.add(holder);
       const found = mode === 'steal' ? undefined : await lookup.check(flight, leases.tier, entry);
       if (found !== undefined && found.entry.expires > (renews?.entry.expires ?? 0)) {
         await backfill(parts, flight, found);

@@ -51,6 +51,7 @@ export class LoadRunner {
     const failure = typeof stored === 'number' ? undefined : stored;
     if (failure !== undefined) {
       observer.notStored(key, failure.reason, failure.error);
+      if (['tag-invalidated', 'superseded'].includes(failure.reason)) flight.releaseLease(false);
       const isGone = loaded.value === undefined && !decisions.skipped && flight.previous;
       if (flight.forced || isGone) await this.#committer.drop(flight);
       // An answer that cannot replace the old entry would otherwise be asked for at every hit.

@@ -30,7 +30,10 @@ export class Waiter {
 
   answer(value: unknown, expires: number, cached: boolean): void {
     this.#cleanUp();
-    this.#resolve(answerFor(this.request, value, expires, cached));
+    const { request } = this;
+    // With hooks, `Flight.join` expects a function that runs them.
+    if (request.hooks) this.#resolve(() => answerFor(request, value, expires, cached));
+    else this.#resolve(answerFor(request, value, expires, cached));
   }
 
   fail(error: unknown): void {

@@ -1,4 +1,5 @@
 import { toError } from '../support/errors.js';
+import { unref } from '../support/timers.js';
 
 const FAILURES_TO_OPEN = 3;
 const PROBE_INTERVAL = 250;
@@ -71,7 +72,7 @@ export class Breaker {
 
   #probeLater(): void {
     this.#probing = true;
-    this.#timer = setTimeout(() => void this.#probe(), PROBE_INTERVAL).unref();
+    this.#timer = unref(setTimeout(() => void this.#probe(), PROBE_INTERVAL));
   }
 
   async #probe(): Promise<void> {

@@ -1,20 +1,10 @@
+import type { Deferred } from '../support/deferred.js';
 import { covers, type KeySelector } from '../tier/pattern.js';
 
 export type OnRemoved = (keys: string[]) => void;
 
-/** A promise that another part of the code resolves, to a failure or to nothing. */
-export interface Signal {
-  readonly promise: Promise<Error | undefined>;
-  resolve(failure: Error | undefined): void;
-}
-
-export function newSignal(): Signal {
-  let resolve!: Signal['resolve'];
-  const promise = new Promise<Error | undefined>((settle) => {
-    resolve = settle;
-  });
-  return { promise, resolve };
-}
+/** Resolves to a failure, or to nothing. */
+type Signal = Deferred<Error | undefined>;
 
 /** One clear or pattern delete in one tier, from its call until the tier has done it. */
 export class Sweep {

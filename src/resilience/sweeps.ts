@@ -1,9 +1,10 @@
+import { createDeferred } from '../support/deferred.js';
 import { startTimer, unref } from '../support/timers.js';
 import { covers, type KeySelector } from '../tier/pattern.js';
 import type { AsyncTier } from '../tier/tier.js';
 import { isTimeout } from './faults.js';
 import type { RoundTrips } from './round-trips.js';
-import { newSignal, type OnRemoved, Sweep } from './sweep.js';
+import { type OnRemoved, Sweep } from './sweep.js';
 
 const MAX_MISSED = 100;
 const RETRY_INTERVAL = 250;
@@ -68,7 +69,7 @@ export class Sweeps {
   request(selector: KeySelector, removed?: OnRemoved): Promise<Error | undefined> {
     const sweep = this.#join(selector);
     const refusal = this.#owner.refusal();
-    sweep.answer ??= newSignal();
+    sweep.answer ??= createDeferred();
     sweep.removed ??= removed;
     const { promise } = sweep.answer;
     if (refusal === undefined || sweep.state === 'queued') this.#queue(sweep);
@@ -97,7 +98,7 @@ export class Sweeps {
   retry(): void {
     for (const sweep of this.#all) {
       if (sweep.state !== 'missed') continue;
-      sweep.answer = newSignal();
+      sweep.answer = createDeferred();
       this.#queue(sweep);
     }
   }
@@ -139,7 +140,7 @@ export class Sweeps {
     // A store's own `clear` spares nothing, so writes wait until it is known to be a scan.
     const mayBeOneStep =
       sweep.selector === 'all' || this.#owner.driver.deleteMatching === undefined;
-    if (mayBeOneStep && !before?.steps) sweep.step = newSignal();
+    if (mayBeOneStep && !before?.steps) sweep.step = createDeferred();
     void this.#run(sweep, before?.answer?.promise);
   }
 
@@ -171,7 +172,7 @@ export class Sweeps {
     const steps = (scan ?? driver.clear(spared))[Symbol.asyncIterator]();
     for (;;) {
       let late: Promise<IteratorResult<unknown>> | undefined;
-      sweep.step ??= newSignal();
+      sweep.step ??= createDeferred();
       let step = await this.#owner.trips().ask(() => steps.next(), {
         excused: true,
         abandoned: (work) => {

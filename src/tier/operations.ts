@@ -129,6 +129,8 @@ export interface LeaseAnswer {
   readonly lease: 'held' | 'shared' | 'busy' | 'none';
   /** Names the guard, if one was taken. */
   readonly guard?: string | undefined;
+  /** Names the load whose turn it is, if the lease is `busy`. */
+  readonly holder?: string | undefined;
 }
 
 /** An operation's answer (`true` where none is stated above), or why that one operation failed. */

@@ -126,7 +126,7 @@ export class FakeServer {
         const takesTurn = mode === 'steal' || (!isOpen && !turn);
         if (turn && !takesTurn && !isOpen && mode !== 'share') {
           turn.awaited = true;
-          return { entry, lease: 'busy' };
+          return { entry, lease: 'busy', holder: turn.token };
         }
         if (takesTurn) this.leases.set(key, { token, until: now + ttl, awaited: mode === 'steal' });
         const name = mode === 'steal' ? token : (guard ?? token);

@@ -56,7 +56,7 @@ export async function applyInSlot(
 
   const status = reply[1];
   if (status instanceof Error) throw publishError(status, channel);
-  if (Buffer.isBuffer(status)) await publish(session, channel, status.toString());
+  if (Buffer.isBuffer(status)) await publish(session, channel, status.toString(), slot);
   return reply.slice(2);
 }
 

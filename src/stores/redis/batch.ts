@@ -96,9 +96,10 @@ export function decodeOutcome(
     case 'acquire': {
       if (answer === 1) return { entry: undefined, lease: 'held', guard: operation.token };
       if (!Array.isArray(answer)) return { entry: decodeStored(answer, codec, now), lease: 'none' };
-      const [state, guard, stored] = answer as [0 | 1 | 2, Buffer, unknown];
+      const [state, name, stored] = answer as [0 | 1 | 2, Buffer, unknown];
       const entry = decodeStored(stored, codec, now);
-      return { entry, lease: LEASE_STATES[state], guard: state ? guard.toString() : undefined };
+      const lease = LEASE_STATES[state];
+      return state ? { entry, lease, guard: `${name}` } : { entry, lease, holder: `${name}` };
     }
     case 'inspect': {
       const [version, stored] = answer as [Buffer, unknown];

@@ -7,6 +7,8 @@ const MARGIN = 0.9;
 const DRIFT = 0.000_05;
 /** For how long, in ms, the time that one batch took to arrive says something about the next. */
 const TRANSIT_LIFE = 2000;
+/** An older reading is not trusted, since the server's clock may have been set back. */
+const READING_LIFE = 60_000;
 const MAX_SENDS = 4;
 const NEVER = `${Number.MAX_SAFE_INTEGER}`;
 
@@ -30,7 +32,7 @@ export class Fence {
 
   /** Whether the server's clock is known. */
   get isSet(): boolean {
-    return this.#offset !== undefined;
+    return this.#offset !== undefined && performance.now() - this.#readAt < READING_LIFE;
   }
 
   /** Runs a script that nothing stops, and learns the server's clock from its reply. */

@@ -13,6 +13,9 @@ const step = (weight, type, fields = {}) => ({
   arbitrary: fc.record({ type: fc.constant(type), ...fields }),
 });
 
+/** How a load ends: with a value, an error, or a result that is never stored. */
+const ENDINGS = ['value', 'value', 'value', 'value', 'value', 'error', 'undefined', 'skipped'];
+
 const WRITES = ['set', 'del', 'del', 'take', 'expire', 'force', 'tags', 'prefix', 'clear'];
 
 const FAULTS = [
@@ -22,6 +25,7 @@ const FAULTS = [
   'stall',
   'restart',
   'evict',
+  'lapse',
   'full',
   'readOnly',
 ];
@@ -34,13 +38,22 @@ export const historiesOn = (layout) =>
   fc.record({
     layout: fc.constant(layout),
     maxRepairs: fc.constantFrom(100, 100, 1),
+    ttl: fc.constantFrom(6000, 6000, 0),
     memory: fc.constantFrom('large', 'large', 'one entry', 'none', 'keyv'),
     steps: fc.array(
       fc.oneof(
         step(8, 'wrap', {
           process,
           key,
-          mode: fc.constantFrom('plain', 'plain', 'stale', 'refresh', 'nonBlocking'),
+          mode: fc.constantFrom(
+            'plain',
+            'plain',
+            'stale',
+            'refresh',
+            'nonBlocking',
+            'nested',
+            'leaseWait',
+          ),
         }),
         step(4, 'get', { process, key }),
         step(5, 'write', {
@@ -51,7 +64,10 @@ export const historiesOn = (layout) =>
         }),
         step(14, 'deliver', { choice: fc.nat(7) }),
         step(6, 'drain'),
-        step(6, 'finishLoad', { choice: fc.nat(3), fails: fc.nat(5).map((draw) => draw === 5) }),
+        step(6, 'finishLoad', { choice: fc.nat(3), ending: fc.constantFrom(...ENDINGS) }),
+        step(2, 'touch', { process, key }),
+        step(1, 'flush', { process }),
+        step(1, 'redeploy', { process }),
         step(2, 'wait', { ms: fc.constantFrom(250, 1000, 4000) }),
         step(2, 'fault', {
           process,

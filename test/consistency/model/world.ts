@@ -12,7 +12,11 @@ const MODES = {
   stale: { staleWhileRevalidate: '1m', staleIfError: '1m' },
   refresh: { refreshThreshold: TTL },
   nonBlocking: { nonBlocking: true },
+  nested: {},
+  leaseWait: { leaseWait: 250 },
 };
+/** Once every loader answers at once, no call may take longer: a lapsed turn, a poll and a timeout. */
+const LONGEST_CALL = 8000;
 const LOCAL_TIERS = {
   large: () => [memoryStore({ max: 10 })],
   'one entry': () => [memoryStore({ max: 1 })],
@@ -41,28 +45,71 @@ class World {
   unanswered = 0;
   faulty = false;
 
-  constructor({ layout, memory, maxRepairs }, options) {
+  constructor({ layout, memory, maxRepairs, ttl }, options) {
     const plain = layout === 'a plain store and a bus';
     this.leased = !plain;
     this.hasStoreBehind = layout === 'a store behind';
     this.guardsLoads = layout.startsWith('leases');
-    this.processes = Array.from({ length: PROCESSES }, () => {
+    this.start = () => {
       const client = this.server.connect(plain);
       const other = this.secondServer.connect(true);
       const stores = [...LOCAL_TIERS[memory](), client.store];
       if (this.hasStoreBehind) stores.push(other.store);
       const bus = layout.endsWith('a bus') ? other.bus : undefined;
-      const cache = createCache({ stores, bus, maxRepairs, ttl: TTL, ...options });
+      const cache = createCache({ stores, bus, maxRepairs, ttl, ...options });
+      cache.on('error', () => {});
       return { clients: [client, other], cache, floor: perKey(() => ({ fresh: 1, stale: 1 })) };
-    });
+    };
+    this.processes = Array.from({ length: PROCESSES }, this.start);
   }
 
   wrap({ process, key, mode }) {
     const options = { tags: TAGS[key], ...MODES[mode] };
     // Where no lease guards a tier, a load is one more write with a value.
     if (!this.guardsLoads) this.writers[key].push({ process, valued: true });
-    const answer = this.processes[process].cache.wrap(key, () => this.load(key), options);
+    if (mode === 'leaseWait') this.calm[key] = false;
+    const { cache } = this.processes[process];
+    const inner = KEYS[KEYS.indexOf(key) + 1];
+    const load = async (context) => {
+      const version = this.load(key, context);
+      if (mode !== 'nested' || !inner || cache !== this.processes[process].cache) return version;
+      const nested = this.wrap({ process, key: inner, mode }).catch(() => {});
+      return (await Promise.all([version, nested]))[0];
+    };
+    const answer = cache.wrap(key, load, options);
     this.check(process, key, answer, mode === 'stale' ? 'stale' : 'fresh');
+    return answer;
+  }
+
+  /** It changes no value, so it must neither bring one back nor keep a forced load from landing. */
+  touch({ process, key }) {
+    // Without compare-and-swap it writes back the value that it read, as it does to a store behind.
+    if (!this.guardsLoads) {
+      if (this.writers[key].some((writer) => writer.process !== process)) return;
+      this.writers[key].push({ process, valued: true });
+    }
+    this.calm[key] = false;
+    this.await(this.processes[process].cache.touch(key, TTL), () => {});
+  }
+
+  flush({ process }) {
+    const { cache } = this.processes[process];
+    this.await(cache.flush(), () => {});
+  }
+
+  /** A process disconnects, with whatever writes it has not awaited, and a new one starts. */
+  async redeploy({ process }) {
+    const { cache } = this.processes[process];
+    const hasForcedLoad = Object.values(this.writers)
+      .flat()
+      .some((writer) => writer.forced);
+    // Repairs die with their process, and a forced load is not a write until it has a value.
+    if (this.faulty || hasForcedLoad) return;
+    this.calm = perKey(() => false);
+    const closing = cache.disconnect();
+    await this.server.drain();
+    await closing;
+    this.processes[process] = this.start();
   }
 
   get({ process, key }) {
@@ -86,11 +133,11 @@ class World {
       .finally(() => this.unanswered--);
   }
 
-  load(key) {
+  load(key, context) {
     if (this.leased && this.calm[key] && this.loads.some((load) => load.key === key)) {
       this.violations.push(`second load: ${key}`);
     }
-    const load = { key, version: this.origin[key], ...deferred() };
+    const load = { key, context, version: this.origin[key], ...deferred() };
     this.loads.push(load);
     return load.promise;
   }
@@ -110,7 +157,7 @@ class World {
     const versions = keys.map((each) => ++this.origin[each]);
     for (const each of keys) {
       this.calm[each] = false;
-      this.writers[each].push({ process, valued });
+      this.writers[each].push({ process, valued, forced: how === 'force' });
       if (how !== 'expire' && how !== 'force') this.deleted[each] = this.origin[each];
     }
     const mode = { nonBlocking };
@@ -144,10 +191,14 @@ class World {
     return this.server.drain();
   }
 
-  finishLoad({ choice, fails }) {
+  finishLoad({ choice, ending }) {
     const [load] = this.loads.splice(choice % (this.loads.length || 1), 1);
-    if (fails) load?.reject(LOAD_FAILED);
-    else load?.resolve(load.version);
+    if (load === undefined) return;
+    // After a load that stores nothing, others load side by side.
+    if (ending !== 'value') this.calm[load.key] = false;
+    if (ending === 'skipped') load.context.skip();
+    if (ending === 'error') load.reject(LOAD_FAILED);
+    else load.resolve(ending === 'undefined' ? undefined : load.version);
   }
 
   async wait({ ms }) {
@@ -167,7 +218,9 @@ class World {
     if (what === 'readOnly') client.refused = ['set', 'commit', 'acquire', 'delete', 'swap'];
     if (what === 'stall') vi.advanceTimersByTime(500);
     if (what === 'evict') this.server.entries.delete([...this.server.entries.keys()][process]);
+    if (what === 'lapse') this.server.leases.clear();
     if (what === 'restart') {
+      this.server.guards.clear();
       this.server.entries.clear();
       this.server.leases.clear();
       for (const each of this.server.clients) each.cutSubscription();
@@ -177,7 +230,7 @@ class World {
   /** Once the network is whole and quiet, every process must know of every write (G5, G7). */
   async heal() {
     for (const client of this.processes.flatMap(({ clients }) => clients)) client.restore();
-    await this.wait({ ms: 750 });
+    await this.wait({ ms: 1250 });
     await this.server.drain();
     if (this.unanswered === 0 && (this.guardsLoads || this.loads.length === 0))
       this.writers = perKey(() => []);
@@ -207,13 +260,14 @@ class World {
   }
 
   async answerAll() {
-    for (let round = 0; round < 100; round++) {
+    const deadline = Date.now() + LONGEST_CALL;
+    for (let round = 0; round < 100 && Date.now() <= deadline; round++) {
       await this.server.drain();
       if (this.unanswered === 0 && this.loads.length === 0) return;
       if (this.loads.length === 0) vi.advanceTimersByTime(250);
-      while (this.loads.length > 0) this.finishLoad({ choice: 0, fails: false });
+      while (this.loads.length > 0) this.finishLoad({ choice: 0, ending: 'value' });
     }
-    this.violations.push('a call was never answered');
+    this.violations.push('a call was not answered in time');
   }
 }
 
@@ -221,7 +275,9 @@ class World {
 export async function play({ steps, ...setup }, options = {}) {
   const world = new World(setup, options);
   for (const step of steps) {
-    await world[step.type](step);
+    // A `wrap` gives its answer, which a later step may have to bring about.
+    const done = world[step.type](step);
+    if (step.type !== 'wrap') await done;
     await settle();
   }
   await world.end();

@@ -4,7 +4,18 @@ import { abilitiesOf } from '../../../src/tier/abilities.js';
 import { pause, until } from '../../support/async.js';
 import { freePort, startRedis } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
-import { listen, openLink, openStore, openTier, owned, tierOf, uniqueName } from './harness.js';
+import {
+  acquiring,
+  committing,
+  listen,
+  openCache,
+  openLink,
+  openStore,
+  openTier,
+  owned,
+  tierOf,
+  uniqueName,
+} from './harness.js';
 
 function stall(ms) {
   Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
@@ -18,23 +29,20 @@ describeWith('redis-server', 'the Redis tier under faults', () => {
   afterAll(() => server.stop());
 
   describe('the fence', () => {
-    it.each(['set', 'swap', 'delete'])(
-      'stops a %s that arrives after its timeout',
-      async (type) => {
-        const link = await openLink(server.port);
-        const namespace = uniqueName();
-        const held = openTier(link.url, { namespace }, { timeout: 200 });
-        const direct = openTier(server.url, { namespace });
-        await until(() => held.set('k', 'kept'));
-        const { version } = await direct.one({ type: 'inspect', key: 'k' });
+    it.each(['set', 'swap'])('stops a %s that arrives after its timeout', async (type) => {
+      const link = await openLink(server.port);
+      const namespace = uniqueName();
+      const held = openTier(link.url, { namespace }, { timeout: 200 });
+      const direct = openTier(server.url, { namespace });
+      await until(() => held.set('k', 'kept'));
+      const { version } = await direct.one({ type: 'inspect', key: 'k' });
 
-        link.freeze();
-        const late = held.one({ type, key: 'k', version, packed: held.pack('late') });
-        await pause(210);
-        await Promise.all([link.restore(), expect(late).rejects.toThrow(/too late|not answered/)]);
-        expect(await direct.get('k')).toBe('kept');
-      },
-    );
+      link.freeze();
+      const late = held.one({ type, key: 'k', version, packed: held.pack('late') });
+      await pause(210);
+      await Promise.all([link.restore(), expect(late).rejects.toThrow(/too late|not answered/)]);
+      expect(await direct.get('k')).toBe('kept');
+    });
 
     it('stops the bytes of a connection that was replaced', async () => {
       const frozen = await owned(startRedis());
@@ -49,12 +57,23 @@ describeWith('redis-server', 'the Redis tier under faults', () => {
       expect(await own.get('k')).toBe('kept');
     });
 
+    it('lets a delete land late, which is safe', async () => {
+      const held = openTier(server.url, {}, { timeout: 200 });
+      await until(() => held.set('k', 1));
+      const late = held.one({ type: 'delete', key: 'k' });
+      stall(300);
+      expect([await late, await held.get('k')]).toEqual([true, undefined]);
+    });
+
     it('sends a write again if only a stall of our own made it late', async () => {
-      const own = openTier(server.url, {}, { timeout: 1000 });
-      await until(() => own.set('k', 1));
-      const write = own.set('k', 2);
-      stall(1100);
-      expect([await write, await own.get('k')]).toEqual([true, 2]);
+      const namespace = uniqueName();
+      const cache = openCache(server.url, namespace, { storeTimeout: 1000, strict: true });
+      await cache.ready();
+      await cache.set('k', 1);
+      const write = cache.set('k', 2);
+      setImmediate(stall, 1100);
+      await write;
+      expect(await openTier(server.url, { namespace }).get('k')).toBe(2);
     });
 
     it('is off without a timeout', async () => {
@@ -64,7 +83,7 @@ describeWith('redis-server', 'the Redis tier under faults', () => {
   });
 
   describe('a server that refuses writes', () => {
-    const lookUp = (key) => ({ type: 'acquire', key, token: 't', ttl: 1000, mode: 'if-absent' });
+    const lookUp = (key) => acquiring(key, 't');
     const refused = (word) => ({ code: 'TIER_REFUSED', message: expect.stringContaining(word) });
 
     it('serves hits and deletes when it is out of memory, and stores nothing', async () => {
@@ -76,7 +95,7 @@ describeWith('redis-server', 'the Redis tier under faults', () => {
         await own.tier.apply([
           { type: 'delete', key: 'doomed' },
           { type: 'set', key: 'new', packed: own.pack(1) },
-          { type: 'commit', key: 'loading', token: 't', packed: own.pack(1) },
+          committing('loading', 't', own.pack(1)),
           lookUp('miss'),
           lookUp('hit'),
         ]),

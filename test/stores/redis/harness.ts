@@ -17,6 +17,14 @@ export function openStore(target, options = {}) {
   return store;
 }
 
+export function acquiring(key, token, mode = 'if-absent', ttl = 60_000) {
+  return { type: 'acquire', key, token, mode, ttl, guardTtl: 120_000 };
+}
+
+export function committing(key, token, packed, guard = token) {
+  return { type: 'commit', key, token, packed, guard, hasTurn: true, replaces: true };
+}
+
 /** One cache's view of a store, with a shorthand for each operation. */
 export function tierOf(store, context = {}) {
   const origin = uniqueName();
@@ -29,7 +37,11 @@ export function tierOf(store, context = {}) {
     ...context,
   });
   const pack = (value, ttl = 60_000) => tier.pack('', createEntry(value, Date.now() + ttl));
-  const one = async (operation) => (await tier.apply([operation]))[0];
+  const one = async (operation) => {
+    const end = performance.now() + (context.timeout ?? 5000);
+    return (await tier.apply([operation], { left: () => end - performance.now(), extend() {} }))[0];
+  };
+  const guards = new Map();
   return {
     store,
     tier,
@@ -41,9 +53,15 @@ export function tierOf(store, context = {}) {
       const [result] = await tier.read([key]);
       return result instanceof Error ? result : result?.value;
     },
-    acquire: (key, token, mode = 'if-absent', ttl = 60_000) =>
-      one({ type: 'acquire', key, token, mode, ttl }),
-    commit: (key, token, value) => one({ type: 'commit', key, token, packed: pack(value) }),
+    async acquire(key, token, mode = 'if-absent', ttl = 60_000) {
+      const answer = await one(acquiring(key, token, mode, ttl));
+      if (answer.guard !== undefined) guards.set(`${token} ${key}`, answer.guard);
+      return answer;
+    },
+    commit: (key, token, value, fields = {}) =>
+      one({ ...committing(key, token, pack(value), guards.get(`${token} ${key}`)), ...fields }),
+    release: (key, token, openFor = 0) =>
+      one({ type: 'release', key, token, guard: guards.get(`${token} ${key}`) ?? '', openFor }),
     /** Resolves once the tier answers a probe. */
     recovered: (timeout?) => until(() => tier.ping().then(() => true), timeout),
   };

@@ -3,7 +3,7 @@ import { abilitiesOf } from '../../../src/tier/abilities.js';
 import { LIMIT_PREFIX, TAG_PREFIX } from '../../../src/tier/keys.js';
 import { parsePattern } from '../../../src/tier/pattern.js';
 import { until } from '../../support/async.js';
-import { collect, listen, openTier, uniqueName } from './harness.js';
+import { acquiring, collect, committing, listen, openTier, uniqueName } from './harness.js';
 
 const AWKWARD_KEYS = ['', 'a', '{a}', '{}', 'a{}b}', '}{', '{', 'x}', '{a}{b}', 'é"\\/\n😀', '*'];
 const manyKeys = (count) => Array.from({ length: count }, (_, at) => `k:${at}`);
@@ -30,9 +30,9 @@ export function tierSuite(target: () => unknown, nameFor = uniqueName) {
   it('applies the operations on one key in order', async () => {
     const { tier, pack, get } = open();
     const outcomes = await tier.apply([
-      { type: 'acquire', key: 'k', token: 'a', ttl: 1000, mode: 'if-absent' },
+      acquiring('k', 'a'),
       { type: 'set', key: 'k', packed: pack(1) },
-      { type: 'commit', key: 'k', token: 'a', packed: pack(2) },
+      committing('k', 'a', pack(2)),
       { type: 'inspect', key: 'k' },
       { type: 'delete', key: 'k' },
       { type: 'swap', key: 'k', version: undefined, packed: pack(3) },
@@ -55,8 +55,8 @@ export function tierSuite(target: () => unknown, nameFor = uniqueName) {
       const heard = listen(b.tier.bus);
       await heard.is('up');
       for (const key of AWKWARD_KEYS) {
-        expect(await a.acquire(key, 'a')).toEqual({ entry: undefined, lease: 'held' });
-        expect(await b.acquire(key, 'b')).toEqual({ entry: undefined, lease: 'busy' });
+        expect(await a.acquire(key, 'a')).toEqual({ entry: undefined, lease: 'held', guard: 'a' });
+        expect(await b.acquire(key, 'b')).toEqual({ entry: undefined, lease: 'busy', holder: 'a' });
         expect(await a.commit(key, 'a', key)).toBe(true);
         expect(await b.acquire(key, 'b')).toMatchObject({ entry: { value: key }, lease: 'none' });
         expect(await b.acquire(key, 'b', 'if-free')).toMatchObject({ lease: 'held' });
@@ -97,8 +97,9 @@ export function tierSuite(target: () => unknown, nameFor = uniqueName) {
     await b.acquire('k:new8', 't');
 
     const deleted = await collect(a.tier.deleteMatching(parsePattern('k:*7')));
-    expect(deleted).toEqual(keys.filter((key) => key.endsWith('7')).sort());
-    expect(await collect(a.tier.keys(parsePattern('*')))).toHaveLength(270);
+    // The key that is being loaded holds its guard.
+    expect(deleted).toEqual([...keys, 'k:new7'].filter((key) => key.endsWith('7')).sort());
+    expect((await a.tier.read(keys)).filter(Boolean)).toHaveLength(270);
     expect([await b.commit('k:new7', 't', 1), await b.commit('k:new8', 't', 1)]).toEqual([
       false,
       true,

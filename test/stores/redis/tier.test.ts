@@ -6,7 +6,7 @@ import { parsePattern } from '../../../src/tier/pattern.js';
 import { until } from '../../support/async.js';
 import { startRedis } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
-import { collect, listen, openTier, uniqueName } from './harness.js';
+import { collect, listen, openCache, openTier, uniqueName } from './harness.js';
 import { tierSuite } from './tier-suite.js';
 
 describeWith('redis-server', 'the Redis tier', () => {
@@ -68,7 +68,7 @@ describeWith('redis-server', 'the Redis tier', () => {
       ]);
 
       await own.acquire('good', 't');
-      expect(await own.acquire('a', 't')).toMatchObject({ entry: unreadable, lease: 'none' });
+      expect(await own.acquire('a', 't')).toMatchObject({ entry: unreadable });
       expect(await own.acquire('a', 't', 'if-free')).toMatchObject({ lease: 'held' });
       expect(await own.commit('a', 't', 2)).toBe(true);
 
@@ -85,9 +85,9 @@ describeWith('redis-server', 'the Redis tier', () => {
     it('are renewed, released and committed by their holder only', async () => {
       const own = open();
       await own.acquire('k', 'mine', 'if-absent', 10_000);
-      const [lease] = await server.command('KEYS', nameOf(own, '*'));
+      const [lease] = await server.command('KEYS', nameOf(own, '__tierkeep:lease:*'));
       const renew = (token) => own.one({ type: 'renew', key: 'k', token, ttl: 500_000 });
-      const release = (token) => own.one({ type: 'release', key: 'k', token });
+      const release = (token) => own.release('k', token);
       expect([await renew('x'), await release('x'), await own.commit('k', 'x', 1)]).toEqual([
         false,
         false,
@@ -117,32 +117,104 @@ describeWith('redis-server', 'the Redis tier', () => {
       ['delete', true],
       ['swap', false],
       ['swap', true],
-    ])('outlive a %s only if it is quiet (%s)', async (type, quiet) => {
+    ])('outlive a %s only if it skips the message (%s)', async (type, skipPublish) => {
       const own = open();
       await own.acquire('k', 't');
-      await own.one({ type, key: 'k', packed: own.pack(1), quiet });
-      expect(await own.commit('k', 't', 2)).toBe(quiet);
+      const { version } = await own.one({ type: 'inspect', key: 'k' });
+      await own.one({
+        type,
+        version,
+        key: 'k',
+        packed: own.pack(1),
+        skipPublish,
+        keepsLeases: skipPublish,
+      });
+      expect(await own.commit('k', 't', 2)).toBe(skipPublish);
     });
 
     it('cost one MGET while every lookup hits, and are still taken on a miss', async () => {
-      const own = open();
-      const lookUp = (...keys) =>
-        own.tier.apply(
-          keys.map((key) => ({ type: 'acquire', key, token: 't', ttl: 1000, mode: 'if-absent' })),
-        );
-      await Promise.all([own.set('a', 1), own.set('b', 2)]);
-      await lookUp('a');
+      const namespace = uniqueName();
+      const cache = openCache(server.url, namespace);
+      await openCache(server.url, namespace).mset([...'abc'].map((key) => ({ key, value: key })));
+      const wrapAll = (keys) =>
+        Promise.all([...keys].map((key) => cache.wrap(key, () => 'loaded')));
+      await wrapAll('a');
       await server.command('CONFIG', 'RESETSTAT');
-      await lookUp('a', 'b');
+      expect(await wrapAll('bc')).toEqual(['b', 'c']);
       const statistics = await server.command('INFO', 'commandstats');
       expect(statistics).toContain('cmdstat_mget:calls=1,');
       expect(statistics).not.toContain('eval');
-      expect(await lookUp('x', 'a', 'x', 'b')).toMatchObject([
-        { lease: 'held' },
-        { entry: { value: 1 } },
-        { lease: 'busy' },
-        { entry: { value: 2 } },
+      expect([await wrapAll('x'), await open({ namespace }).get('x')]).toEqual([
+        ['loaded'],
+        'loaded',
       ]);
+    });
+
+    describe.each([
+      ['an absent key', async () => {}, 'if-absent'],
+      ['a stored entry', (own) => own.set('k', 'old'), 'if-free'],
+    ])('of %s', (_name, prepare, mode) => {
+      async function lapsed() {
+        const own = open();
+        await prepare(own);
+        await own.acquire('k', '~t', mode);
+        const [turn] = await server.command('KEYS', nameOf(own, '__tierkeep:lease:*'));
+        await server.command('DEL', turn);
+        return own;
+      }
+
+      it('store a load whose turn has lapsed', async () => {
+        const own = await lapsed();
+        expect([await own.commit('k', '~t', 'new'), await own.get('k')]).toEqual([true, 'new']);
+      });
+
+      it.each([
+        ['a delete', (own) => server.command('DEL', nameOf(own, 'k'))],
+        ['a set', (own) => own.set('k', 'old')],
+        ['a forced load', (own) => own.acquire('k', '~forced', 'steal')],
+      ])('refuse it after %s, also if another load has begun', async (_write, write) => {
+        const own = await lapsed();
+        await write(own);
+        await own.acquire('k', '~next', 'share');
+        expect(await own.commit('k', '~t', 'new')).toBe(false);
+      });
+
+      it('are shared while the turn is open, and the first commit ends that', async () => {
+        const own = open();
+        await prepare(own);
+        await own.acquire('k', '~first', mode);
+        await own.release('k', '~first', 60_000);
+        for (const token of ['~a', '~b', '~c']) {
+          expect(await own.acquire('k', token, mode)).toMatchObject({ lease: 'shared' });
+        }
+        await own.release('k', '~a', 60_000);
+        expect(await own.commit('k', '~b', 'b', { hasTurn: false })).toBe(true);
+        expect(await own.commit('k', '~c', 'c', { hasTurn: false })).toBe(false);
+        expect(await server.command('KEYS', nameOf(own, '*'))).toEqual([nameOf(own, 'k')]);
+      });
+    });
+
+    it('leave nothing behind when the last load of an absent key ends', async () => {
+      const own = open();
+      await own.acquire('k', '~a');
+      await own.acquire('k', '~b', 'share');
+      expect(await own.get('k')).toBeUndefined();
+      await own.release('k', '~a');
+      expect(await server.command('EXISTS', nameOf(own, 'k'))).toBe(1);
+      await own.release('k', '~b');
+      expect(await server.command('KEYS', nameOf(own, '*'))).toEqual([]);
+    });
+
+    it('publish a load of an absent key only if someone waits for it', async () => {
+      const own = open();
+      const heard = listen(own.tier.bus);
+      await heard.is('up');
+      for (const key of ['alone', 'awaited']) await own.acquire(key, '~t');
+      await own.acquire('awaited', '~waiter');
+      expect(await own.commit('alone', '~t', 1, { replaces: false })).toBe('filled');
+      expect(await own.commit('awaited', '~t', 1, { replaces: false })).toBe(true);
+      await until(() => heard.keys().length > 0);
+      expect(heard.keys()).toEqual(['awaited']);
     });
   });
 
@@ -151,13 +223,14 @@ describeWith('redis-server', 'the Redis tier', () => {
       const own = open({ namespace: `é${uniqueName()}` });
       const heard = listen(own.tier.bus);
       await heard.is('up');
-      await own.acquire('c', 't');
-      await own.one({ type: 'set', key: 'quiet', packed: own.pack(1), quiet: true });
+      await own.acquire('c', '~t');
+      await own.acquire('c', '~waiter');
+      await own.one({ type: 'set', key: 'quiet', packed: own.pack(1), skipPublish: true });
       await own.commit('lost', 't', 1);
       await own.tier.apply([
         { type: 'set', key: 'a', packed: own.pack('secret') },
         { type: 'delete', key: 'b' },
-        { type: 'release', key: 'c', token: 't' },
+        { type: 'release', key: 'c', token: '~t', guard: '~t', openFor: 0 },
       ]);
       await until(() => heard.texts.length > 0);
       expect(heard.texts).toEqual([

@@ -34,7 +34,7 @@ local function acquire(mode, key, lease, open, token, ttl, guardTtl)
       if not turn and mode ~= 'h' then
         -- The plus asks the holder to tell of its end. An earlier release tells without being asked.
         if string.match(holder, '^~.*[^+]$') then put('SETRANGE', lease, #holder, '+') end
-        return {0, '', entry}
+        return {0, (string.gsub(holder, '%+$', '')), entry}
       end
     end
   end
