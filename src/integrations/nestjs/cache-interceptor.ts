@@ -57,7 +57,7 @@ export class CacheInterceptor implements NestInterceptor {
 
     const settings = this.#settingsOf(context);
     const { cache, rules } = settings;
-    const url = http && this.#urlOf(context);
+    const url = http && normalizeUrl(originalUrlOf(context), rules);
     // A `trackBy` that passes the URL on has not said who may share the answer.
     const byUrl = http !== undefined && (tracked === url || tracked === originalUrlOf(context));
     if (http) addVary(http.response, rules.vary);

@@ -75,6 +75,17 @@ const CASES = {
     const body = [ID, 6, 'unselected', 'Oslo', 'cat', ID, 'red', 'red'];
     return [() => [user(), team()], mapping(read), body];
   },
+  'a new Mongoose document under @Transform': () => {
+    const mongoose = new Mongoose();
+    const fields = { price: 'Decimal128', labels: { type: Map, of: String }, added: Date };
+    const Item = mongoose.model('Item', new mongoose.Schema(fields, { autoCreate: false }));
+    const read = ({ id, price, labels, added }) => [id, `${price}`, labels.get('en'), +added];
+    class Page {
+      @Transform(({ obj }) => read(obj.item))
+      item = new Item({ _id: ID, price: '1.50', labels: { en: 'pen' }, added: 5 });
+    }
+    return [() => new Page(), ClassSerializerInterceptor, { item: [ID, '1.50', 'pen', 5] }];
+  },
   'a getter that reads what toJSON hides': () => {
     class Account {
       @Exclude() password = 'secret';
@@ -119,6 +130,14 @@ describe.each(PLATFORMS)('a hit from memory on %s', (platform) => {
       const app = await bootRoute(platform, handler, { interceptors: order(reader) });
       expect(await verdictsOf([app, app, app], body)).toBe('MISS HIT HIT');
     });
+  });
+
+  it('equals the miss for a bare document, whose inner state a serializer shows', async () => {
+    const interceptors = [ClassSerializerInterceptor, CacheInterceptor];
+    const app = await bootRoute(platform, defineModels().team, { interceptors });
+    const { body } = await app.get('/r', { host: 'shop' });
+    expect(body._doc.title).toBe('red');
+    expect(await verdictsOf([app], body)).toBe('HIT');
   });
 
   it("keeps an outer interceptor's change to a document from other requests", async () => {
