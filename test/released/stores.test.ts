@@ -7,7 +7,7 @@ import { until } from '../support/async.js';
 import { removeFolder, temporaryFolder } from '../support/servers/process.js';
 import { startMemcached, startRedis } from '../support/servers.js';
 import { describeWith } from '../support/suites.js';
-import { openCache, PAIRS, STORE_TIMEOUT } from './versions.js';
+import { openCache, PAIRS, released, STORE_TIMEOUT, today } from './versions.js';
 
 class Point {
   x = 1;
@@ -32,6 +32,23 @@ const VALUES = {
 const ALGORITHMS = ['fixed-window', 'sliding-window', 'sliding-counter', 'token-bucket'];
 
 function sharing({ store, bus = undefined, listsKeys = true, exactLimits = true }) {
+  it('leaves the released version a miss, never a wrong value, for what only today stores', async () => {
+    const namespace = randomUUID();
+    const old = await openCache(released, { stores: [store(released, { namespace })] });
+    const stores = [store(today, { namespace, compress: { minBytes: 1000 } })];
+    const current = await openCache(today, { stores });
+    const values = { compressed: 'text '.repeat(10_000), params: new URLSearchParams('a=1') };
+    for (const [key, value] of Object.entries(values)) {
+      await current.set(key, value);
+      expect(await current.get(key)).toEqual(value);
+      expect(await old.get(key)).toBeUndefined();
+      expect(await old.wrap(key, () => 'reloaded')).toBe('reloaded');
+      expect(await current.get(key)).toBe('reloaded');
+    }
+    await current.set('small', 'plain');
+    expect(await old.get('small')).toBe('plain');
+  });
+
   describe.each(PAIRS)('$first, then $second', ({ versions }) => {
     function openStores() {
       const options = { namespace: randomUUID(), classes: [Point] };
