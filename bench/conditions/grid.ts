@@ -1,6 +1,7 @@
 import { UsageError } from '../harness/options.js';
 
-export const POOL_SIZE = 16;
+/** 10 is the default of mysql2 and pg. Through so few, 20,000 calls at 50 ms would take minutes. */
+export const poolSize = (burst: number): number => (burst > 500 ? 50 : 10);
 
 /** Each dimension's values, under the labels that `--cell` takes. */
 const DIMENSIONS = {
@@ -64,6 +65,6 @@ export function chooseCells(filters: readonly string[]): Cell[] {
 
 /** Roughly how long one burst takes, in ms. */
 export function burstTime({ store, roundTrip, bytesPerSecond, valueBytes, burst }: Cell): number {
-  const trips = store === 'pool' ? Math.ceil(burst / POOL_SIZE) : 1;
+  const trips = store === 'pool' ? Math.ceil(burst / poolSize(burst)) : 1;
   return trips * (roundTrip + 1) + ((burst * valueBytes) / bytesPerSecond) * 1000 + burst / 20;
 }

@@ -3,7 +3,7 @@ import { count, duration, sum } from '../harness/numbers.js';
 import type { Options } from '../harness/options.js';
 import type { Report } from '../harness/report.js';
 import { type Testbed, withTestbed } from '../harness/testbed.js';
-import { burstTime, type Cell, chooseCells, POOL_SIZE, QUICK_CELLS } from './grid.js';
+import { burstTime, type Cell, chooseCells, poolSize, QUICK_CELLS } from './grid.js';
 import { BLOCK_EVERY_MS, BLOCK_MS, BLOCKED_TURNS } from './program.js';
 import type { create, Library, Outcome } from './worker.js';
 
@@ -116,8 +116,8 @@ function reportCells(report: Report, comparisons: Comparison[]): void {
   report.text(
     'Each pair is tierkeep / cache-manager, which uses @keyv/redis where tierkeep uses redisStore.',
     'A cell writes its keys in one burst, reads them in a second, and deletes about a tenth in a third.',
-    `"pool" is an adapter with ${POOL_SIZE} connections and no batch methods. A blocked event loop stops`,
-    `for ${BLOCK_MS} ms on each of a burst's first ${BLOCKED_TURNS} turns, and then every ${duration(BLOCK_EVERY_MS)}.`,
+    `"pool" is an adapter with no batch methods and ${poolSize(1)} connections, or ${poolSize(20_000)} for the largest bursts.`,
+    `A blocked event loop stops for ${BLOCK_MS} ms on each of a burst's first ${BLOCKED_TURNS} turns, and then every ${duration(BLOCK_EVERY_MS)}.`,
   );
 
   const harmed = comparisons.filter(isHarmed);

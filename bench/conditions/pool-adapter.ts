@@ -1,13 +1,12 @@
 import { Redis } from 'ioredis';
 import { together } from '../harness/loop.js';
-import { POOL_SIZE } from './grid.js';
 
 /**
  * A Keyv adapter that behaves as those for SQL do: a few connections with one query at a time on
  * each, a queue in front of them, and no batch methods.
  */
-export async function openPoolAdapter(url: string) {
-  const all = await together(POOL_SIZE, async () => {
+export async function openPoolAdapter(url: string, size: number) {
+  const all = await together(size, async () => {
     const connection = new Redis(url, { lazyConnect: true }).on('error', () => {});
     await connection.connect();
     return connection;

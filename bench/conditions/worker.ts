@@ -6,7 +6,7 @@ import { createCache } from 'tierkeep';
 import { redisStore } from 'tierkeep/redis';
 import { fastestRedis } from '../contenders/keyv.js';
 import { serve } from '../harness/serve.js';
-import type { Cell } from './grid.js';
+import { type Cell, poolSize } from './grid.js';
 import { openPoolAdapter } from './pool-adapter.js';
 import { type Counts, runProgram } from './program.js';
 
@@ -18,9 +18,10 @@ export interface Outcome extends Counts {
   firstError: string | undefined;
 }
 
-async function openStore({ store }: Cell, url: string): Promise<Keyv> {
+async function openStore({ store, burst }: Cell, url: string): Promise<Keyv> {
   if (store === 'redisStore') return redisStore(url);
-  return store === 'pool' ? new Keyv({ store: await openPoolAdapter(url) }) : fastestRedis(url);
+  if (store === 'keyv-redis') return fastestRedis(url);
+  return new Keyv({ store: await openPoolAdapter(url, poolSize(burst)) });
 }
 
 export function create({ directUrl, niceness }: { directUrl: string; niceness: number }) {
