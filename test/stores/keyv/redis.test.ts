@@ -87,6 +87,16 @@ describeWith('redis-server', 'a tier on @keyv/redis', () => {
     expect([tier.maxBatch, tier.maxReadBatch]).toEqual([500, 500]);
   });
 
+  it('batches sets under a key prefix too', async () => {
+    const keyv = new Keyv({ store: new KeyvRedis(server.url), namespace: 'n' });
+    const { tier, fill } = openTier(keyv);
+    const setMany = vi.spyOn(keyv.store, 'setMany');
+    await tier.ping();
+    await fill(['a', 'b']);
+    expect(setMany).toHaveBeenCalledOnce();
+    expect([await keyv.get('a'), await keyv.get('b')]).toEqual(['a', 'b']);
+  });
+
   it("does not batch past the methods of an adapter's subclass", async () => {
     class Reversing extends KeyvRedis {
       set = (key, text, ttl) => super.set(key, [...text].reverse().join(''), ttl);
