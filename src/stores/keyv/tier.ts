@@ -85,6 +85,10 @@ class KeyvTier implements AsyncTier {
     return (pattern, spared) => this.#deleteWhere((key) => matches(pattern, key) && !spared?.(key));
   }
 
+  get showsBytes(): boolean {
+    return Boolean(this.#shared.binding.profile.bytesRead?.());
+  }
+
   progress(): number {
     return this.#shared.progress();
   }

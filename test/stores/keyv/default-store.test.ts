@@ -1,10 +1,12 @@
 import { createCache as createOriginal } from 'cache-manager';
 import { Keyv } from 'keyv';
 import { describe, expect, it, vi } from 'vitest';
+import { createCache } from '../../../src/index.js';
 import { defaultStore } from '../../../src/stores/keyv/index.js';
 import { abilitiesOf } from '../../../src/tier/abilities.js';
 import { createEntry } from '../../../src/tier/entry.js';
 import { prefixPattern } from '../../../src/tier/pattern.js';
+import { deferred } from '../../support/async.js';
 import { collect, openTier } from '../../support/store-contract-tier.js';
 import { FlakyAdapter } from './adapter.js';
 
@@ -116,4 +118,41 @@ it.each([
   expect(await values('b', 'c')).toEqual([undefined, 'c']);
   expect(disk.calls).toEqual(['set', 'set', 'get', 'get']);
   expect([tier.inProcess, tier.maxBatch, tier.keys]).toEqual([false, 1, undefined]);
+});
+
+describe('in a cache', () => {
+  it('shares a disk with cache-manager, also through a namespace made earlier', async () => {
+    const [cache, original, disk] = [createCache(), createOriginal(), new FlakyAdapter()];
+    const users = cache.namespace('users');
+    await cache.set('before', 1);
+    for (const { stores } of [cache, original]) stores[0].store = disk;
+    await original.set('theirs', 2);
+    await users.wrap('1', () => 3);
+    expect(await cache.mget(['before', 'theirs'])).toEqual([undefined, 2]);
+    expect(await original.get('users:1')).toBe(3);
+    await cache.disconnect();
+    expect(disk.calls.filter((call) => call === 'disconnect')).toHaveLength(1);
+  });
+
+  it('runs hooks on the entries that it had, and serves none whose tag is then invalidated', async () => {
+    const cache = createCache();
+    await cache.set('a', 1);
+    await cache.set('tagged', 1, { tags: ['t'] });
+    const hook = vi.fn();
+    cache.stores[0].hooks.addHandler('preGet', hook);
+    expect(await cache.get('a')).toBe(1);
+    expect(hook).toHaveBeenCalledWith({ key: 'keyv:a' });
+    await cache.invalidateTags(['t']);
+    expect(await cache.get('tagged')).toBeUndefined();
+  });
+
+  it('lets a delete win over a load that began before the change', async () => {
+    const [cache, load] = [createCache(), deferred()];
+    const loading = cache.wrap('a', () => load.promise);
+    cache.stores[0].hooks.addHandler('preGet', () => {});
+    await cache.del('a');
+    load.resolve('old');
+    await loading;
+    expect(await cache.get('a')).toBeUndefined();
+  });
 });

@@ -131,6 +131,7 @@ describeWith('redis-server', 'a tier on @keyv/redis', () => {
     onTestFinished(() => link.stop());
     const { tier, set } = openTier(createKeyv(`redis://127.0.0.1:${link.port}`));
     await tier.apply([set('k', 'x'.repeat(200_000))]);
+    expect(tier.showsBytes).toBe(true);
     const before = tier.progress();
     await server.command('PING');
     expect(tier.progress()).toBe(before);
@@ -142,6 +143,16 @@ describeWith('redis-server', 'a tier on @keyv/redis', () => {
     expect(answered).not.toHaveBeenCalled();
     link.shape({ bytesPerSecond: Infinity });
     await reading;
+  });
+
+  it('waits for a value that takes longer to arrive than storeTimeout', async () => {
+    const link = await startLink(server.port);
+    const cache = createCache({ stores: [createKeyv(`redis://127.0.0.1:${link.port}`)] });
+    onTestFinished(() => cache.disconnect().then(() => link.stop()));
+    await cache.ready();
+    await cache.set('k', 'x'.repeat(1_000_000));
+    link.shape({ bytesPerSecond: 700_000 });
+    expect(await cache.get('k')).toHaveLength(1_000_000);
   });
 
   it("lets the application's own commands end when the cache disconnects", async () => {
