@@ -41,6 +41,8 @@ describeWith('redis-server', 'a cluster with one primary out of reach', () => {
       expect(await Promise.all(healthy.map(own.get))).toEqual(healthy);
       expect(await failing).toMatchObject({ name: 'TierError' });
 
+      // A connection that was merely closed is dialled once more before the node counts as down.
+      await expect(own.get(doomed)).rejects.toMatchObject({ name: 'TierError' });
       const progress = own.tier.progress(lost);
       const answers = [];
       await Promise.all([

@@ -57,7 +57,9 @@ function newClient(options: RedisClientOptions): NodeClient {
 
 /** The same options with the URL taken apart. Throws if node-redis would refuse them. */
 export function withoutUrl(options: RedisClientOptions): RedisClientOptions {
-  const { url: _, ...parsed } = newClient(withSocket(options, {})).options;
+  const { url: _, ...parsed } = newClient(
+    withSocket({ ...options, maintNotifications: 'disabled' }, {}),
+  ).options;
   return parsed;
 }
 
