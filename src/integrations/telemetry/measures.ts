@@ -86,6 +86,21 @@ export const CACHE_MEASURES: readonly Measure<CacheState>[] = [
   perTier('tier.up', 'flag', "1 while the tier's breaker lets calls through.", (tier) =>
     Number(tier.state === 'up'),
   ),
+  {
+    name: 'tier.node.up',
+    kind: 'flag',
+    help: '1 while one server of a tier is in use.',
+    labels: ['tier', 'kind', 'node'],
+    read: ({ health }) =>
+      health.tiers.flatMap(({ kind, nodes = [] }, index) =>
+        nodes.map(
+          ({ node, state }): Sample => [
+            Number(state === 'up'),
+            { tier: String(index), kind, node },
+          ],
+        ),
+      ),
+  },
   perTier('tier.pending_writes', 'level', 'Writes on their way.', (tier) => tier.pendingWrites),
   perTier('tier.pending_repairs', 'level', 'Writes it missed.', (tier) => tier.pendingRepairs),
   {

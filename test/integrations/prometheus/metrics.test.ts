@@ -66,6 +66,18 @@ describe('a cache', () => {
     });
   });
 
+  it('counts the loads that stored nothing, by reason', async () => {
+    const cache = createCache();
+    registerMetrics(cache, { registry });
+    await cache.wrap('a', () => undefined);
+    cache.resetStats();
+    await cache.wrap('b', () => 1, { shouldCache: () => false });
+    expect(await scrape()).toMatchObject({
+      'loads_not_stored_total{cache="default",reason="undefined"}': 1,
+      'loads_not_stored_total{cache="default",reason="not-cacheable"}': 1,
+    });
+  });
+
   it('shows running and queued loads', async () => {
     const cache = createCache({ concurrency: 1 });
     registerMetrics(cache, { registry });
@@ -225,9 +237,11 @@ describeWith('redis-server', 'a cluster', () => {
     const limiter = createRateLimiter({ name: 'api', store, limit: 1, window: '1m' });
     onTestFinished(() => limiter.disconnect());
     limiter.on('error', () => {});
-    registerMetrics(limiter, { registry });
+    const cache = createCache({ stores: [store] }).on('error', () => {});
+    onTestFinished(() => cache.disconnect());
+    for (const source of [limiter, cache]) registerMetrics(source, { registry });
     const keys = Array.from({ length: 20 }, (_, id) => `k${id}`);
-    const use = () => Promise.all(keys.map((key) => limiter.consume(key)));
+    const use = () => Promise.all(keys.flatMap((key) => [limiter.consume(key), cache.get(key)]));
     await use();
     await cluster.nodes[2].kill();
 
@@ -238,6 +252,8 @@ describeWith('redis-server', 'a cluster', () => {
         const now = await scrape();
         return now[series + down] === 0 && now[series + up] === 1;
       }, 30_000);
+    const tier = 'cache="default",tier="0",kind="redis"';
+    await expect(shows(`tier_node_up{${tier},`)).resolves.toBe(true);
     await expect(shows('limiter_node_up{limiter="api",')).resolves.toBe(true);
   });
 });
