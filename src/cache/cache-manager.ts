@@ -33,11 +33,13 @@ export class CacheManager extends CacheView {
   /** A listener that throws or rejects is reported as an `error` event, and breaks nothing. */
   on<Name extends keyof CacheEvents>(event: Name, listener: Listener<CacheEvents[Name]>): this {
     this.#engine.monitor.events.on(event, listener);
+    if (event === 'invalidated') this.#engine.subscription?.start();
     return this;
   }
 
   once<Name extends keyof CacheEvents>(event: Name, listener: Listener<CacheEvents[Name]>): this {
     this.#engine.monitor.events.once(event, listener);
+    if (event === 'invalidated') this.#engine.subscription?.start();
     return this;
   }
 

@@ -8,6 +8,7 @@ import { type KeyPattern, type KeySelector, parsePattern, prefixPattern } from '
 import { withError } from './monitor.js';
 import { keysFromHook } from './reads.js';
 import { listOf, type Scope } from './scope.js';
+import { needsSlices, writeInSlices } from './slices.js';
 
 /** Past this, one pattern could keep every process that hears of it busy. */
 const MAX_PATTERN_STARS = 64;
@@ -47,11 +48,15 @@ export async function remove(
 
 /** Deletes at once, or else when the earlier updates of the keys have ended. */
 function send(
-  { engine: { order, writer } }: Scope,
+  { engine }: Scope,
   deletions: (Change & Write)[],
   mode: WriteMode,
 ): Promise<unknown> | undefined {
+  const { order, writer } = engine;
   if (!deletions.some(({ key }) => order.isUpdating(key))) {
+    if (needsSlices(engine, deletions.length)) {
+      return order.track(writeInSlices(engine, deletions, (deletion) => deletion, mode));
+    }
     order.overtake(deletions);
     return writer.write(deletions, callerWrite(mode));
   }

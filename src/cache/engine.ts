@@ -19,6 +19,7 @@ import { InFlightTable } from '../stack/in-flight.js';
 import { Stack, type StackSettings } from '../stack/stack.js';
 import { Writer } from '../stack/writer.js';
 import { uniqueId } from '../support/unique-id.js';
+import type { Bus } from '../tier/bus.js';
 import type { TierPosition } from '../tier/observer.js';
 import { Hooks } from './hooks.js';
 import { Monitor } from './monitor.js';
@@ -92,8 +93,12 @@ export class Engine {
     };
     const stack = new Stack(stores, stackSettings);
     const { shared } = stack;
+    const publish = (text: string): Promise<void> => {
+      this.subscription?.start();
+      return (bus as Bus).publish(text);
+    };
     const busTier = bus
-      ? new ResilientTier(createBusTier(bus, processId), BUS_POSITION, stackSettings)
+      ? new ResilientTier(createBusTier({ publish }, processId), BUS_POSITION, stackSettings)
       : undefined;
     const announcer = new Announcer(shared, busTier, settings.maxRepairs);
     const writer: Writer = new Writer(stack, inFlight, announcer, background);

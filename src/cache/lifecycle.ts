@@ -11,6 +11,7 @@ export async function connect(engine: Engine, timeout: number): Promise<void> {
     );
   const subscribe = async () => {
     if (subscription === undefined) return undefined;
+    subscription.start();
     await withDeadline(subscription.attempted, timeout, late);
     return subscription.error ?? busTier?.recovery.ping(timeout);
   };

@@ -7,6 +7,7 @@ import { invalidArgument } from '../support/validate.js';
 import { type Entry, isLive } from '../tier/entry.js';
 import { parsePattern } from '../tier/pattern.js';
 import { listOf, type Scope } from './scope.js';
+import { mapSlices, needsSlices } from './slices.js';
 
 /** A cached value with what is known of it. */
 export interface CacheEntry<T> {
@@ -178,9 +179,13 @@ function lookUpAll(
   sawError?: OnTierError,
   backfills = true,
 ): Promise<Result[]> {
-  const lookups = keys.map((key) => lookUp(scope, key, sawError, true, backfills));
-  if (lookups.some((lookup) => lookup instanceof Promise)) return Promise.all(lookups);
-  return Promise.resolve(lookups as Result[]);
+  const lookUpEach = (some: string[]): Promise<Result[]> => {
+    const lookups = some.map((key) => lookUp(scope, key, sawError, true, backfills));
+    if (lookups.some((lookup) => lookup instanceof Promise)) return Promise.all(lookups);
+    return Promise.resolve(lookups as Result[]);
+  };
+  if (!needsSlices(scope.engine, keys.length)) return lookUpEach(keys);
+  return mapSlices(keys, lookUpEach).then(async (slices) => (await Promise.all(slices)).flat());
 }
 
 /** Records a caller's read. */

@@ -9,6 +9,7 @@ import { checkLoaded } from './call-hooks.js';
 import type { HookItem } from './hooks.js';
 import { withError } from './monitor.js';
 import { listOf, type Scope } from './scope.js';
+import { needsSlices, writeInSlices } from './slices.js';
 
 /** One value to store, with its key and TTL checked. */
 export interface Item extends Write {
@@ -155,6 +156,10 @@ function write(
   const waits = items.some((item) => item.policy.tags || order.isUpdating(item.key));
   if (waits || hooks.has('beforeSet', 'beforeSetMany')) {
     return order.track(writeWithTicket(scope, items, policy, batch));
+  }
+  if (needsSlices(scope.engine, items.length)) {
+    const sent = writeInSlices(scope.engine, items, (item) => changeFor(scope, item), policy);
+    return order.track(sent).then(() => items);
   }
   const changes = items.map((item) => changeFor(scope, item));
   order.overtake(items);

@@ -1,6 +1,8 @@
 import type { ResilientTier } from '../resilience/resilient-tier.js';
+import { createDeferred } from '../support/deferred.js';
 import { atEndOfTick } from '../support/timers.js';
 import { covers, type KeySelector } from '../tier/pattern.js';
+import { SlicedWrite } from './sliced-write.js';
 
 /** A set or a delete of `key`. `asked` is the key that its caller gave, if a hook made this one. */
 export interface Write {
@@ -40,6 +42,8 @@ interface Line {
 export class CallOrder {
   readonly #lines = new Map<string, Line>();
   readonly #waiting = new Set<Ticket>();
+  /** Each resolves once all its slices have been sent. */
+  readonly #sliced = new Map<SlicedWrite, Promise<unknown>>();
   readonly #calls = new Set<Promise<unknown>>();
   readonly #shared: ResilientTier | undefined;
   #tickets = 0;
@@ -72,18 +76,36 @@ export class CallOrder {
   /** Resolves once no earlier call on `key` is left that could supersede a load begun then. */
   cleared(key: string): Promise<unknown> | undefined {
     const { unsent, updates } = this.#lines.get(key) ?? {};
-    return unsent || updates ? Promise.all([unsent, updates]) : undefined;
+    if (!unsent && !updates && this.#sliced.size === 0) return undefined;
+    return Promise.all([unsent, updates, ...this.#sliced.values()]);
   }
 
   /** These are being sent now, by a call that needed no ticket. */
   overtake(writes: readonly Write[]): void {
-    if (this.#lines.size === 0) return;
+    if (this.#lines.size === 0 && this.#sliced.size === 0) return;
     const ticket = ++this.#tickets;
     for (const write of writes) this.#take(ticket, write);
   }
 
   overtakeWithin(selector: KeySelector): void {
     for (const ticket of this.#waiting) ticket.sweeps.push(selector);
+    for (const sliced of this.#sliced.keys()) sliced.noteSweep(selector);
+  }
+
+  /**
+   * Holds one place for all the keys of a large write, none of which may be in an update. `send` is
+   * told how to ask whether a key may still go, and resolves once it has sent the last.
+   */
+  async inSlices(send: (mayGo: (write: Write) => boolean) => Promise<void>): Promise<void> {
+    const sliced = new SlicedWrite(++this.#tickets);
+    const sent = createDeferred();
+    this.#sliced.set(sliced, sent.promise);
+    try {
+      await send((write) => !sliced.isOvertaken(write.key) && this.#take(sliced.ticket, write));
+    } finally {
+      this.#sliced.delete(sliced);
+      sent.resolve();
+    }
   }
 
   /** Holds a place in line for `asked` until `work` has ended. */
@@ -125,6 +147,7 @@ export class CallOrder {
     send: () => Promise<void>,
   ): Promise<unknown> {
     const line = this.#join(key);
+    if (this.#sliced.size > 0) this.#extend(line, 'unsent', Promise.all(this.#sliced.values()));
     const sendUnlessLate = (_ready: unknown, timedOut: boolean): Promise<void> => {
       // A call that has waited behind one timeout does not wait for another.
       const failure = timedOut && this.#shared?.failureOf(key);
@@ -154,6 +177,8 @@ export class CallOrder {
 
   /** Notes that the write is being sent, unless a later one of its key has been. */
   #take(ticket: number, { key, asked = key }: Write): boolean {
+    for (const sliced of this.#sliced.keys()) sliced.noteWrite(key, ticket);
+    if (this.#lines.size === 0) return true;
     const lines = [this.#lines.get(key), this.#lines.get(asked)].filter((line) => !!line);
     if (lines.some((line) => ticket < (line.sent?.get(key) ?? 0))) return false;
     for (const line of lines) line.sent = (line.sent ?? new Map()).set(key, ticket);

@@ -41,14 +41,15 @@ export class Subscription {
   readonly #parts: SubscriptionParts;
   readonly #ownHead: string;
   readonly #localPlan: WritePlan;
-  readonly #unsubscribe: () => void | Promise<void>;
+  readonly #bus: Pick<Bus, 'subscribe'>;
+  #unsubscribe: (() => void | Promise<void>) | undefined;
   #endAttempt = ignore;
   #mayHaveMissed: boolean;
   /** When the bus was last known to work, if it has a heartbeat. */
   #heardAt = Infinity;
 
   /** `ordered`: the shared tier is not used before this bus has subscribed, so none is missed. */
-  constructor(bus: Pick<Bus, 'subscribe'>, ordered: boolean, parts: SubscriptionParts) {
+  constructor(bus: Pick<Bus, 'subscribe' | 'lazy'>, ordered: boolean, parts: SubscriptionParts) {
     this.#parts = parts;
     this.#ownHead = messageHead(parts.processId);
     this.#localPlan = dropCopies(parts.stack.local);
@@ -56,7 +57,15 @@ export class Subscription {
     this.attempted = new Promise((resolve) => {
       this.#endAttempt = resolve;
     });
-    this.#unsubscribe = bus.subscribe({
+    this.#bus = bus;
+    if (bus.lazy) parts.stack.onFirstRead(() => this.start());
+    else this.start();
+  }
+
+  /** Subscribes, unless that has been done. */
+  start(): void {
+    if (this.state === 'closed') return;
+    this.#unsubscribe ??= this.#bus.subscribe({
       message: (text) => this.#receive(text),
       up: () => this.#up(),
       down: (error) => this.#down(error),
@@ -68,7 +77,7 @@ export class Subscription {
     this.state = 'closed';
     this.#endAttempt();
     try {
-      await this.#unsubscribe();
+      await this.#unsubscribe?.();
     } catch (error) {
       this.#parts.observer.busError(describe(error));
     }

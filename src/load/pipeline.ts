@@ -11,6 +11,9 @@ import type { MissReason } from './reasons.js';
 import { answerFor, type Request } from './request.js';
 import { type Found, isAnswer, PlainRead } from './search.js';
 
+/** More microtasks than a refresh with an instant loader takes to reach a store in this process. */
+const HEAD_START = 40;
+
 export interface PipelineParts extends LoadRunnerParts {
   readonly lookup: Lookup;
   /** Extends a sliding entry that was hit. */
@@ -36,7 +39,8 @@ export class Pipeline {
     const tier = stack.front;
     policy.signal?.throwIfAborted();
     if (local === undefined || tier === undefined || !isAnswer(local, true, policy)) {
-      return this.#joinOrStart(request, undefined, lookup.whyPeekMissed(key, local), false);
+      const reason = lookup.whyPeekMissed(key, local);
+      return this.#tryFirstStore(request) ?? this.#joinOrStart(request, undefined, reason, false);
     }
     const found = { entry: local, tier };
     const isFresh = now < local.expires;
@@ -47,8 +51,9 @@ export class Pipeline {
       return this.#joinOrStart(request, found, isFresh ? 'absent' : 'expired', false);
     }
     this.#parts.observer.hit(key, local, tier, now);
-    this.#afterHit(request, found);
-    return Promise.resolve(answerFor(request, local.value, local.expires, true));
+    const refreshing = this.#afterHit(request, found);
+    const answer = () => answerFor(request, local.value, local.expires, true);
+    return refreshing === undefined ? Promise.resolve(answer()) : refreshing.then(answer);
   }
 
   /** Stops the loads that no caller waits for, and starts no more refreshes. */
@@ -65,16 +70,44 @@ export class Pipeline {
     }
   }
 
-  #afterHit(request: Request, found: Found): void {
+  /** A plain hit in a first store on a Map costs less than a flight would, so it gets none. */
+  #tryFirstStore(request: Request): Promise<unknown> | undefined {
+    const { inFlight, observer, stack } = this.#parts;
+    const { key, policy } = request;
+    const tier = stack.readable[0];
+    if (tier?.index !== 0 || tier.sync || policy.forceRefresh || request.collector)
+      return undefined;
+    const lookUp = () => {
+      policy.signal?.throwIfAborted();
+      return this.#joinOrStart(request, undefined, 'absent', false);
+    };
+    return (inFlight.flightOf(key) ? undefined : tier.readInstantly(key))?.then((results) => {
+      const entry = results[0];
+      const margin = policy.refreshThreshold;
+      if (entry === undefined || entry instanceof Error || typeof margin !== 'number')
+        return lookUp();
+      const now = Date.now();
+      if (entry.expires - now <= margin || entry.value === undefined || entry.extras)
+        return lookUp();
+      observer.hit(key, entry, tier, now);
+      return answerFor(request, entry.value, entry.expires, true);
+    }, lookUp);
+  }
+
+  /** Slides or refreshes an entry that was hit. Returns what the hit is to wait for, if anything. */
+  #afterHit(request: Request, found: Found): Promise<void> | undefined {
     const { key, policy } = request;
     const { entry } = found;
     if (entry.extras?.sliding !== undefined) this.#parts.slide(key, entry, Date.now());
-    if (policy.refreshThreshold === 0 || entry.value === undefined || this.#closed) return;
-    if (entry.expires - Date.now() >= this.#thresholdOf(request, entry)) return;
-    if (this.#backoff.isPaused(key, entry.expires) || this.#joinable(request) !== undefined) return;
+    if (policy.refreshThreshold === 0 || entry.value === undefined || this.#closed)
+      return undefined;
+    if (entry.expires - Date.now() >= this.#thresholdOf(request, entry)) return undefined;
+    if (this.#backoff.isPaused(key, entry.expires) || this.#joinable(request)) return undefined;
+    const { inFlight, stack } = this.#parts;
     const flight = new Flight(request, this.#parts, found);
-    this.#parts.inFlight.register(flight);
+    inFlight.register(flight);
     void this.#execute(flight);
+    return stack.local.length === stack.tiers.length ? headStart(flight) : undefined;
   }
 
   #thresholdOf({ key, policy: { refreshThreshold } }: Request, entry: Entry): number {
@@ -153,12 +186,21 @@ export class Pipeline {
       if (flight.ended) return flight.fail(undefined);
       if (found === undefined) return await this.#runner.load(flight);
       inFlight.unregister(flight);
+      const refreshing = !flight.lost && !renews && this.#afterHit(flight.request, found);
+      if (refreshing) await refreshing;
       flight.answerFound(found);
-      if (flight.lost === undefined && renews === undefined) this.#afterHit(flight.request, found);
     } catch (error) {
       this.#runner.fail(flight, error);
     } finally {
       inFlight.unregister(flight);
     }
   }
+}
+
+/**
+ * Under cache-manager such a refresh has landed when its hit resolves, and users' tests rely on that.
+ * A slower one is not waited for: no timer or I/O runs meanwhile.
+ */
+async function headStart(refresh: Flight): Promise<void> {
+  for (let left = HEAD_START; left > 0 && !refresh.ended; left--) await undefined;
 }

@@ -51,7 +51,9 @@ export class ReadBatcher {
 
   #add(key: string, answer: OnRead, kind: ReadKind): void {
     const { inProcess } = this.#parts.driver;
-    const alone = inProcess ? kind !== 'batch' : this.#largestBatch() === 1;
+    const alone = inProcess
+      ? kind !== 'batch'
+      : this.#keys.length === 0 && this.#largestBatch() === 1;
     // With nothing to gather, the store is called at once and in the caller's async context.
     if (alone && this.#inFlight < MAX_KEYS_IN_FLIGHT) {
       this.#send([key], [answer], kind);

@@ -122,6 +122,17 @@ export class ResilientTier implements TierPosition {
     return behind.then((seen) => (seen instanceof Error ? seen : seen.entry));
   }
 
+  /**
+   * The store's own answer, with none of this class's work in between, if it `readsInstantly` and has
+   * all our writes. It may reject, and the failure is then left to a `read` to report.
+   */
+  readInstantly(key: string): Promise<ReadResult[]> | undefined {
+    const isCurrent =
+      !this.#order.latest(key) && !this.recovery.hides(key) && !this.late.latest(key);
+    const usable = isCurrent && this.#inUse(this.#nodes.main) && this.driver.readsInstantly;
+    return usable ? this.driver.read([key]) : undefined;
+  }
+
   /** An operation whose outcome depends on what the tier holds. */
   execute(operation: ConditionalOperation): Promise<Outcome> {
     const { key, type } = operation;

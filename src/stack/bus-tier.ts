@@ -9,7 +9,7 @@ const MAX_KEYS_LENGTH = 64 * 1024;
  * A bus as a tier that holds nothing and publishes what is deleted from it. Behind a `ResilientTier` it gets
  * what every tier gets: batching, a deadline, a breaker, and a repair for each message it missed.
  */
-export function createBusTier(bus: Bus, processId: string): AsyncTier {
+export function createBusTier(bus: Pick<Bus, 'publish'>, processId: string): AsyncTier {
   const publish = (notice: Notice) => bus.publish(encodeMessage(processId, notice));
   async function* announce(notice: Notice): AsyncGenerator<string[]> {
     await publish(notice);

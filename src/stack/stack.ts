@@ -70,6 +70,7 @@ export class Stack {
   readable: readonly StackedTier[] = [];
   /** The timestamp after which the local tiers may have missed too much to be read. */
   #trustedUntil = Infinity;
+  #firstRead: (() => void) | undefined;
   readonly #maxValueBytes: number;
 
   constructor(stores: readonly object[], settings: StackSettings) {
@@ -92,6 +93,7 @@ export class Stack {
   trustLocalTiersUntil(until: number): void {
     const trusted = until === Infinity || Date.now() < until;
     const [first] = this.tiers;
+    this.#firstRead = undefined;
     this.#trustedUntil = trusted ? until : Infinity;
     this.readable = trusted ? this.tiers : this.tiers.filter((tier) => !this.local.includes(tier));
     this.front = trusted && first?.sync ? first : undefined;
@@ -99,7 +101,16 @@ export class Stack {
 
   /** Brings `front` and `readable` up to date. No timer can: it would be late after a freeze. */
   checkTrust(now: number): void {
-    if (now >= this.#trustedUntil) this.trustLocalTiersUntil(0);
+    if (now < this.#trustedUntil) return;
+    const firstRead = this.#firstRead;
+    this.trustLocalTiersUntil(firstRead === undefined ? 0 : Infinity);
+    firstRead?.();
+  }
+
+  /** Calls `listener` before the first read. It rides on `checkTrust`, so later reads pay nothing. */
+  onFirstRead(listener: () => void): void {
+    this.#firstRead = listener;
+    this.#trustedUntil = -Infinity;
   }
 
   /** The entry that `tier` is to hold for a new value. */

@@ -1,5 +1,6 @@
 import type { ResilientTier } from '../resilience/resilient-tier.js';
 import { ignore, TierError } from '../support/errors.js';
+import { atEndOfTick } from '../support/timers.js';
 import type { Outcome, WriteOperation } from '../tier/operations.js';
 import type { KeySelector } from '../tier/pattern.js';
 import { StoreThrew } from '../tier/tier.js';
@@ -155,7 +156,7 @@ export class Writer {
     let waitsForAll = !plan.nonBlocking;
     for (const { tier, waited, done } of writes) {
       waitsForAll &&= waited;
-      if (waited) waits.push(done);
+      if (waited) waits.push(plan.nonBlocking && tier.driver.inProcess ? withinTick(done) : done);
       // A full backlog slows the caller down, though the tier's failure is still not the caller's.
       else if (tier.isBackedUp()) waits.push(done.then(() => undefined));
       else this.#background.keepAlive(done);
@@ -193,6 +194,14 @@ function send(tier: ResilientTier, changes: readonly Change[], plan: WritePlan):
     return plan.bestEffort ? tier.writeBestEffort(operation) : tier.write(operation);
   });
   return { tier, waited, done: failureAmong(outcomes, tier, plan.onStored) };
+}
+
+/** A store in this process has the write already, and one that is slow to say so holds up nobody. */
+function withinTick(done: Promise<Error | undefined>): Promise<Error | undefined> {
+  return new Promise((resolve) => {
+    void done.then(resolve);
+    atEndOfTick(() => resolve(undefined));
+  });
 }
 
 /** `key` is the only key written, if there is one. */

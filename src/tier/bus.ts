@@ -15,6 +15,11 @@ export interface BusListener {
 
 /** Carries invalidation messages between the processes that share a cache. */
 export interface Bus {
+  /**
+   * True if a subscription keeps the process alive. A cache then subscribes when it is first used,
+   * and not when it is made. Default: false.
+   */
+  readonly lazy?: boolean | undefined;
   /** Resolves once the server has the message. Rejects if it cannot be sent now. */
   publish(text: string): Promise<void>;
   /**

@@ -80,6 +80,8 @@ export interface AsyncTier extends TierBase {
   readonly sync: false;
   /** True if the data lives in this process, as in a Keyv on a Map. */
   readonly inProcess: boolean;
+  /** True while a read can neither hang nor be noticed, so that it needs no deadline and may be repeated. */
+  readonly readsInstantly?: boolean | undefined;
   /** True if `clear` removes nothing but this cache's data, so that a repair may use it. */
   readonly ownsData: boolean;
   /**

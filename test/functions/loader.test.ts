@@ -12,10 +12,10 @@ function setUp(options = {}, cache = createCache()) {
 }
 
 function withSlowTier(options = {}) {
+  const slow = new Keyv();
+  // Keyv 5 and Keyv 6 have different methods for the raw rows.
   const reads = vi.fn((keys) => settle().then(() => keys.map(() => undefined)));
-  const slow = new Keyv({
-    store: { get: vi.fn(), getMany: reads, set() {}, delete() {}, clear() {} },
-  });
+  Object.assign(slow, { getMany: reads, getManyRaw: reads });
   return { reads, ...setUp(options, createCache({ stores: [memoryStore(), slow] })) };
 }
 

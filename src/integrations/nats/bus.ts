@@ -33,7 +33,11 @@ export function natsBus(
   if (!PLAIN_SUBJECT.test(subject)) {
     throw invalidOption('subject', subject, 'words joined by dots, with no spaces or wildcards');
   }
-  return new NatsBus(openerFor(target), subject);
+  return new NatsBus(
+    openerFor(target),
+    subject,
+    typeof target === 'string' || !('subscribe' in target),
+  );
 }
 
 function openerFor(target: string | NatsConnectionOptions | NatsConnectionLike): Opener {
@@ -54,6 +58,8 @@ function openerFor(target: string | NatsConnectionOptions | NatsConnectionLike):
 }
 
 class NatsBus implements Bus {
+  /** True for a connection of our own: both clients keep a timer that holds the process. */
+  readonly lazy: boolean;
   readonly #open: Opener;
   readonly #subject: string;
   readonly #subscriber: Subscriber;
@@ -63,7 +69,8 @@ class NatsBus implements Bus {
   #session: NatsSession | undefined;
   #publishing = 0;
 
-  constructor(open: Opener, subject: string) {
+  constructor(open: Opener, subject: string, lazy: boolean) {
+    this.lazy = lazy;
     this.#open = open;
     this.#subject = subject;
     this.#subscriber = new Subscriber({

@@ -11,6 +11,7 @@ import {
   adapterOf,
   asKeyv6,
   hasMethods,
+  hasStockReads,
   isCustomised,
   prefixOf,
   runHooks,
@@ -54,6 +55,10 @@ class KeyvTier implements AsyncTier {
 
   get inProcess(): boolean {
     return this.#shared.binding.profile.inProcess ?? false;
+  }
+
+  get readsInstantly(): boolean {
+    return this.inProcess && hasStockReads(this.#keyv);
   }
 
   get ownsData(): boolean {

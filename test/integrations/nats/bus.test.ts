@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { connect as connect3 } from '@nats-io/transport-node';
 import { connect as connect2 } from 'nats';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import { createCache } from '../../../src/index.js';
 import { natsBus } from '../../../src/integrations/nats/index.js';
 import { busSuite } from '../../stores/redis/bus-suite.js';
 import { listen, openLink, owned } from '../../stores/redis/harness.js';
@@ -102,6 +103,22 @@ describeWith('nats-server', 'natsBus', () => {
     const heard = listen(natsBus(deaf));
     await heard.is('down');
     expect(heard.errors).toMatchObject([forbidden]);
+  });
+
+  it('lets the process exit if its cache is never used', async () => {
+    const script = new URL('./unused.ts', import.meta.url);
+    expect(await runScript(script, [server.url])).toMatchObject({ code: 0, stderr: '' });
+  });
+
+  it.each([
+    ['read', (cache) => cache.get('k')],
+    ['write', (cache) => cache.del('k')],
+  ])("subscribes at its cache's first %s", async (_name, call) => {
+    const cache = createCache({ bus: natsBus(server.url) });
+    onTestFinished(() => cache.disconnect());
+    await call(cache);
+    await until(() => cache.health().bus.state === 'up');
+    expect(cache.health().status).toBe('up');
   });
 
   it.each(['up', 'down'])('lets the process exit when it is %s', async (state) => {
