@@ -1,3 +1,4 @@
+import { monitorEventLoopDelay } from 'node:perf_hooks';
 import type { Benchmark } from '../harness/benchmark.js';
 import { count, duration, sum } from '../harness/numbers.js';
 import type { Options } from '../harness/options.js';
@@ -21,35 +22,54 @@ interface Run {
   library: Library;
   cell: Cell;
   outcome?: Outcome;
+  linkStall?: number;
 }
 
 interface Comparison {
   cell: Cell;
   ours: Outcome;
   theirs: Outcome;
+  /** The longest that the link itself stood still in tierkeep's run, for want of a core, in ms. */
+  linkStall: number;
 }
 
 const cellsOf = ({ cells, quick }: Options) =>
   chooseCells(cells.length === 0 && quick ? QUICK_CELLS : cells);
 
-/** Takes runs from the queue, with a process and a Redis of its own, until none is left. */
-async function work(testbed: Testbed, queue: Run[], niceness: number): Promise<void> {
+async function startRunner(testbed: Testbed, niceness: number) {
   const redis = await testbed.redis();
   const worker = await testbed.worker<typeof create>('conditions/worker', {
     directUrl: redis.url,
     niceness,
   });
+  return { redis, worker };
+}
+
+type Runner = Awaited<ReturnType<typeof startRunner>>;
+
+/** Like `Promise.all`, but nothing is still running when it rejects and the testbed is stopped. */
+async function allEnded<T>(promises: Promise<T>[]): Promise<T[]> {
+  await Promise.allSettled(promises);
+  return Promise.all(promises);
+}
+
+/** Takes runs from the queue until none is left. */
+async function work(testbed: Testbed, queue: Run[], { redis, worker }: Runner): Promise<void> {
   for (let run = queue.shift(); run; run = queue.shift()) {
     const { library, cell } = run;
     // The link runs in this process, which nothing blocks.
     const link = await testbed.link(redis.port, cell);
     const timer = setTimeout(() => worker.stop(), RUN_TIMEOUT);
+    const delay = monitorEventLoopDelay();
+    delay.enable();
     try {
       run.outcome = await worker.call('run', library, cell, `redis://127.0.0.1:${link.port}`);
     } catch (cause) {
       queue.length = 0;
       throw new Error(`${library} failed or hung in the cell ${cell.name}.`, { cause });
     } finally {
+      delay.disable();
+      run.linkStall = delay.max / 1e6;
       clearTimeout(timer);
       await link.stop();
     }
@@ -78,20 +98,20 @@ async function compare(
   }));
 
   const queue = [...runs.values()].sort((a, b) => burstTime(b.cell) - burstTime(a.cell));
-  const working = Array.from({ length: Math.min(workers, queue.length) }, () =>
-    work(testbed, queue, niceness),
+  // Starting a process blocks this one, and with it the links, so all start before any run does.
+  const runners = await allEnded(
+    Array.from({ length: Math.min(workers, queue.length) }, () => startRunner(testbed, niceness)),
   );
-  // All must have ended before the testbed stops their servers.
-  await Promise.allSettled(working);
-  await Promise.all(working);
+  await allEnded(runners.map((runner) => work(testbed, queue, runner)));
   return pairs.map(({ ours, theirs }) => ({
     cell: ours.cell,
     ours: ours.outcome as Outcome,
     theirs: theirs.outcome as Outcome,
+    linkStall: ours.linkStall ?? 0,
   }));
 }
 
-export function isHarmed({ ours, theirs }: Omit<Comparison, 'cell'>): boolean {
+export function isHarmed({ ours, theirs }: Pick<Comparison, 'ours' | 'theirs'>): boolean {
   return ours.tierDowns > 0 || COUNTS.some((name) => ours[name] < theirs[name]);
 }
 
@@ -123,13 +143,17 @@ function reportCells(report: Report, comparisons: Comparison[]): void {
   const harmed = comparisons.filter(isHarmed);
   if (harmed.length > 0) {
     report.table(
-      ['Worse cell', 'First error', ...head],
+      ['Worse cell', 'First error', ...head, 'Link stall'],
       harmed.map((each) => [
         each.cell.name,
         each.ours.firstError?.slice(0, 120) ?? '',
         ...totals([each]),
+        duration(each.linkStall),
       ]),
       2,
+    );
+    report.text(
+      'A link stall near `storeTimeout` means that this machine was too busy to keep the link moving.',
     );
   }
   report.none('conditions: cells where tierkeep does worse or emits tierDown', harmed.length);
