@@ -1,6 +1,5 @@
 import { expect, it } from 'vitest';
-import { loadContext } from '../../src/functions/load-context.js';
-import { cached, createCache } from '../../src/index.js';
+import { cached, createCache, loadContext } from '../../src/index.js';
 import { settle } from '../support/async.js';
 import { coded } from './setup.js';
 
@@ -33,4 +32,21 @@ it("keeps an outer function's context from an inner one that did not ask for its
   const outer = cache.memoize(() => inner(), { name: 'outer', context: true });
   await expect(outer()).rejects.toEqual(coded('INVALID_OPTION', 'context: true'));
   expect(loadContext).toThrow(coded('INVALID_OPTION', 'outside a load'));
+});
+
+it("lets the function set its result's TTL, tags and metadata, or skip storing it", async () => {
+  const cache = createCache();
+  const load = async (id) => {
+    const context = loadContext();
+    if (id === 0) context.skip();
+    context.setTtl('1m');
+    context.setMetadata({ etag: 'v1' });
+    await context.addTags(['author']);
+    return id;
+  };
+  await Promise.all([0, 1].map((id) => cache.memoize(load, { name: 'post', context: true })(id)));
+  const entry = await cache.getEntry('post:1');
+  expect(entry).toMatchObject({ tags: ['author'], metadata: { etag: 'v1' } });
+  expect(Math.ceil(((await cache.ttl('post:1')) - Date.now()) / 60_000)).toBe(1);
+  expect(await cache.has('post:0')).toBe(false);
 });

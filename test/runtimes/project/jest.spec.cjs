@@ -1,7 +1,11 @@
 const tierkeep = require('tierkeep');
 const { checksOf, redisChecksOf } = require('./checks.cjs');
 
-const checks = { ...checksOf(tierkeep), ...redisChecksOf(tierkeep, require('tierkeep/redis')) };
+const checks = checksOf(tierkeep);
+// node-redis itself needs the global setImmediate, which jsdom lacks.
+if (typeof window === 'undefined') {
+  Object.assign(checks, redisChecksOf(tierkeep, require('tierkeep/redis')));
+}
 for (const [name, check] of Object.entries(checks)) test(name, check, 30_000);
 
 test("follows Jest's fake timers", async () => {
