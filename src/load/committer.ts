@@ -116,7 +116,8 @@ export class LoadCommitter {
       ?.catch(ignore);
   }
 
-  #planFor({ key, forced, policy, renews }: Flight, value: unknown): WritePlan {
+  #planFor(flight: Flight, value: unknown): WritePlan {
+    const { key, forced, policy, renews } = flight;
     const { hasBus, observer, stack } = this.#parts;
     let tiers = this.#tiers;
     if (renews !== undefined && !policy.refreshAllStores && !hasBus) {
@@ -126,8 +127,9 @@ export class LoadCommitter {
       );
       tiers = tiers.filter((tier) => tier.index <= last);
     }
-    const plan = forced ? replacement : loadedValue;
-    return plan(tiers, policy.nonBlocking, observer.onStored(key, value));
+    const onFailed =
+      stack.asyncTiers.length > 0 ? (error: Error) => this.#missedTier(flight, error) : undefined;
+    return loadedValue(tiers, policy.nonBlocking, forced, observer.onStored(key, value), onFailed);
   }
 
   #waitsForCommit({ key, lost, policy }: Flight, shared: ResilientTier): boolean {
@@ -142,10 +144,16 @@ export class LoadCommitter {
     else if (outcome !== false) plan.onStored?.(leases.tier);
   }
 
-  /** The other tiers keep the value, but other processes will not find it. */
-  #missedShared({ key, forced }: Flight, error: Error | undefined): void {
-    if (forced) this.#parts.leases?.tier.missed(key);
-    this.#parts.observer.notStored(key, 'tier-failed', error);
+  #missedShared(flight: Flight, error: Error | undefined): void {
+    if (flight.forced) this.#parts.leases?.tier.missed(flight.key);
+    this.#missedTier(flight, error);
+  }
+
+  /** The other tiers keep the value. It is reported once, however many tiers miss it. */
+  #missedTier(flight: Flight, error: Error | undefined): void {
+    if (flight.missedTier !== undefined) return;
+    flight.missedTier = { error };
+    this.#parts.observer.notStored(flight.key, 'tier-failed', error);
   }
 
   #store(flight: Flight, change: Change, plan: WritePlan): Promise<void> | undefined {

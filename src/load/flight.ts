@@ -30,6 +30,8 @@ export class Flight extends Waiters implements Owner, Search {
   leaseState: Search['leaseState'];
   /** The shortest `leaseWait` of its callers. */
   leaseWait: number | undefined;
+  /** Set once a tier has failed to take its value. */
+  missedTier: { readonly error: Error | undefined } | undefined;
   loading = false;
   /** When the load began. */
   loadingSince = 0;

@@ -50,7 +50,7 @@ export class LoadRunner {
       (await this.#committer.commit(flight, loaded, policy, stamps));
     const failure = typeof stored === 'number' ? undefined : stored;
     if (failure !== undefined) {
-      observer.notStored(key, failure.reason, failure.error);
+      if (!flight.missedTier) observer.notStored(key, failure.reason, failure.error);
       if (['tag-invalidated', 'superseded'].includes(failure.reason)) flight.releaseLease(false);
       const isGone = loaded.value === undefined && !decisions.skipped && flight.previous;
       if (flight.forced || isGone) await this.#committer.drop(flight);
@@ -64,7 +64,11 @@ export class LoadRunner {
     if (flight.renews || (background && previous)) {
       // As in cache-manager, a refresh that failed reports the value that is still there.
       const kept = failure?.error === undefined ? undefined : (flight.renews ?? previous);
-      observer.refreshed(key, kept ? kept.entry.value : loaded.value, failure?.error);
+      observer.refreshed(
+        key,
+        kept ? kept.entry.value : loaded.value,
+        failure?.error ?? flight.missedTier?.error,
+      );
     }
   }
 

@@ -21,6 +21,8 @@ export interface WritePlan extends WriteMode {
   /** The call has been to the tiers already, so it does not wait again for one that is failing. */
   readonly followUp?: boolean;
   readonly onStored?: OnStored | undefined;
+  /** Told when a tier fails to take it, unless the call itself rejects with that failure. */
+  readonly onFailed?: ((error: Error) => void) | undefined;
   /** It comes from `mset`, so a store with a batch method gets a call of that. */
   readonly isBatchCall?: boolean;
 }
@@ -35,22 +37,24 @@ export function callerWrite(
   return { nonBlocking, strict, tiers, followUp: waitedOnce && !strict, onStored };
 }
 
-/** The last step of a load or an update, which replaces the old value and is announced. */
+/** The last step of an update or a load, which replaces the old value and is announced. */
 export function replacement(
   tiers: readonly StackedTier[] | undefined,
   nonBlocking: boolean,
-  onStored?: OnStored,
 ): WritePlan {
-  return { nonBlocking, strict: false, tiers, followUp: true, onStored };
+  return { nonBlocking, strict: false, tiers, followUp: true };
 }
 
-/** The same for a loaded value that outdates nothing, so that a tier may miss it. */
+/** A loaded value. Unless the load was `forced` it outdates nothing, so a tier may miss it. */
 export function loadedValue(
   tiers: readonly StackedTier[],
   nonBlocking: boolean,
+  forced = false,
   onStored?: OnStored,
+  onFailed?: WritePlan['onFailed'],
 ): WritePlan {
-  return { nonBlocking, strict: false, tiers, followUp: true, onStored, bestEffort: true };
+  const bestEffort = !forced;
+  return { nonBlocking, strict: false, tiers, followUp: true, onStored, onFailed, bestEffort };
 }
 
 /** Copies of a value that is stored already. A tier may miss them, and nobody is told. */
@@ -64,6 +68,15 @@ export function dropCopies(tiers: readonly StackedTier[] | undefined): WritePlan
 }
 
 export function unpublished(plan: WritePlan): WritePlan {
-  const { nonBlocking, strict, tiers, followUp, onStored, bestEffort } = plan;
-  return { nonBlocking, strict, tiers, followUp, onStored, bestEffort, skipPublish: true };
+  const { nonBlocking, strict, tiers, followUp, onStored, onFailed, bestEffort } = plan;
+  return {
+    nonBlocking,
+    strict,
+    tiers,
+    followUp,
+    onStored,
+    onFailed,
+    bestEffort,
+    skipPublish: true,
+  };
 }

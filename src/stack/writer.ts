@@ -1,5 +1,5 @@
 import type { ResilientTier } from '../resilience/resilient-tier.js';
-import { ignore, TierError } from '../support/errors.js';
+import { ignore, TierError, toError } from '../support/errors.js';
 import { atEndOfTick } from '../support/timers.js';
 import type { Outcome, WriteOperation } from '../tier/operations.js';
 import type { KeySelector } from '../tier/pattern.js';
@@ -8,7 +8,7 @@ import type { Announcer } from './announcer.js';
 import type { Background } from './background.js';
 import type { InFlightTable } from './in-flight.js';
 import { type Change, deletionOf, type Stack, type StackedTier } from './stack.js';
-import { dropCopies, type OnStored, type WritePlan } from './write-plan.js';
+import { dropCopies, type WritePlan } from './write-plan.js';
 
 /** Past this many keys a pattern delete counts by tier and not by distinct key. */
 const MAX_COUNTED_KEYS = 100_000;
@@ -165,7 +165,7 @@ export class Writer {
     for (const tier of plan.skipPublish ? [] : this.#announcer.tiersAfter(reach)) {
       const done = Promise.all(writes.map((write) => write.done)).then((errors) => {
         const missedBy = writes.filter((_, at) => errors[at]).map((write) => write.tier);
-        return failureAmong(announce(tier, missedBy), tier);
+        return failureAmong(announce(tier, missedBy));
       });
       const waited = waitsForAll && !tier.failing;
       this.#background.track(done, waited);
@@ -193,7 +193,12 @@ function send(tier: ResilientTier, changes: readonly Change[], plan: WritePlan):
       : { type: 'delete', key, skipPublish };
     return plan.bestEffort ? tier.writeBestEffort(operation) : tier.write(operation);
   });
-  return { tier, waited, done: failureAmong(outcomes, tier, plan.onStored) };
+  const done = failureAmong(outcomes, (failure) => {
+    if (failure === undefined) plan.onStored?.(tier);
+    else if (!(failure instanceof StoreThrew)) plan.onFailed?.(failure);
+    else if (!waited) plan.onFailed?.(toError(failure.cause));
+  });
+  return { tier, waited, done };
 }
 
 /** A store in this process has the write already, and one that is slow to say so holds up nobody. */
@@ -212,13 +217,12 @@ function waitsFor(tier: ResilientTier, plan: WritePlan, key: string | undefined)
 
 async function failureAmong(
   outcomes: Promise<Outcome | undefined>[],
-  tier: StackedTier,
-  onStored?: OnStored,
+  then?: (failure: Error | undefined) => void,
 ): Promise<Error | undefined> {
   let failure: Error | undefined;
   // None rejects, and one at a time is cheaper than `Promise.all`.
   for (const outcome of outcomes) failure = graver(failure, await outcome);
-  if (failure === undefined) onStored?.(tier);
+  then?.(failure);
   return failure;
 }
 
