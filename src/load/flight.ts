@@ -1,7 +1,7 @@
 import type { Lease, Leases } from '../consistency/leases.js';
 import type { Policy } from '../policy/policy.js';
 import type { Background } from '../stack/background.js';
-import type { Loss, Owner } from '../stack/in-flight.js';
+import type { Loss, SharedLoad } from '../stack/in-flight.js';
 import { startTimer } from '../support/timers.js';
 import type { TagStamp } from '../tier/entry.js';
 import { noteCaller } from './nesting.js';
@@ -17,7 +17,7 @@ export interface FlightParts extends WaiterParts {
 }
 
 /** One lookup and load of a key, which its callers share. The first caller's options govern it. */
-export class Flight extends Waiters implements Owner, Search {
+export class Flight extends Waiters implements SharedLoad, Search {
   readonly request: Request;
   readonly policy: Policy;
   /** The fresh entry that this flight renews ahead of its expiry, if it is a refresh. */

@@ -37,7 +37,7 @@ export interface Request {
   readonly key: string;
   /** The key as the loader is to see it. Undefined if the loader takes no argument. */
   readonly name: string | undefined;
-  /** With a `gathering`, it also gets the call that the guards would have seen. */
+  /** With a `collector`, it also gets the call that the guards would have seen. */
   readonly loader: (context: LoadContext, call: OriginCall) => unknown;
   readonly policy: Policy;
   readonly hooks: CallHooks | undefined;

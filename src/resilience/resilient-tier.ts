@@ -59,6 +59,7 @@ export class ResilientTier implements TierPosition {
     this.#nodes = new TierNodes({
       ...{ driver, timeout, errors, order, report, largeKeys: this.#largeKeys },
       abandoned: (operations, work) => this.#abandoned(operations, work),
+      retried: (operation) => this.late.wrote(operation.key, operation),
       timedOut: () => void this.timeouts++,
       probe: (node) => this.recovery.probe(node),
       wentDown: ({ name }, error) => observer.tierDown(this, error, name || undefined),

@@ -1,4 +1,4 @@
-import type { Operation } from '../tier/operations.js';
+import type { Operation, WriteOperation } from '../tier/operations.js';
 import type { AsyncTier } from '../tier/tier.js';
 import { Breaker } from './breaker.js';
 import { ReadBatcher } from './read-batcher.js';
@@ -17,6 +17,7 @@ export interface NodeParts {
   readonly largeKeys: LargeKeys;
   report(error: Error, key: string | undefined): Error;
   abandoned(operations: Operation[], work: Promise<unknown>): void;
+  retried(operation: WriteOperation): void;
   timedOut(): void;
   probe(node: TierNode): Promise<void>;
   wentDown(node: TierNode, error: Error): void;

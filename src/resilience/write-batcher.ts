@@ -1,5 +1,5 @@
 import { soon } from '../support/timers.js';
-import type { Operation, Outcome } from '../tier/operations.js';
+import type { Operation, Outcome, WriteOperation } from '../tier/operations.js';
 import type { AsyncTier } from '../tier/tier.js';
 import { isTimeout } from './faults.js';
 import type { RoundTrips } from './round-trips.js';
@@ -21,6 +21,8 @@ export interface WriteBatcherParts {
   report(error: Error, key: string | undefined): Error;
   /** These timed out, and may still land. */
   abandoned(operations: Operation[], work: Promise<unknown>): void;
+  /** This one is tried again, so it is still what the tier ought to hold. */
+  retried(operation: WriteOperation): void;
 }
 
 interface Batch {
@@ -177,6 +179,7 @@ export class WriteBatcher {
     }
     queue.sending = 0;
     for (const pending of queue.pending) {
+      this.#parts.retried(pending.operation as WriteOperation);
       pending.answer?.(error);
       pending.answer = undefined;
     }

@@ -2,24 +2,25 @@ import { PassingMap } from '../support/passing-map.js';
 import { covers, type KeySelector } from '../tier/pattern.js';
 
 /**
- * Why a claim was lost. `outdated`: something newer has been written. `suspect`: another process
- * wrote, but its message may have been late, so a lease can still tell who came first.
+ * Why work in flight may no longer store its result. `outdated`: something newer has been written.
+ * `suspect`: another process wrote, but its message may have been late, so a lease can still tell who
+ * came first.
  */
 export type Loss = 'outdated' | 'suspect';
 
-/** The right to store what is being read or loaded for a key. Any write of the key takes it away. */
-export interface Claim {
+/** A read or a load of a key. Any write of the key supersedes it, and sets `lost`. */
+interface KeyWork {
   readonly key: string;
   lost: Loss | undefined;
 }
 
-/** The claim of a plain read. Reads that overlap share one. */
-export interface ReadGuard extends Claim {
+/** Tells plain reads whether their key was written while they ran. Reads that overlap share one. */
+export interface ReadGuard extends KeyWork {
   readers: number;
 }
 
-/** The claim of the one load, refresh or lookup that later callers of `wrap` may join. */
-export interface Owner extends Claim {
+/** The one lookup, load or refresh of a key that later callers of `wrap` may join. */
+export interface SharedLoad extends KeyWork {
   /** True once it has read its tags' tokens and goes to the origin. */
   readonly loading: boolean;
   /** True if it is to replace the value, however fresh that is. */
@@ -35,7 +36,7 @@ export interface Owner extends Claim {
  *
  * It holds one record per key that has a call in flight, and nothing else.
  */
-export class InFlightTable<Flight extends Owner = Owner> {
+export class InFlightTable<Flight extends SharedLoad = SharedLoad> {
   readonly #reads = new PassingMap<string, ReadGuard>();
   readonly #flights = new PassingMap<string, Flight>();
 

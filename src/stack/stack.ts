@@ -127,7 +127,7 @@ export class Stack {
     return createEntry(draft.value, expires, until, draft.extras);
   }
 
-  /** The copy that `tier` is to hold of another tier's entry. It never outlives that entry (G2). */
+  /** The copy that `tier` is to hold of another tier's entry. It never outlives that entry. */
   copyFor(tier: StackedTier, entry: Entry, { ttl, tierTtls }: Lifetimes): Entry {
     const leftToStore = typeof ttl !== 'number' || entry.expires === Infinity;
     const cap = tierTtls?.[tier.index] ?? (leftToStore && tier.driver.defaultTtl);

@@ -32,6 +32,6 @@ export function matches(pattern: KeyPattern, key: string): boolean {
 /** What a sweep removes: the users' keys that match a pattern, or everything. */
 export type KeySelector = KeyPattern | 'all';
 
-export function covers(extent: KeySelector, key: string): boolean {
-  return extent === 'all' || matches(extent, key);
+export function covers(selector: KeySelector, key: string): boolean {
+  return selector === 'all' || matches(selector, key);
 }

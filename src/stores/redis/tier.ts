@@ -92,10 +92,12 @@ export class RedisTier implements AsyncTier {
     try {
       answers = await this.#run(session, operations, deadline);
     } catch (error) {
+      const again = operations.filter(isRepeatable);
       const isAwaited = (deadline?.left() ?? 1) > 0;
-      if (!isConnectionLost(error) || !isAwaited || !operations.every(isRepeatable)) throw error;
+      if (!isConnectionLost(error) || !isAwaited || again.length === 0) throw error;
       session = await this.#sessionAfter(error);
-      answers = await this.#run(session, operations, deadline);
+      const repeated = (await this.#run(session, again, deadline)).values();
+      answers = operations.map((each) => (isRepeatable(each) ? repeated.next().value : error));
     }
     if (answers.some(isReadOnly)) session.leaveReplica();
     const now = Date.now();
