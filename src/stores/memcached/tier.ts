@@ -27,6 +27,7 @@ export class MemcachedTier implements AsyncTier {
   readonly atomic = true;
   readonly leases = false;
   readonly fenced = false;
+  readonly showsBytes = true;
   readonly #parts: MemcachedParts;
   readonly #ttl: () => number | undefined;
 

@@ -1,5 +1,6 @@
-import { afterAll, beforeAll, expect, it } from 'vitest';
-import { redisBus } from '../../../src/stores/redis/index.js';
+import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest';
+import { createCache } from '../../../src/index.js';
+import { redisBus, redisStore } from '../../../src/stores/redis/index.js';
 import { until } from '../../support/async.js';
 import { startRedisCluster } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
@@ -57,6 +58,33 @@ describeWith('redis-server', 'a cluster with one primary out of reach', () => {
       await link.restore();
       await until(() => own.tier.ping(lost).then(() => true));
       expect(await own.get(doomed)).toBe(doomed);
+    },
+  );
+
+  it.each(['cut', 'freeze'])(
+    "keeps a cache's hits and deletes on the other nodes through a %s",
+    async (fault) => {
+      const { link, lost, target, namespace, own, healthy, doomed } = await open();
+      const cache = createCache({
+        stores: [redisStore(target, { namespace })],
+        storeTimeout: 1000,
+      });
+      cache.on('error', () => {});
+      onTestFinished(() => cache.disconnect());
+      await cache.ready();
+      link[fault]();
+      const down = () => cache.health().tiers[0].nodes.filter(({ state }) => state === 'down');
+      await until(async () => (await cache.get(doomed)) === undefined && down().length > 0);
+
+      expect(down()).toMatchObject([{ node: lost }]);
+      expect(await cache.mget(keys)).toEqual(
+        keys.map((key) => healthy.find((each) => each === key)),
+      );
+      await cache.mdel([doomed, healthy[0]]);
+      expect(await own.get(healthy[0])).toBeUndefined();
+      await link.restore();
+      await until(async () => (await own.get(doomed)) === undefined);
+      expect(await cache.get(healthy[1])).toBe(healthy[1]);
     },
   );
 

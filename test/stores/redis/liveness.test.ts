@@ -8,12 +8,19 @@ import { runScript, until } from '../../support/async.js';
 import { freePort, startRedis, startRedisTls } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { createClient } from './clients.js';
-import { openLink, uniqueName } from './harness.js';
+import { openCache, openLink, uniqueName } from './harness.js';
 
 function connectTo(target) {
   const connection = new Connection(dialerFor(target, 'test', { keyspace: new Keyspace('shop') }));
   onTestFinished(() => connection.close());
   return connection;
+}
+
+/** What a process sees of having been frozen. */
+function skipAhead(ms) {
+  const realNow = Date.now;
+  const clock = vi.spyOn(Date, 'now').mockImplementation(() => realNow() + ms);
+  onTestFinished(() => clock.mockRestore());
 }
 
 describeWith(['redis-server', 'openssl'], 'a connection to Redis', () => {
@@ -81,13 +88,28 @@ describeWith(['redis-server', 'openssl'], 'a connection to Redis', () => {
     const session = await connection.use();
     link.blackhole();
     await link.restore();
-    const realNow = Date.now;
-    const clock = vi.spyOn(Date, 'now').mockImplementation(() => realNow() + 5000);
-    onTestFinished(() => clock.mockRestore());
+    skipAhead(5000);
     connection.tolerate(20_000);
     expect(isConnectionLost(await session.send(0, ['PING']).catch((error) => error))).toBe(true);
     expect(await (await connection.use()).send(0, ['PING'])).toBe('PONG');
   });
+
+  it.each(['closed', 'dropped'])(
+    "carries a cache's delete although it was %s during a freeze",
+    async (fault) => {
+      const link = await openLink(plain.port);
+      const namespace = uniqueName();
+      const cache = openCache(link.url, namespace, { strict: true, storeTimeout: 1000 });
+      cache.on('error', () => {});
+      await cache.ready();
+      await cache.set('k', 1);
+      link[fault === 'closed' ? 'cut' : 'blackhole']();
+      const restoring = link.restore();
+      skipAhead(5000);
+      await Promise.all([cache.del('k'), restoring]);
+      expect(await plain.command('EXISTS', `${namespace}::k`)).toBe(0);
+    },
+  );
 
   describe('keeps the process alive', () => {
     const run = (target, action, namespace = uniqueName()) =>

@@ -35,6 +35,8 @@ describeWith('redis-server', 'a cache whose Redis fails', () => {
     await serveUntilDown(cache);
     await cache.del('k');
     await link.restore();
+    // An attempt to connect that was refused just before has ended by the time this is answered.
+    await server.command('PING');
     await cache.disconnect();
     expect(await server.command('EXISTS', `${namespace}::k`)).toBe(0);
   });

@@ -161,9 +161,9 @@ describeWith(['redis-server', 'openssl'], 'redisStore on a managed service', () 
     ['allkeys-lru', '50mb', []],
   ])('judges the eviction policy %s with maxmemory %s', async (policy, size, warnings) => {
     const args = ['--maxmemory', size, '--maxmemory-policy', policy];
-    const { tier } = openTier((await owned(startRedis({ args }))).url);
-    await tier.ping();
-    expect(tier.warnings()).toEqual(warnings);
+    const cache = openCache((await owned(startRedis({ args }))).url);
+    await cache.ready();
+    expect(cache.health().tiers[1].warnings ?? []).toEqual(warnings);
   });
 
   describe('with credentials that rotate', () => {
