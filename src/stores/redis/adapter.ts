@@ -6,11 +6,20 @@ import { CompressedEntry } from '../codec/compression.js';
 import { decodeStored } from './batch.js';
 import { publish } from './publish.js';
 import { readKeys } from './reads.js';
+import { Script } from './script.js';
 import { slotOf } from './slots.js';
 import { clear, listKeys, type SweepHost } from './sweep.js';
 import type { StoreParts } from './tier.js';
 
 const BATCH = 10_000;
+
+/** While an absent key loads, it holds a short record in place of an entry. */
+const PLACEHOLDER = /^\{"expires":\d+,"tierkeep":\{"v":1,"guard":/;
+const HAS = new Script(`
+local stored = redis.pcall('GET', KEYS[1])
+if type(stored) ~= 'string' then return redis.call('EXISTS', KEYS[1]) end
+return string.find(stored, '^{"expires":%d+,"tierkeep":{"v":1,"guard":') and 0 or 1
+`);
 
 // The class is a default export only, which a CommonJS build gets wrapped in its module.
 const KeyvRedis = (adapterModule as { default?: typeof adapterModule }).default ?? adapterModule;
@@ -57,7 +66,9 @@ export class RedisAdapter extends KeyvRedis<unknown> {
   }
 
   override async get<Text>(key: string): Promise<Text | undefined> {
-    return ((await this.#send('GET', key)) ?? undefined) as Text | undefined;
+    const text = (await this.#send('GET', key)) as string | null;
+    // Keyv would take it for an expired entry and delete it, which would cost the load its result.
+    return text === null || PLACEHOLDER.test(text) ? undefined : (text as Text);
   }
 
   override getMany<Text>(keys: string[]): Promise<(Text | undefined)[]> {
@@ -73,7 +84,8 @@ export class RedisAdapter extends KeyvRedis<unknown> {
   }
 
   override async has(key: string): Promise<boolean> {
-    return (await this.#send('EXISTS', key)) === 1;
+    const fullKey = this.createKeyPrefix(key, this.namespace);
+    return (await HAS.run(await this.#host.session(), slotOf(fullKey), [fullKey], [])) === 1;
   }
 
   override hasMany(keys: string[]): Promise<boolean[]> {

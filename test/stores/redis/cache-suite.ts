@@ -56,6 +56,27 @@ export function cacheSuite(target: () => unknown, nameFor = uniqueName) {
     await until(async () => (await loader.get('user:1')) === expected);
   });
 
+  it('shows no trace of a key that is still loading', async () => {
+    const [loader, other] = await openFleet(2);
+    const [started, value] = [deferred(), deferred()];
+    await other.set('stored', 1);
+    const loading = loader.wrap('loading', () => {
+      started.resolve();
+      return value.promise;
+    });
+    await started.promise;
+    const store = other.stores[1];
+    const listed = [];
+    for await (const key of other.keys()) listed.push(key);
+    expect(listed).toEqual(['stored']);
+    expect(await store.hasMany(['loading', 'stored'])).toEqual([false, true]);
+    expect(await store.get('loading')).toBeUndefined();
+    expect(await store.store.get('loading')).toBeUndefined();
+    value.resolve('loaded');
+    await loading;
+    expect(await other.get('loading')).toBe('loaded');
+  });
+
   it('adds, takes and counts atomically', async () => {
     const caches = await openFleet(3);
     const added = await fromAll(caches, 5, (cache) => cache.add('once', 'prize'));
