@@ -58,12 +58,13 @@ export async function create(config: Config) {
     const call = await (config.memoized ? memoizing : wrapping)(config, load);
     if (!config.isCold) {
       loads = 0;
-      // Loads each row, then reads it back whole. The measured loop has time to check only its id.
-      for (let first = 0; first < KEYS; first += FILL_BATCH) {
-        const batch = rows.slice(first, first + FILL_BATCH);
-        const pass = () => Promise.all(batch.map(({ id }) => call(id)));
-        await pass();
-        deepStrictEqual(await pass(), batch);
+      // Loads every row, then reads them all back whole, so the rounds begin after a run of hits.
+      // The measured loop has time to check only a row's id.
+      for (let pass = 0; pass < 2; pass++) {
+        for (let first = 0; first < KEYS; first += FILL_BATCH) {
+          const batch = rows.slice(first, first + FILL_BATCH);
+          deepStrictEqual(await Promise.all(batch.map(({ id }) => call(id))), batch);
+        }
       }
       deepStrictEqual(loads, KEYS);
     }
