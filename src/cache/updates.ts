@@ -1,5 +1,5 @@
 import type { Update, UpdateRequest } from '../consistency/updater.js';
-import { draftOf } from '../policy/draft.js';
+import { draftOf, lifeOf } from '../policy/draft.js';
 import { type Policy, SET_OPTIONS } from '../policy/policy.js';
 import { callerWrite } from '../stack/write-plan.js';
 import { parseTtl } from '../support/duration.js';
@@ -9,10 +9,12 @@ import { createEntry, type Entry, expiringAt, keptUntil, type TagStamp } from '.
 import { afterDelete, beforeDelete } from './deletes.js';
 import { keyToRead, valueRead } from './reads.js';
 import type { Scope } from './scope.js';
-import { afterSet, beforeSet, type Item, itemOf, stampsOf } from './sets.js';
+import { afterSet, beforeSet, type Item, itemOf } from './sets.js';
 
 const ADD = { action: 'add', by: 0 } as const;
 const TAKE = { action: 'take', by: 0 } as const;
+/** How far a host's clock may be ahead, in ms, before it takes a lock's tags for expired. */
+const CLOCK_MARGIN = 60_000;
 
 export async function add(
   scope: Scope,
@@ -69,6 +71,7 @@ export async function take(scope: Scope, asked: string[], batch: boolean): Promi
       await runInOrder(scope, key, { update, effect: 'write', inStore: TAKE });
       monitor.counters.deletes++;
       if (monitor.wants('del')) monitor.emit('del', { key });
+      if (taken && !(await hasValidShape(scope, key, taken.value))) taken = undefined;
       return hooks.onGet ? valueRead(scope, key, taken) : taken?.value;
     }),
   );
@@ -172,6 +175,24 @@ function runInOrder(
   ready?: Promise<unknown>,
 ): Promise<unknown> {
   return order.track(order.update(key, ready, () => updater.run(key, request)));
+}
+
+/** Each host judges a token's expiry by its own clock, so the tokens outlast the entry by a margin. */
+function stampsOf({ engine }: Scope, { ttl, policy }: Item): Promise<TagStamp[]> | undefined {
+  const { stack, tags } = engine;
+  return policy.tags && tags.stamp(policy.tags, lifeOf(stack, ttl, policy) + CLOCK_MARGIN);
+}
+
+/** Asks `validate`, if the value may have come from outside the process. */
+async function hasValidShape({ engine, policy }: Scope, key: string, value: unknown) {
+  const { monitor, stack } = engine;
+  if (!policy.validate || stack.asyncTiers.every(({ driver }) => driver.inProcess)) return true;
+  try {
+    return await policy.validate(value);
+  } catch (error) {
+    monitor.loadError(key, error);
+    return false;
+  }
 }
 
 function sum(key: string, value: unknown, by: number): number {

@@ -1,4 +1,5 @@
 import type { ResilientTier } from '../resilience/resilient-tier.js';
+import { TierError } from '../support/errors.js';
 import { unref } from '../support/timers.js';
 import type { LeaseOperation } from '../tier/operations.js';
 
@@ -30,7 +31,9 @@ export class Orphans {
 
   /** Hands a lease back now, and keeps trying if the tier fails. */
   async send(release: Release, until?: number): Promise<void> {
-    if ((await this.#tier.execute(release)) instanceof Error) this.add(release, until);
+    const outcome = await this.#tier.execute(release);
+    const isClosed = outcome instanceof TierError && outcome.code === 'TIER_CLOSED';
+    if (outcome instanceof Error && !isClosed) this.add(release, until);
   }
 
   #retry(): void {

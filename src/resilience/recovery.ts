@@ -57,6 +57,7 @@ export class Recovery {
       limit: settings.maxRepairs,
       trips: () => nodes.main.trips,
       refusal: () => this.#refusal(),
+      canFinish: () => this.#allAnswer(),
       earlierWrites: async () => {
         const timeouts = parts.timeouts();
         await order.settled();
@@ -109,7 +110,8 @@ export class Recovery {
     // A tier that knows its store to be down fails at once, and only a ping waits for it to redial.
     if (closing && nodes.current().some((node) => node.failing)) await this.ping();
     if (before !== timeouts()) return;
-    if (closing || this.#refusal() === undefined) this.sweeps.retry();
+    if (closing) this.sweeps.retry();
+    else await this.sweeps.retryIfReachable();
     await Promise.all([
       this.repairs.apply((node) => closing || !nodes.named(node).breaker.open),
       this.sweeps.settled(),
@@ -140,6 +142,14 @@ export class Recovery {
 
   #pending(): number {
     return this.repairs.size + this.sweeps.missed.length;
+  }
+
+  async #allAnswer(): Promise<boolean> {
+    const nodes = this.#parts.nodes.current();
+    if (nodes.length === 1) return true;
+    if (nodes.some(({ breaker }) => breaker.open)) return false;
+    const failures = await Promise.all(nodes.map((node) => this.ping(undefined, node)));
+    return failures.every((failure) => failure === undefined);
   }
 
   #refusal(): Error | undefined {

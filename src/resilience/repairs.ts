@@ -31,8 +31,10 @@ export interface RepairOwner {
 export class Repairs {
   readonly #owner: RepairOwner;
   #keys = new Set<string>();
-  /** Room beyond the limit for the writes that were under way when the tier first missed one. */
+  /** Room beyond the limit for the writes that were under way when the tier missed one. */
   #slack = 0;
+  /** How many repairs the run has sent. They are part of the backlog, but earn no room. */
+  #sending = 0;
   /** Whether there is anything new to try, beside keys that a working tier refuses to delete. */
   #due = false;
   #run: Promise<Error | undefined> | undefined;
@@ -54,7 +56,8 @@ export class Repairs {
 
   add(key: string): void {
     const keys = this.#keys;
-    if (keys.size === 0) this.#slack = this.#owner.backlog();
+    if (keys.size === 0 && this.#run === undefined) this.#slack = 0;
+    this.#slack = Math.max(this.#slack, this.#owner.backlog() - this.#sending);
     keys.add(key);
     this.#due = true;
     if (this.#run === undefined) this.#retryLater();
@@ -104,9 +107,11 @@ export class Repairs {
     const owner = this.#owner;
     const keys = [...this.#keys].filter((key) => includes(owner.nodeOf(key)));
     this.#due = false;
+    this.#sending += keys.length;
     const outcomes = await Promise.all(
       keys.map((key) => owner.send({ type: 'delete', key }, true)),
     );
+    this.#sending -= keys.length;
     owner.repaired(keys.filter((_, at) => !(outcomes[at] instanceof Error)));
     const failed = outcomes.findIndex(isTierFault);
     const failure = outcomes[failed] as Error | undefined;

@@ -6,6 +6,9 @@ export type OnRemoved = (keys: string[]) => void;
 /** Resolves to a failure, or to nothing. */
 type Signal = Deferred<Error | undefined>;
 
+/** A sweep that has not failed will end soon, so it remembers this many times more newer keys. */
+const ROOM_WHILE_WORKING = 10;
+
 /** One clear or pattern delete in one tier, from its call until the tier has done it. */
 export class Sweep {
   readonly selector: KeySelector;
@@ -44,8 +47,9 @@ export class Sweep {
     return this.spared.has(key) || this.within?.(key) === false;
   }
 
-  /** Past `limit` keys the oldest is forgotten, which makes it a miss. */
-  spare(key: string, limit: number): void {
+  /** Past its limit the oldest key is forgotten, which makes it a miss. */
+  spare(key: string, limitOnceFailed: number): void {
+    const limit = limitOnceFailed * (this.error === undefined ? ROOM_WHILE_WORKING : 1);
     this.spared.add(key);
     if (this.spared.size <= limit) return;
     // A tenth at once, since finding the oldest of a Set gets slower with each one deleted.

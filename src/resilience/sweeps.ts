@@ -1,4 +1,5 @@
 import { createDeferred } from '../support/deferred.js';
+import { TierError } from '../support/errors.js';
 import { startTimer, unref } from '../support/timers.js';
 import { covers, type KeySelector } from '../tier/pattern.js';
 import type { AsyncTier } from '../tier/tier.js';
@@ -14,11 +15,13 @@ const LONGEST_STEP = 60_000;
 
 export interface SweepOwner {
   readonly driver: AsyncTier;
-  /** How many newer keys a sweep remembers. */
+  /** How many newer keys a sweep that has failed remembers. */
   readonly limit: number;
   trips(): RoundTrips;
   /** Why no server of the tier may be asked now, if that is so. */
   refusal(): Error | undefined;
+  /** Whether every server answers, so that a sweep could end. */
+  canFinish(): Promise<boolean>;
   /** Resolves when the writes made so far have ended: to the timeout, if the tier had one. */
   earlierWrites(): Promise<Error | undefined>;
   report(error: Error): Error;
@@ -103,6 +106,15 @@ export class Sweeps {
     }
   }
 
+  /** The same, unless a server is away: each try would only empty the others again. */
+  async retryIfReachable(): Promise<void> {
+    // While no server is in use, the probe that finds one starts them.
+    if (this.#owner.refusal() !== undefined) return;
+    if (!this.#all.some(({ state }) => state === 'missed')) return;
+    if (await this.#owner.canFinish()) this.retry();
+    else this.#retryLater();
+  }
+
   /** Resolves once each sweep so far has ended, failed or timed out. */
   settled(): Promise<unknown> {
     return Promise.all(this.#all.map((sweep) => sweep.answer?.promise));
@@ -154,7 +166,7 @@ export class Sweeps {
     if (isTimeout(failure)) return this.#miss(sweep, this.#owner.report(failure));
     sweep.state = 'running';
     try {
-      await this.#scan(sweep);
+      await this.#scan(sweep).catch((error) => this.#scanAgain(sweep, error));
     } catch (error) {
       return this.#miss(sweep, this.#owner.report(error as Error));
     }
@@ -187,8 +199,22 @@ export class Sweeps {
       }
       this.#endStep(sweep, undefined);
       if (step.done) return;
-      sweep.steps++;
+      if (++sweep.steps === 1) this.#releaseWritesBehind(sweep);
       if (Array.isArray(step.value)) sweep.removed?.(step.value);
+    }
+  }
+
+  /** A server closes idle connections, as of a frozen process. That is no outage, so try once more. */
+  async #scanAgain(sweep: Sweep, error: unknown): Promise<void> {
+    const mayBeIdle = error instanceof TierError && error.code === 'TIER_UNAVAILABLE';
+    if (!mayBeIdle || sweep.error !== undefined || !(await this.#owner.canFinish())) throw error;
+    await this.#scan(sweep);
+  }
+
+  /** `scan` has shown that sweeps like it spare newer keys, so writes need not wait for their turn. */
+  #releaseWritesBehind(scan: Sweep): void {
+    for (const sweep of this.#all) {
+      if (sweep.id === scan.id && sweep.state === 'queued') this.#endStep(sweep, undefined);
     }
   }
 
@@ -226,8 +252,7 @@ export class Sweeps {
     if (this.#timer !== undefined || this.#stopped) return;
     const retry = (): void => {
       this.#timer = undefined;
-      // While no server is in use, the probe that finds one starts them.
-      if (this.#owner.refusal() === undefined) this.retry();
+      void this.retryIfReachable();
     };
     this.#timer = unref(setTimeout(retry, this.#interval));
     this.#interval = Math.min(2 * this.#interval, LONGEST_RETRY_INTERVAL);
