@@ -1,9 +1,9 @@
+import { BusFollower } from '../consistency/bus-follower.js';
 import { CallOrder } from '../consistency/call-order.js';
 import { Leases } from '../consistency/leases.js';
 import { slide } from '../consistency/sliding.js';
 import { StackCell } from '../consistency/stack-cell.js';
 import { SharedTierUpdates } from '../consistency/store-updates.js';
-import { Subscription } from '../consistency/subscription.js';
 import { Tags } from '../consistency/tags.js';
 import { Updater } from '../consistency/updater.js';
 import type { Flight } from '../load/flight.js';
@@ -45,7 +45,7 @@ export class Engine {
   lookup!: Lookup;
   updater!: Updater;
   pipeline!: Pipeline;
-  subscription: Subscription | undefined;
+  subscription: BusFollower | undefined;
   #closed = false;
 
   constructor(settings: Settings) {
@@ -131,7 +131,7 @@ export class Engine {
       slide: (key, entry, now) => slide(this, key, entry, now),
     });
     this.subscription = heard
-      ? new Subscription(heard, !bus, { ...parts, processId, maxDisconnected })
+      ? new BusFollower(heard, !bus, { ...parts, processId, maxDisconnected })
       : undefined;
   }
 }

@@ -1,6 +1,6 @@
 import { type Channel, channel } from 'node:diagnostics_channel';
 import { LRUCache } from 'lru-cache';
-import type { SubscriptionObserver } from '../consistency/subscription.js';
+import type { BusObserver } from '../consistency/bus-follower.js';
 import type { OriginObserver } from '../load/origin.js';
 import type { MissReason, NotStoredReason } from '../load/reasons.js';
 import type { LoadObserver, LoadOutcome } from '../load/request.js';
@@ -23,7 +23,7 @@ const MAX_EXPIRED_KEYS = 10_000;
 const HIT_CHANNEL = CHANNELS.hit;
 
 /** Turns what happens in a cache into counts, events, `diagnostics_channel` messages and logs. */
-export class Monitor implements TierObserver, LoadObserver, OriginObserver, SubscriptionObserver {
+export class Monitor implements TierObserver, LoadObserver, OriginObserver, BusObserver {
   readonly events = new Emitter<CacheEvents>(EVENT_NAMES, (error) => this.error('listener', error));
   counters: Counters;
   readonly #beforeReset: Counters;

@@ -13,7 +13,7 @@ import type { Tags } from './tags.js';
 /** A bus with a heartbeat counts as down once it has not been heard for this long. */
 const LONGEST_HEARTBEAT = 2000;
 
-export interface SubscriptionObserver {
+export interface BusObserver {
   busDown(error: Error): void;
   busUp(): void;
   /** Another process's write has been applied to the local tiers. */
@@ -21,7 +21,7 @@ export interface SubscriptionObserver {
   busError(error: Error): void;
 }
 
-export interface SubscriptionParts {
+export interface BusFollowerParts {
   readonly processId: string;
   readonly maxDisconnected: number;
   readonly stack: Stack;
@@ -29,16 +29,16 @@ export interface SubscriptionParts {
   readonly writer: Writer;
   readonly tags: Tags;
   readonly leases: Leases | undefined;
-  readonly observer: SubscriptionObserver;
+  readonly observer: BusObserver;
 }
 
 /** Applies other processes' writes to the local tiers, and drops those tiers after a gap. */
-export class Subscription {
+export class BusFollower {
   state: 'connecting' | 'up' | 'down' | 'closed' = 'connecting';
   error: Error | undefined;
   /** Resolves when the first attempt to subscribe has ended, either way. */
   readonly attempted: Promise<void>;
-  readonly #parts: SubscriptionParts;
+  readonly #parts: BusFollowerParts;
   readonly #ownHead: string;
   readonly #localPlan: WritePlan;
   readonly #bus: Pick<Bus, 'subscribe'>;
@@ -49,7 +49,7 @@ export class Subscription {
   #heardAt = Infinity;
 
   /** `ordered`: the shared tier is not used before this bus has subscribed, so none is missed. */
-  constructor(bus: Pick<Bus, 'subscribe' | 'lazy'>, ordered: boolean, parts: SubscriptionParts) {
+  constructor(bus: Pick<Bus, 'subscribe' | 'lazy'>, ordered: boolean, parts: BusFollowerParts) {
     this.#parts = parts;
     this.#ownHead = messageHead(parts.processId);
     this.#localPlan = dropCopies(parts.stack.local);
