@@ -35,6 +35,8 @@ export class Repairs {
   #slack = 0;
   /** How many repairs the run has sent. They are part of the backlog, but earn no room. */
   #sending = 0;
+  /** How many writes the large calls that are under way hand over, a slice at a time. */
+  #expected = 0;
   /** Whether there is anything new to try, beside keys that a working tier refuses to delete. */
   #due = false;
   #run: Promise<Error | undefined> | undefined;
@@ -57,13 +59,21 @@ export class Repairs {
   add(key: string): void {
     const keys = this.#keys;
     if (keys.size === 0 && this.#run === undefined) this.#slack = 0;
-    this.#slack = Math.max(this.#slack, this.#owner.backlog() - this.#sending);
+    this.#slack = Math.max(this.#slack, this.#owner.backlog() - this.#sending, this.#expected);
     keys.add(key);
     this.#due = true;
     if (this.#run === undefined) this.#retryLater();
     if (keys.size <= this.#owner.limit + this.#slack) return;
     this.#keys = new Set();
     this.#owner.overflowed(keys);
+  }
+
+  /** Counts a large call's writes as under way, so that a brief fault in it clears nothing. */
+  expect(count: number): () => void {
+    this.#expected += count;
+    return () => {
+      this.#expected -= count;
+    };
   }
 
   /** A newer write of the key is on its way, and will queue its own repair if it must. */

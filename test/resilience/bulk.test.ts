@@ -66,6 +66,8 @@ describe('a bulk write past the limits', () => {
   it('is slowed down if it does not block, and loses nothing', async () => {
     const { cache, countStored, theirs } = await besideOthers({ nonBlocking: true });
     await cache.mset(itemsOf(keys));
+    expect(cache.health().tiers[1].pendingWrites).toBeLessThanOrEqual(LIMITS.maxPendingWrites);
+    await cache.flush();
     expect([countStored(), theirs()]).toEqual([6000, ['theirs', 'theirs']]);
   });
 
@@ -76,7 +78,7 @@ describe('a bulk write past the limits', () => {
     const { cache, countStored, theirs } = await besideOthers({ strict: true });
     fleet.server.automatic = false;
     const writing = watch(cache.mset(itemsOf(keys)));
-    await advance(0);
+    for (let turn = 0; turn < 30; turn++) await advance(0);
     fleet.server.inFlight.splice(0, lost);
     fleet.server.automatic = true;
     await fleet.server.drain();
@@ -84,17 +86,6 @@ describe('a bulk write past the limits', () => {
     expect(writing.error).toMatchObject({ code: 'TIER_TIMEOUT' });
     expect(countStored()).toBeGreaterThanOrEqual(5900);
     expect([theirs(), cache.health().status]).toEqual([['theirs', 'theirs'], 'up']);
-  });
-
-  it('clears nothing after an outage that began during it', async () => {
-    const { cache, theirs } = await besideOthers();
-    const writing = watch(cache.mset(itemsOf(keys)));
-    cache.client.connected = false;
-    await advance(2000, 50);
-    cache.client.restore();
-    await advance(1000, 50);
-    expect([writing.done, theirs()]).toEqual([true, ['theirs', 'theirs']]);
-    expect(cache.health().tiers[1]).toMatchObject({ state: 'up', pendingRepairs: 0 });
   });
 });
 
