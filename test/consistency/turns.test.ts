@@ -174,3 +174,18 @@ it('leaves no timer after a disconnect with leases that could not be handed back
   await advance(200);
   expect([closing.done, vi.getTimerCount()]).toEqual([true, 0]);
 });
+
+it.each(['the shared tier', "another process's load"])(
+  'gives a stale value at softTimeout while it waits for %s',
+  async (what) => {
+    const [cache, other] = fleet.joinMany(2, { ttl: 100, staleIfError: '1h' });
+    await cache.set('k', 'stale');
+    await advance(100);
+    if (what === 'the shared tier') fleet.server.automatic = false;
+    else void other.wrap('k', slowLoader().load);
+    await settle();
+    const call = watch(cache.wrap('k', () => 'new', { softTimeout: 20 }));
+    await advance(20, 10);
+    expect(call.value).toBe('stale');
+  },
+);
