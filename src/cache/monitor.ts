@@ -72,7 +72,8 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, BusO
     const heard = this.wants('error');
     this.#trace?.('error', { source, ...details, error });
     if (heard) this.emit('error', { error: toError(error), source, ...details });
-    if (source === 'tier' || source === 'bus') this.#reporter.failed(source, error, heard);
+    if (source === 'tier' || source === 'bus')
+      this.#reporter.failed(source, error, heard, details?.key);
   }
 
   hit(key: string, entry: Entry, position: TierPosition, now: number): void {
@@ -101,7 +102,7 @@ export class Monitor implements TierObserver, LoadObserver, OriginObserver, BusO
     this.counters.notStored[reason]++;
     if (this.wants('notStored')) this.emit('notStored', withError({ key, reason }, error));
     if (reason === 'unstorable' && error !== undefined) {
-      this.#reporter.failed('value', error, this.wants('error'));
+      this.#reporter.failed('value', error, this.wants('error'), key);
     }
   }
 

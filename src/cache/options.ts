@@ -21,7 +21,7 @@ export interface CreateCacheOptions extends DefaultOptions {
   stores?: readonly Store[] | undefined;
   /** Names the cache in metrics and diagnostics. Default: a random id. */
   cacheId?: string | undefined;
-  /** How long to wait for a tier that is silent. One that keeps answering is never given up on. `0` waits for ever. Default: 500 ms. */
+  /** How long to wait for a tier that is silent. Time in a queue, and a long reply that is moving, do not count. `0` waits for ever. Default: 500 ms. */
   storeTimeout?: Duration | undefined;
   /** How long `disconnect()` waits for queued writes. Default: 5 s. */
   disconnectTimeout?: Duration | undefined;

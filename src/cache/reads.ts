@@ -212,7 +212,7 @@ function reportGetMany({ engine }: Scope, keys: string[]): OnTierError {
 }
 
 function reportTtl({ engine }: Scope, key: string): OnTierError {
-  return (_slot, failure) => engine.monitor.emit('ttl', { key, error: causeOf(failure) });
+  return (_tier, failure) => engine.monitor.emit('ttl', { key, error: causeOf(failure) });
 }
 
 /** cache-manager's events carry the store's own error. */

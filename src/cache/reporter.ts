@@ -1,5 +1,5 @@
 import type { Emitter } from '../support/emitter.js';
-import { show } from '../support/errors.js';
+import { show, ValueError } from '../support/errors.js';
 import { type Logger, type LogLevel, log } from '../support/logger.js';
 import { Causes, causeOf, warnOfFailure, warnOnce } from '../support/warnings.js';
 import type { CacheEvents } from './events.js';
@@ -35,16 +35,19 @@ export class Reporter {
   }
 
   /** `heard` says whether the application listens for this failure. */
-  failed(part: keyof typeof EFFECTS, error: unknown, heard: boolean): void {
+  failed(part: keyof typeof EFFECTS, error: unknown, heard: boolean, key?: string): void {
     // While a tier is out of use, every call brings the same error.
     if (error === this.#latest || (heard && this.#logger === undefined)) return;
     this.#latest = error;
+    // Only a fault of one value is mended by knowing its key.
+    const where =
+      key !== undefined && error instanceof ValueError ? `The key is ${show(key)}. ` : '';
     if (this.#logger === undefined) {
-      warnOfFailure(error, `${EFFECTS[part]} ${HOW_TO_LISTEN}`);
+      warnOfFailure(error, `${where}${EFFECTS[part]} ${HOW_TO_LISTEN}`);
       return;
     }
     const { code, message } = causeOf(error);
-    if (this.#logged.isNew(code, message)) this.#log('warn', message);
+    if (this.#logged.isNew(code, message)) this.#log('warn', `${message} ${where}`.trim());
   }
 
   #logStateChanges(events: Emitter<CacheEvents>): void {

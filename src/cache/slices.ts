@@ -36,14 +36,19 @@ export async function writeInSlices<Item extends Write>(
   const timeouts = () => stack.asyncTiers.reduce((sum, tier) => sum + tier.timeouts, 0);
   const before = timeouts();
   let writes: (Promise<void> | undefined)[] = [];
-  await order.inSlices(async (mayGo) => {
-    const changes = (await mapSlices(items, (slice) => slice.map(changeFor))).flat();
-    writes = await mapSlices(changes, (slice) => {
-      const written = writer.write(slice.filter(mayGo), callerWrite(mode, timeouts() > before));
-      // It is awaited below, some turns from now.
-      written?.catch(ignore);
-      return written;
+  const ends = stack.asyncTiers.map((tier) => tier.recovery.repairs.expect(items.length));
+  try {
+    await order.inSlices(async (mayGo) => {
+      const changes = (await mapSlices(items, (slice) => slice.map(changeFor))).flat();
+      writes = await mapSlices(changes, (slice) => {
+        const written = writer.write(slice.filter(mayGo), callerWrite(mode, timeouts() > before));
+        // It is awaited below, some turns from now.
+        written?.catch(ignore);
+        return written;
+      });
     });
-  });
-  await Promise.all(writes);
+    await Promise.all(writes);
+  } finally {
+    for (const end of ends) end();
+  }
 }

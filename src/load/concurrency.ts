@@ -5,14 +5,14 @@ import type { LoadNode } from './nesting.js';
 const MIN_INNER_QUEUE = 1000;
 
 /** A load's request for one of the limit's places. */
-export class Ticket {
+export class Admission {
   readonly node: LoadNode;
   /** Those who share the place that it got: a load, the inner load that it lent it to, and so on. */
-  place: Ticket[] | undefined;
+  place: Admission[] | undefined;
   /** The inner loads that wait for this one's place. */
-  readonly borrowers = new Set<Ticket>();
+  readonly borrowers = new Set<Admission>();
   /** The outer loads whose places this one waits for. */
-  readonly lenders = new Set<Ticket>();
+  readonly lenders = new Set<Admission>();
   onAdmitted: (() => void) | undefined;
 
   constructor(node: LoadNode) {
@@ -27,11 +27,11 @@ export class Ticket {
  */
 export class ConcurrencyLimit {
   readonly #settings: ConcurrencySettings;
-  readonly #admitted = new Map<LoadNode, Ticket>();
+  readonly #admitted = new Map<LoadNode, Admission>();
   /** In order of arrival. */
-  readonly #waiting = new Set<Ticket>();
+  readonly #waiting = new Set<Admission>();
   /** Those of them that no admitted load waits for. Only they count against `queue`. */
-  readonly #outermost = new Set<Ticket>();
+  readonly #outermost = new Set<Admission>();
   #placesTaken = 0;
 
   constructor(settings: ConcurrencySettings) {
@@ -42,43 +42,43 @@ export class ConcurrencyLimit {
     return this.#placesTaken === 0;
   }
 
-  /** A ticket that has a place or waits for one, or undefined if the queue is full. */
-  request(node: LoadNode): Ticket | undefined {
+  /** An admission that has a place or waits for one, or undefined if the queue is full. */
+  request(node: LoadNode): Admission | undefined {
     const { limit, queue } = this.#settings;
-    const ticket = new Ticket(node);
-    this.#borrow(ticket);
-    if (ticket.place === undefined && this.#placesTaken < limit) {
+    const admission = new Admission(node);
+    this.#borrow(admission);
+    if (admission.place === undefined && this.#placesTaken < limit) {
       this.#placesTaken++;
-      this.#admit(ticket, []);
+      this.#admit(admission, []);
     }
-    if (ticket.place !== undefined) return ticket;
+    if (admission.place !== undefined) return admission;
 
-    const [parent] = ticket.lenders;
+    const [parent] = admission.lenders;
     const full = parent
       ? parent.borrowers.size > Math.max(queue, MIN_INNER_QUEUE)
       : this.#outermost.size >= queue;
     if (full) {
-      this.#stopWaiting(ticket);
+      this.#stopWaiting(admission);
       return undefined;
     }
-    this.#waiting.add(ticket);
-    if (parent === undefined) this.#outermost.add(ticket);
-    node.onNewAncestor = () => this.#borrow(ticket);
-    return ticket;
+    this.#waiting.add(admission);
+    if (parent === undefined) this.#outermost.add(admission);
+    node.onNewAncestor = () => this.#borrow(admission);
+    return admission;
   }
 
-  /** Gives up the ticket's place, or its wait. A second call does nothing. */
-  release(ticket: Ticket): void {
-    const { place } = ticket;
+  /** Gives up the admission's place, or its wait. A second call does nothing. */
+  release(admission: Admission): void {
+    const { place } = admission;
     if (place === undefined) {
-      this.#stopWaiting(ticket);
+      this.#stopWaiting(admission);
       return;
     }
-    if (!place.includes(ticket)) return;
-    place.splice(place.indexOf(ticket), 1);
-    this.#admitted.delete(ticket.node);
-    for (const borrower of ticket.borrowers) {
-      borrower.lenders.delete(ticket);
+    if (!place.includes(admission)) return;
+    place.splice(place.indexOf(admission), 1);
+    this.#admitted.delete(admission.node);
+    for (const borrower of admission.borrowers) {
+      borrower.lenders.delete(admission);
       if (borrower.lenders.size === 0) this.#outermost.add(borrower);
     }
     // An inner load that outlives its parent keeps the place taken.
@@ -88,33 +88,33 @@ export class ConcurrencyLimit {
   }
 
   /** Takes the place of a load that waits for this one, or else lines up for each such place. */
-  #borrow(ticket: Ticket): void {
-    for (const ancestor of ticket.node.ancestors()) {
+  #borrow(admission: Admission): void {
+    for (const ancestor of admission.node.ancestors()) {
       const lender = this.#admitted.get(ancestor);
       if (lender === undefined) continue;
       if (lender.place?.at(-1) === lender) {
-        this.#admit(ticket, lender.place);
+        this.#admit(admission, lender.place);
         return;
       }
-      lender.borrowers.add(ticket);
-      ticket.lenders.add(lender);
-      this.#outermost.delete(ticket);
+      lender.borrowers.add(admission);
+      admission.lenders.add(lender);
+      this.#outermost.delete(admission);
     }
   }
 
-  #admit(ticket: Ticket, place: Ticket[]): void {
-    this.#stopWaiting(ticket);
-    place.push(ticket);
-    ticket.place = place;
-    this.#admitted.set(ticket.node, ticket);
-    ticket.onAdmitted?.();
+  #admit(admission: Admission, place: Admission[]): void {
+    this.#stopWaiting(admission);
+    place.push(admission);
+    admission.place = place;
+    this.#admitted.set(admission.node, admission);
+    admission.onAdmitted?.();
   }
 
-  #stopWaiting(ticket: Ticket): void {
-    ticket.node.onNewAncestor = undefined;
-    this.#waiting.delete(ticket);
-    this.#outermost.delete(ticket);
-    for (const lender of ticket.lenders) lender.borrowers.delete(ticket);
-    ticket.lenders.clear();
+  #stopWaiting(admission: Admission): void {
+    admission.node.onNewAncestor = undefined;
+    this.#waiting.delete(admission);
+    this.#outermost.delete(admission);
+    for (const lender of admission.lenders) lender.borrowers.delete(admission);
+    admission.lenders.clear();
   }
 }

@@ -121,17 +121,17 @@ export class Origin {
   ): Promise<T> {
     const limit = this.#limits.get(settings.id) ?? new ConcurrencyLimit(settings);
     this.#limits.set(settings.id, limit);
-    const ticket = limit.request(node);
-    if (ticket === undefined) throw queueFull(key);
+    const admission = limit.request(node);
+    if (admission === undefined) throw queueFull(key);
     const release = (): void => {
-      limit.release(ticket);
+      limit.release(admission);
       if (limit.idle && this.#limits.get(settings.id) === limit) this.#limits.delete(settings.id);
     };
     let timer: NodeJS.Timeout | undefined;
     try {
-      if (ticket.place === undefined) {
+      if (admission.place === undefined) {
         const admitted = new Promise<void>((resolve) => {
-          ticket.onAdmitted = resolve;
+          admission.onAdmitted = resolve;
         });
         this.queued++;
         this.#observer.queued(key);

@@ -12,7 +12,7 @@ export type MissReason = 'absent' | 'expired' | 'invalidated' | 'invalid' | 'tie
  * Why a loaded value was not stored.
  * - `undefined`: the loader returned `undefined`.
  * - `not-cacheable`: the options or a hook said not to store it.
- * - `skipped`: the loader called `skip()`.
+ * - `skipped`: the loader called `skip()` or `setTtl(0)`.
  * - `superseded`: the key was written or deleted during the load.
  * - `tag-invalidated`: one of its tags was invalidated during the load.
  * - `unstorable`: it cannot be serialized, or is too large.

@@ -91,7 +91,7 @@ export interface LoadRateLimit {
 export interface DefaultOptions<T = unknown> extends SetOptions<T> {
   /** A hit with less than this left starts a reload in the background. Default: 0, never. */
   refreshThreshold?: Duration | ((value: T) => Duration | undefined) | undefined;
-  /** A refresh also writes the tiers behind the one that answered. A shared Redis is always written. Default: false. */
+  /** A refresh also writes the tiers behind the one that answered. A shared Redis is always written, and with a separate bus every tier is. Default: false. */
   refreshAllStores?: boolean | undefined;
   /** If the call takes longer and a stale value is kept, answer with that and let the load finish. Default: none. */
   softTimeout?: Duration | undefined;

@@ -5,7 +5,7 @@ import { isTierFault } from './faults.js';
 import { SilenceWatch, type Wait } from './silence.js';
 import type { TierErrors } from './tier-errors.js';
 
-/** Requests that leave within this share of the timeout have left together. */
+/** Failures within this share of the timeout of each other may have one cause. */
 const TOGETHER_SHARE = 0.1;
 
 /** One request to a store. */
@@ -34,9 +34,9 @@ export interface RoundTripParts {
 export class RoundTrips {
   readonly #parts: RoundTripParts;
   readonly #watch: SilenceWatch;
-  /** How many failures have been counted, and when the last one's request left. */
+  /** How many failures have been counted, and when the last one was. */
   #failures = 0;
-  #lastFailedSince = 0;
+  #lastFailedAt = 0;
   #closed: TierError | undefined;
 
   constructor(parts: RoundTripParts) {
@@ -64,7 +64,7 @@ export class RoundTrips {
       const silence = watch.silenceOf(wait);
       if (!watch.end(wait, failure === undefined)) return;
       if (failure === undefined) this.#parts.breaker.succeeded();
-      else if (!trip.excused) this.#count(failure, wait, failures);
+      else if (!trip.excused) this.#count(failure, failures);
       trip.done(result, silence);
     };
     work.then(settle, (thrown) =>
@@ -92,18 +92,19 @@ export class RoundTrips {
     if (this.#closed === undefined) {
       this.#parts.timedOut();
       trip.abandoned?.(work);
-      this.#count(error, wait, failures);
+      this.#count(error, failures);
     }
     trip.done(error, timeout);
   }
 
-  /** Requests that left together fail together, for one cause, and so count as one failure. */
-  #count(error: Error, { since }: Wait, failuresWhenSent: number): void {
+  /** Requests that were on their way together and fail together count as one failure. */
+  #count(error: Error, failuresWhenSent: number): void {
     const { breaker, errors, timeout } = this.#parts;
-    const together = Math.abs(since - this.#lastFailedSince) < timeout * TOGETHER_SHARE;
+    const now = this.#watch.now();
+    const together = now - this.#lastFailedAt < timeout * TOGETHER_SHARE;
     if (together && failuresWhenSent < this.#failures) return;
     this.#failures++;
-    this.#lastFailedSince = since;
+    this.#lastFailedAt = now;
     breaker.failed(errors.describe(error));
   }
 }

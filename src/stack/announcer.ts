@@ -23,7 +23,7 @@ export class Announcer {
     this.#limit = limit;
   }
 
-  /** The asyncTiers that must hear of a change which went as far as the tier at `index`. */
+  /** The tiers that must hear of a change which went as far as the tier at `index`. */
   tiersAfter(index: number): ResilientTier[] {
     const shared = this.#shared;
     const asyncTiers = shared?.driver.bus && index > shared.index ? [shared] : [];

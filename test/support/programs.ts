@@ -8,6 +8,7 @@ export const PROGRAMS = [
   'postgres',
   'nats-server',
   'openssl',
+  'curl',
   'promtool',
   'chromium',
 ] as const;

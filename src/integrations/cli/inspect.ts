@@ -1,5 +1,6 @@
 import { type ClassCodec, createCodec } from '../../stores/codec/index.js';
 import { hasReplyCode } from '../../stores/redis/errors.js';
+import { PLACEHOLDER } from '../../stores/redis/lua/leases.js';
 import { reasonOf } from '../../support/errors.js';
 import { type Entry, keptUntil, type TagStamp } from '../../tier/entry.js';
 import { TAG_PREFIX } from '../../tier/keys.js';
@@ -7,8 +8,6 @@ import type { RedisAccess } from './redis-access.js';
 
 const MOST_CLASSES = 100;
 const UNKNOWN_CLASS = /the class ("(?:[^"\\]|\\.)*") is not in/;
-/** While an absent key loads, it holds this short record in place of an entry. */
-const PLACEHOLDER = /^\{"expires":(\d+),"tierkeep":\{"v":1,"guard":/;
 
 /** What Redis holds for one key. Times are in ms, and null stands for no end. */
 export interface Inspection {

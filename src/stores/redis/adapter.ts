@@ -4,6 +4,7 @@ import { encodeMessage } from '../../tier/message.js';
 import { prefixPattern } from '../../tier/pattern.js';
 import { CompressedEntry } from '../codec/compression.js';
 import { decodeStored } from './batch.js';
+import { PLACEHOLDER } from './lua/leases.js';
 import { publish } from './publish.js';
 import { readKeys } from './reads.js';
 import { Script } from './script.js';
@@ -13,8 +14,6 @@ import type { StoreParts } from './tier.js';
 
 const BATCH = 10_000;
 
-/** While an absent key loads, it holds a short record in place of an entry. */
-const PLACEHOLDER = /^\{"expires":\d+,"tierkeep":\{"v":1,"guard":/;
 const HAS = new Script(`
 local stored = redis.pcall('GET', KEYS[1])
 if type(stored) ~= 'string' then return redis.call('EXISTS', KEYS[1]) end

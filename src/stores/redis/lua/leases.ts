@@ -1,8 +1,11 @@
 import { WRONG_TYPE } from './basics.js';
 
+/** Matches what an absent key holds while it is loaded, and gives the number of loads under way. */
+export const PLACEHOLDER = /^\{"expires":(\d+),"tierkeep":\{"v":1,"guard":/;
+
 /**
- * Leases. The turn is the lease key. The guard lives in the entry's own key, so that any write by any
- * program removes it: a stored entry gets blanks after its JSON, and an absent key gets a placeholder
+ * Leases. The turn is the lease key. The guard lives in the entry's own key, so that a write by any
+ * release removes it, however long ago the turn lapsed: a stored entry gets blanks after its JSON, and an absent key gets a placeholder
  * that every reader takes for an expired entry. See docs/storage-format.md.
  */
 export const LEASES = `
