@@ -87,6 +87,17 @@ describe('a bulk write past the limits', () => {
     expect(countStored()).toBeGreaterThanOrEqual(5900);
     expect([theirs(), cache.health().status]).toEqual([['theirs', 'theirs'], 'up']);
   });
+
+  it('clears nothing after an outage that began during it', async () => {
+    const { cache, theirs } = await besideOthers();
+    const writing = watch(cache.mset(itemsOf(keys)));
+    cache.client.connected = false;
+    await advance(2000, 50);
+    cache.client.restore();
+    await advance(1000, 50);
+    expect([writing.done, theirs()]).toEqual([true, ['theirs', 'theirs']]);
+    expect(cache.health().tiers[1]).toMatchObject({ state: 'up', pendingRepairs: 0 });
+  });
 });
 
 it('bounds the repairs for a tier that answers probes but takes no writes', async () => {
