@@ -1,4 +1,5 @@
 import { monitorEventLoopDelay } from 'node:perf_hooks';
+import { setTimeout as pause } from 'node:timers/promises';
 import type { Benchmark } from '../harness/benchmark.js';
 import { count, duration, sum } from '../harness/numbers.js';
 import type { Options } from '../harness/options.js';
@@ -12,8 +13,10 @@ import type { create, Library, Outcome } from './worker.js';
  * Most of a run is spent waiting for the link, so many go side by side. So many get a lower
  * priority, or Redis and the links could fall silent for want of a core.
  */
-const FULL = { workers: 24, niceness: 5 };
+const FULL = { workers: 12, niceness: 15 };
 const QUICK = { workers: 6, niceness: 0 };
+/** The largest bursts come first, and all at once they would starve the links. In ms. */
+const STAGGER = 1000;
 /** Several times what the slowest cell needs. */
 const RUN_TIMEOUT = 600_000;
 const COUNTS = ['stored', 'found', 'deleted', 'kept'] as const;
@@ -102,7 +105,9 @@ async function compare(
   const runners = await allEnded(
     Array.from({ length: Math.min(workers, queue.length) }, () => startRunner(testbed, niceness)),
   );
-  await allEnded(runners.map((runner) => work(testbed, queue, runner)));
+  await allEnded(
+    runners.map((runner, at) => pause(at * STAGGER).then(() => work(testbed, queue, runner))),
+  );
   return pairs.map(({ ours, theirs }) => ({
     cell: ours.cell,
     ours: ours.outcome as Outcome,

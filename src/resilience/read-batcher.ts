@@ -5,7 +5,7 @@ import type { AsyncTier } from '../tier/tier.js';
 import { isTimeout } from './faults.js';
 import type { RoundTrips } from './round-trips.js';
 import { TurnScheduler } from './scheduler.js';
-import { allowanceFor, BATCH_BYTES, type LargeKeys } from './sizes.js';
+import { allowanceFor, BATCH_BYTES, type ValueSizes } from './sizes.js';
 
 /** How many keys may be on their way to one server. The rest wait here, under no deadline. */
 const MAX_KEYS_IN_FLIGHT = 10_000;
@@ -24,7 +24,7 @@ export interface ReadBatcherParts {
   readonly driver: AsyncTier;
   readonly timeout: number;
   readonly trips: RoundTrips;
-  readonly largeKeys: LargeKeys;
+  readonly sizes: ValueSizes;
   report(error: Error, key: string | undefined): Error;
 }
 
@@ -38,7 +38,7 @@ export class ReadBatcher {
   /** How many of those have been sent. */
   #sent = 0;
   #inFlight = 0;
-  /** The batch size that the last replies suggest. Undefined until there has been one. */
+  /** The largest batch: halved by a timeout, and doubled by a reply. Undefined until the first. */
   #learnedSize: number | undefined;
 
   constructor(parts: ReadBatcherParts) {
@@ -84,7 +84,10 @@ export class ReadBatcher {
     const first = this.#sent;
     const largest = this.#largestBatch();
     const learns = this.#isBlind() && largest > 1;
-    const size = learns ? Math.min(largest, this.#learnedSize ?? FIRST_BLIND_BATCH) : largest;
+    const fitting = Math.ceil(BATCH_BYTES / this.#parts.sizes.recent);
+    const size = learns
+      ? Math.min(largest, fitting, this.#learnedSize ?? FIRST_BLIND_BATCH)
+      : largest;
     // Nothing is known of the values yet, so one small batch goes ahead to find out.
     const window = learns && this.#learnedSize === undefined ? size : MAX_KEYS_IN_FLIGHT;
     while (this.#sent < keys.length && this.#inFlight < window) {
@@ -113,19 +116,19 @@ export class ReadBatcher {
 
   /** A key that is known to be large ends its batch. */
   #endOfBatch(from: number, limit: number): number {
-    const { largeKeys } = this.#parts;
+    const { sizes } = this.#parts;
     if (!this.#isBlind()) return limit;
     let at = from;
-    while (at < limit - 1 && largeKeys.sizeOf(this.#keys[at] as string) === 0) at++;
+    while (at < limit - 1 && sizes.sizeOf(this.#keys[at] as string) === 0) at++;
     return at + 1;
   }
 
   #send(keys: string[], answers: OnRead[], kind: ReadKind): void {
-    const { driver, largeKeys, trips } = this.#parts;
+    const { driver, sizes, trips } = this.#parts;
     const isBlind = this.#isBlind();
     this.#inFlight += keys.length;
     trips.run<ReadResult[]>({
-      extra: isBlind ? allowanceFor(largeKeys.sizeOf(keys.at(-1) as string)) : 0,
+      extra: isBlind ? allowanceFor(sizes.sizeOf(keys.at(-1) as string)) : 0,
       send: () => driver.read(keys, kind === 'batch', kind === 'lookup'),
       done: (results, silence) => {
         this.#inFlight -= keys.length;
@@ -155,28 +158,26 @@ export class ReadBatcher {
   #learn(keys: string[], results: ReadResult[], silence: number): void {
     if (this.#largestBatch() === 1) return;
     const size = this.#learnedSize;
-    if (size === undefined || silence > this.#parts.timeout * SLOW_SHARE) {
+    const { sizes, timeout } = this.#parts;
+    // Measuring a value costs as much as storing it, so one is sampled, and only when in doubt.
+    if (sizes.recent === 0 || silence > timeout * SLOW_SHARE) {
       const at = results.findIndex((result) => result !== undefined && !(result instanceof Error));
-      const bytes = at < 0 ? 0 : this.#measure(keys.slice(at, at + 1), results.slice(at, at + 1));
-      this.#learnedSize = Math.min(LARGEST_BLIND_BATCH, Math.ceil(BATCH_BYTES / bytes));
-    } else if (keys.length >= size) this.#learnedSize = Math.min(LARGEST_BLIND_BATCH, 2 * size);
+      if (at >= 0) this.#measure(keys.slice(at, at + 1), results.slice(at, at + 1));
+    }
+    if (size === undefined) this.#learnedSize = LARGEST_BLIND_BATCH;
+    else if (keys.length >= size) this.#learnedSize = Math.min(LARGEST_BLIND_BATCH, 2 * size);
   }
 
-  /** Notes which of the values are large, and returns the size of the largest. */
-  #measure(keys: string[], results: ReadResult[]): number {
-    const { driver, largeKeys } = this.#parts;
-    let largest = 0;
+  #measure(keys: string[], results: ReadResult[]): void {
+    const { driver, sizes } = this.#parts;
     for (const [at, key] of keys.entries()) {
       const entry = results[at];
       if (entry === undefined || entry instanceof Error) continue;
       try {
-        const { bytes } = driver.pack(key, entry);
-        largeKeys.note(key, bytes);
-        largest = Math.max(largest, bytes);
+        sizes.note(key, driver.pack(key, entry).bytes || 1);
       } catch {
         // A value that another program wrote may be one that we could not. Its size stays unknown.
       }
     }
-    return largest;
   }
 }

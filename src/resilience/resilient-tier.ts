@@ -14,7 +14,7 @@ import { type AsyncTier, StoreThrew } from '../tier/tier.js';
 import { LateWrites } from './late-writes.js';
 import type { ReadKind } from './read-batcher.js';
 import { Recovery } from './recovery.js';
-import { LargeKeys } from './sizes.js';
+import { ValueSizes } from './sizes.js';
 import type { OnRemoved } from './sweep.js';
 import { TierErrors } from './tier-errors.js';
 import type { TierNode } from './tier-node.js';
@@ -38,7 +38,7 @@ export class ResilientTier implements TierPosition {
   readonly #settings: ResilienceSettings;
   readonly #nodes: TierNodes;
   readonly #order: WriteOrder;
-  readonly #largeKeys = new LargeKeys();
+  readonly #sizes = new ValueSizes();
   #closed: TierError | undefined;
   #wasBackedUp = false;
 
@@ -57,7 +57,7 @@ export class ResilientTier implements TierPosition {
     });
     this.#order = order;
     this.#nodes = new TierNodes({
-      ...{ driver, timeout, errors, order, report, largeKeys: this.#largeKeys },
+      ...{ driver, timeout, errors, order, report, sizes: this.#sizes },
       abandoned: (operations, work) => this.#abandoned(operations, work),
       retried: (operation) => this.late.wrote(operation.key, operation),
       timedOut: () => void this.timeouts++,
@@ -141,7 +141,7 @@ export class ResilientTier implements TierPosition {
     this.recovery.repairs.hurry();
     if (!this.#inUse(node) || this.late.latest(key)) return Promise.resolve(this.#outOfUse(node));
     if (type !== 'renew' && type !== 'release') this.recovery.uncover(key);
-    if (type === 'commit') this.#largeKeys.note(key, operation.packed.bytes);
+    if (type === 'commit') this.#sizes.note(key, operation.packed.bytes);
     return this.#order.add(operation, false);
   }
 
@@ -218,7 +218,7 @@ export class ResilientTier implements TierPosition {
     const { repairs, sweeps } = this.recovery;
     if (required) repairs.cancel(key);
     this.late.wrote(key, operation);
-    this.#largeKeys.note(key, operation.type === 'set' ? operation.packed.bytes : 0);
+    this.#sizes.note(key, operation.type === 'set' ? operation.packed.bytes : 0);
     return this.#order.add(operation, required, sweeps.spare(key));
   }
 

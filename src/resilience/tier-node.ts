@@ -3,7 +3,7 @@ import type { AsyncTier } from '../tier/tier.js';
 import { Breaker } from './breaker.js';
 import { ReadBatcher } from './read-batcher.js';
 import { RoundTrips } from './round-trips.js';
-import type { LargeKeys } from './sizes.js';
+import type { ValueSizes } from './sizes.js';
 import type { TierErrors } from './tier-errors.js';
 import { WriteBatcher } from './write-batcher.js';
 import type { WriteOrder } from './write-order.js';
@@ -14,7 +14,7 @@ export interface NodeParts {
   readonly timeout: number;
   readonly errors: TierErrors;
   readonly order: WriteOrder;
-  readonly largeKeys: LargeKeys;
+  readonly sizes: ValueSizes;
   report(error: Error, key: string | undefined): Error;
   abandoned(operations: Operation[], work: Promise<unknown>): void;
   retried(operation: WriteOperation): void;
