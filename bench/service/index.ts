@@ -9,8 +9,8 @@ import { costOf } from './costs.js';
 import { CONNECTIONS, measure } from './measure.js';
 import { KEYS, NO_CACHE, WORKLOADS, type Workload } from './workloads.js';
 
-const FULL_PACE = { rounds: 7, ms: 500 };
-const WARM_UP_MS = 1000;
+const FULL_PACE = { rounds: 9, ms: 700 };
+const WARM_UP_MS = 4000;
 /** A shorter round can end before the connections have opened. */
 const SHORTEST_ROUND = 250;
 

@@ -48,6 +48,8 @@ export class Leases {
   readonly #orphans: Orphans;
   readonly #background: Background;
   #issued = 0;
+  /** When the last turn that this process has opened closes, or 0. */
+  #openUntil = 0;
   #missRate = 0;
   #lastWasHit = false;
   #renewals: NodeJS.Timeout | undefined;
@@ -64,6 +66,12 @@ export class Leases {
   /** Whether a lookup will probably find its entry, and so is cheaper as a plain read. */
   get expectsHit(): boolean {
     return this.#lastWasHit && this.#missRate < RARE_MISSES;
+  }
+
+  /** How a lookup asks. After a load in vain it looks for an open turn, and so leaves the turn free. */
+  get lookupMode(): LeaseMode {
+    if (this.#openUntil !== 0 && Date.now() >= this.#openUntil) this.#openUntil = 0;
+    return this.#openUntil === 0 ? 'first' : 'if-absent';
   }
 
   countLookup(isHit: boolean): void {
@@ -129,6 +137,7 @@ export class Leases {
     const { key, token, guard } = lease;
     if (!this.#held.delete(lease)) return;
     const openFor = inVain ? OPEN_FOR : 0;
+    if (inVain) this.#openUntil = Date.now() + OPEN_FOR;
     this.#background.keepAlive(this.#orphans.send({ type: 'release', key, token, guard, openFor }));
     this.watchers.wake(key);
   }

@@ -84,7 +84,11 @@ export class Lookup {
         result = await tier.read(key, leased ? 'lookup' : kind);
       if (leased && result === undefined) {
         const token = leases.nextToken();
-        result = leases.accept(search, token, await leases.acquire(search, token, 'if-absent'));
+        result = leases.accept(
+          search,
+          token,
+          await leases.acquire(search, token, leases.lookupMode),
+        );
       } else if (leased && !isTierFault(result)) search.leaseState = 'none';
       if (leased) leases.countLookup(result !== undefined);
       if (result === undefined) continue;

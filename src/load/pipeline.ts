@@ -40,7 +40,9 @@ export class Pipeline {
     policy.signal?.throwIfAborted();
     if (local === undefined || tier === undefined || !isAnswer(local, true, policy)) {
       const reason = lookup.whyPeekMissed(key, local);
-      return this.#tryFirstStore(request) ?? this.#joinOrStart(request, undefined, reason, false);
+      return (
+        this.#tryFirstStore(request, now) ?? this.#joinOrStart(request, undefined, reason, false)
+      );
     }
     const found = { entry: local, tier };
     const isFresh = now < local.expires;
@@ -71,27 +73,22 @@ export class Pipeline {
   }
 
   /** A plain hit in a first store on a Map costs less than a flight would, so it gets none. */
-  #tryFirstStore(request: Request): Promise<unknown> | undefined {
+  #tryFirstStore(request: Request, now: number): Promise<unknown> | undefined {
     const { inFlight, observer, stack } = this.#parts;
     const { key, policy } = request;
+    const margin = policy.refreshThreshold;
     const tier = stack.readable[0];
-    if (tier?.index !== 0 || tier.sync || policy.forceRefresh || request.collector)
-      return undefined;
-    const lookUp = () => {
-      policy.signal?.throwIfAborted();
-      return this.#joinOrStart(request, undefined, 'absent', false);
-    };
-    return (inFlight.flightOf(key) ? undefined : tier.readInstantly(key))?.then((results) => {
-      const entry = results[0];
-      const margin = policy.refreshThreshold;
-      if (entry === undefined || entry instanceof Error || typeof margin !== 'number')
-        return lookUp();
-      const now = Date.now();
-      if (entry.expires - now <= margin || entry.value === undefined || entry.extras)
-        return lookUp();
+    if (tier?.index !== 0 || tier.sync || !tier.driver.readInstantly) return undefined;
+    if (policy.forceRefresh || request.collector || typeof margin !== 'number') return undefined;
+    if (inFlight.flightOf(key) !== undefined) return undefined;
+    return tier.readInstantly(key, now, (entry) => {
+      if (entry?.value === undefined || entry.extras || entry.expires - now <= margin) {
+        policy.signal?.throwIfAborted();
+        return this.#joinOrStart(request, undefined, 'absent', false);
+      }
       observer.hit(key, entry, tier, now);
       return answerFor(request, entry.value, entry.expires, true);
-    }, lookUp);
+    });
   }
 
   /** Slides or refreshes an entry that was hit. Returns what the hit is to wait for, if anything. */

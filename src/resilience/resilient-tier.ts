@@ -10,7 +10,7 @@ import type {
   WriteOperation,
 } from '../tier/operations.js';
 import type { KeySelector } from '../tier/pattern.js';
-import { type AsyncTier, StoreThrew } from '../tier/tier.js';
+import { type AsyncTier, type OnEntry, StoreThrew } from '../tier/tier.js';
 import { LateWrites } from './late-writes.js';
 import type { ReadKind } from './read-batcher.js';
 import { Recovery } from './recovery.js';
@@ -123,15 +123,11 @@ export class ResilientTier implements TierPosition {
     return behind.then((seen) => (seen instanceof Error ? seen : seen.entry));
   }
 
-  /**
-   * The store's own answer, with none of this class's work in between, if it `readsInstantly` and has
-   * all our writes. It may reject, and the failure is then left to a `read` to report.
-   */
-  readInstantly(key: string): Promise<ReadResult[]> | undefined {
-    const isCurrent =
-      !this.#order.latest(key) && !this.recovery.hides(key) && !this.late.latest(key);
-    const usable = isCurrent && this.#inUse(this.#nodes.main) && this.driver.readsInstantly;
-    return usable ? this.driver.read([key]) : undefined;
+  /** See `AsyncTier.readInstantly`. It is offered only while the store has all our writes of `key`. */
+  readInstantly<T>(key: string, now: number, then: OnEntry<T>): Promise<T> | undefined {
+    if (this.#order.latest(key) || this.recovery.hides(key) || this.late.latest(key))
+      return undefined;
+    return this.#inUse(this.#nodes.main) ? this.driver.readInstantly?.(key, now, then) : undefined;
   }
 
   /** An operation whose outcome depends on what the tier holds. */

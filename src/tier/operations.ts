@@ -57,12 +57,14 @@ export interface UpdateOperation {
  * A lease has two parts. The guard proves that the key has not been written: all loads of the key
  * share it, and any write removes it. The turn says whose go it is, and lapses unless it is renewed.
  *
+ * - `first`: a cheaper `if-absent` for a first look. It may answer `busy` at any sign of another
+ *   load, without asking the holder to tell of its end, and need not notice a turn that is open.
  * - `if-absent`: as `if-free`, but only if no entry is stored.
  * - `if-free`: take both if the turn is free, and the guard alone if the turn is open to all.
  * - `share`: the same, but take the guard even if another load has the turn.
  * - `steal`: take both, and end every other lease.
  */
-export type LeaseMode = 'if-absent' | 'if-free' | 'share' | 'steal';
+export type LeaseMode = 'first' | 'if-absent' | 'if-free' | 'share' | 'steal';
 
 /** For tiers that have `leases`. A token is short ASCII text that names one load. */
 export type LeaseOperation =

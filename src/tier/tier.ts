@@ -38,6 +38,8 @@ export interface Deadline {
   extend(ms: number): void;
 }
 
+export type OnEntry<T> = (entry: Entry | undefined) => T | Promise<T>;
+
 interface TierBase {
   /** `memory`, `redis`, `sqlite`, `memcached` or `keyv`. */
   readonly kind: string;
@@ -80,8 +82,6 @@ export interface AsyncTier extends TierBase {
   readonly sync: false;
   /** True if the data lives in this process, as in a Keyv on a Map. */
   readonly inProcess: boolean;
-  /** True while a read can neither hang nor be noticed, so that it needs no deadline and may be repeated. */
-  readonly readsInstantly?: boolean | undefined;
   /** True if `clear` removes nothing but this cache's data, so that a repair may use it. */
   readonly ownsData: boolean;
   /**
@@ -126,6 +126,11 @@ export interface AsyncTier extends TierBase {
    * cannot be read may pass for one.
    */
   read(keys: readonly string[], isBatchCall?: boolean, isLookup?: boolean): Promise<ReadResult[]>;
+  /**
+   * A shorter `read` of one key, offered while a read can neither hang nor be noticed, so that it
+   * needs no deadline and may be repeated. `then` gets nothing for a miss or a failure.
+   */
+  readInstantly?<T>(key: string, now: number, then: OnEntry<T>): Promise<T> | undefined;
   /** One outcome per operation. Those on the same key take effect in order. */
   apply(
     operations: readonly Operation[],

@@ -121,8 +121,9 @@ export class FakeServer {
     switch (operation.type) {
       case 'acquire': {
         const { mode, ttl } = operation;
-        if (entry && mode === 'if-absent') return { entry, lease: 'none' };
-        const isOpen = now < (this.openUntil.get(key) ?? 0);
+        if (entry && (mode === 'first' || mode === 'if-absent')) return { entry, lease: 'none' };
+        if (turn && mode === 'first') return { entry, lease: 'busy' };
+        const isOpen = mode !== 'first' && now < (this.openUntil.get(key) ?? 0);
         const takesTurn = mode === 'steal' || (!isOpen && !turn);
         if (turn && !takesTurn && !isOpen && mode !== 'share') {
           turn.awaited = true;

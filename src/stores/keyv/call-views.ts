@@ -1,4 +1,4 @@
-import { Keyv } from 'keyv';
+import type { Keyv } from 'keyv';
 import { asKeyv6, isSubclassed } from './shape.js';
 
 /** Takes the place of the value in a row that the Keyv could not decode. */
@@ -13,6 +13,8 @@ export class Undecodable {
  */
 export interface CallViews {
   readonly forReads: Keyv;
+  /** For a read that is repeated unless it hits. It deletes nothing, and reports nothing. */
+  readonly forPeeks: Keyv;
   readonly forWrites: Keyv;
 }
 
@@ -25,7 +27,7 @@ export interface CallViewOwner {
 
 export function createCallViews(keyv: Keyv, { emit, hasWritten }: CallViewOwner): CallViews {
   // A subclass may have private fields, which an object that inherits from it cannot reach.
-  if (isSubclassed(keyv)) return { forReads: keyv, forWrites: keyv };
+  if (isSubclassed(keyv)) return { forReads: keyv, forPeeks: keyv, forWrites: keyv };
   const forWrites = derive(keyv, { emit });
   const forReads = derive(keyv, {
     emit,
@@ -34,7 +36,8 @@ export function createCallViews(keyv: Keyv, { emit, hasWritten }: CallViewOwner)
     delete: (key: string) => hasWritten() || forWrites.delete(key),
     deleteMany: (keys: string[]) => hasWritten() || forWrites.deleteMany(keys),
   });
-  return { forReads, forWrites };
+  const forPeeks = derive(forReads, { emit: () => false, delete: () => true });
+  return { forReads, forPeeks, forWrites };
 }
 
 function undecodable(cause: unknown): { value: Undecodable } {
@@ -45,7 +48,8 @@ function undecodable(cause: unknown): { value: Undecodable } {
 const MAY_HOLD_MARKED_STRING = /[:,[\s]":|\\u003/;
 
 function keyv5Decoding(keyv: Keyv): object {
-  const stock = new Keyv();
+  // Of the user's own copy of Keyv, which may be another version, or CommonJS where ours is not.
+  const stock = new (keyv.constructor as typeof Keyv)();
   const { deserializeData } = Object.getPrototypeOf(keyv);
   return {
     // Makes `get` throw when the store does, rather than answer with a miss.

@@ -1,9 +1,10 @@
 import { reasonOf } from '../../support/errors.js';
 import { keptUntil } from '../../tier/entry.js';
 import type { ReadResult } from '../../tier/operations.js';
+import type { OnEntry } from '../../tier/tier.js';
 import type { Binding } from './binding.js';
 import { Undecodable } from './call-views.js';
-import { asKeyv6, hasHooks, type Keyv6, runHooks } from './shape.js';
+import { asKeyv6, hasHooks, isCustomised, isSubclassed, type Keyv6, runHooks } from './shape.js';
 import type { SharedKeyv } from './shared-keyv.js';
 import { fromRow, unreadable } from './stored-values.js';
 import type { TextForm } from './text-form.js';
@@ -14,6 +15,9 @@ const RAW = { raw: true } as const;
 export class KeyvReader {
   readonly #shared: SharedKeyv;
   readonly #keyv6: Keyv6 | undefined;
+  /** Whether none of the user's code runs in a read, and the timestamp at which that was so. */
+  #isStock = false;
+  #checkedAt = Number.NaN;
 
   constructor(shared: SharedKeyv) {
     this.#shared = shared;
@@ -24,6 +28,34 @@ export class KeyvReader {
     if (binding.usesBatch('get', keys.length, isBatchCall)) return this.#readBatch(binding, keys);
     if (keys.length === 1) return this.#readOne(binding, keys[0] as string);
     return this.#readEach(binding, keys);
+  }
+
+  readInstantly<T>(
+    binding: Binding,
+    key: string,
+    now: number,
+    then: OnEntry<T>,
+  ): Promise<T> | undefined {
+    const { keyv, watch } = this.#shared;
+    // Looking for hooks costs a third of a hit, so it is done once per ms.
+    if (now !== this.#checkedAt) {
+      this.#checkedAt = now;
+      this.#isStock =
+        !isSubclassed(keyv) && !isCustomised(keyv, 'get') && !isCustomised(keyv, 'getRaw');
+    }
+    const stored = binding.storedKey(key);
+    if (!this.#isStock || stored === undefined || binding.textForm || Object.hasOwn(keyv, 'get')) {
+      return undefined;
+    }
+    const { forPeeks } = watch.views;
+    const row: Promise<unknown> = this.#keyv6 ? forPeeks.getRaw(stored) : forPeeks.get(stored, RAW);
+    return row.then(
+      (found) => {
+        const result = toResult(key, found, now);
+        return then(result instanceof Error ? undefined : result);
+      },
+      () => then(undefined),
+    );
   }
 
   async #readOne(binding: Binding, key: string): Promise<[ReadResult]> {

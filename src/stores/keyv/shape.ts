@@ -100,14 +100,6 @@ export function isCustomised(keyv: Keyv, method: Method): boolean {
   return isReplaced(keyv, method) || hasHooks(keyv, method);
 }
 
-/** Whether none of the user's code runs in a read. It is asked at each hit, so it must be quick. */
-export function hasStockReads(keyv: Keyv): boolean {
-  // Keyv 5 keeps its hooks in `handlers`, and Keyv 6 in a Map.
-  const hooks = keyv.hooks.handlers ?? keyv.hooks;
-  if (hooks.size > 0 || Object.hasOwn(keyv, 'get') || Object.hasOwn(keyv, 'getRaw')) return false;
-  return !isSubclassed(keyv);
-}
-
 /** Runs a Keyv 6's hooks for a method that the tier cannot call. */
 export async function runHooks(keyv6: Keyv6, names: string[], data: unknown): Promise<void> {
   for (const name of names) if (keyv6.getHooks(name)?.length) await keyv6.hook(name, data);

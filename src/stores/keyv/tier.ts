@@ -4,14 +4,13 @@ import type { Entry } from '../../tier/entry.js';
 import { LIMIT_PREFIX, PROBE_KEY } from '../../tier/keys.js';
 import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
 import { type KeyPattern, matches } from '../../tier/pattern.js';
-import type { AsyncTier, Deadline, Spared, TierContext } from '../../tier/tier.js';
+import type { AsyncTier, Deadline, OnEntry, Spared, TierContext } from '../../tier/tier.js';
 import type { Binding } from './binding.js';
 import { KeyvReader } from './reader.js';
 import {
   adapterOf,
   asKeyv6,
   hasMethods,
-  hasStockReads,
   isCustomised,
   prefixOf,
   runHooks,
@@ -55,10 +54,6 @@ class KeyvTier implements AsyncTier {
 
   get inProcess(): boolean {
     return this.#shared.binding.profile.inProcess ?? false;
-  }
-
-  get readsInstantly(): boolean {
-    return this.inProcess && hasStockReads(this.#keyv);
   }
 
   get ownsData(): boolean {
@@ -113,6 +108,12 @@ class KeyvTier implements AsyncTier {
       this.#connecting(binding)?.then(() => this.read(keys, isBatchCall)) ??
       this.#reader.read(binding, keys, isBatchCall)
     );
+  }
+
+  readInstantly<T>(key: string, now: number, then: OnEntry<T>): Promise<T> | undefined {
+    const { binding } = this.#shared;
+    if (!binding.profile.inProcess || this.#closed) return undefined;
+    return this.#reader.readInstantly(binding, key, now, then);
   }
 
   apply(

@@ -6,11 +6,11 @@ import type { Codec } from '../codec/index.js';
 import { commandError } from './errors.js';
 import type { Keyspace } from './keyspace.js';
 import { WRONG_TYPE } from './lua/basics.js';
-import { slotOf } from './slots.js';
+import { PLACEHOLDER } from './lua/leases.js';
 
-type Args = (string | Buffer)[];
+export type Args = (string | Buffer)[];
 
-const MODE_LETTERS = { 'if-absent': 'a', 'if-free': 'f', share: 'h', steal: 't' };
+const MODE_LETTERS = { first: 'a', 'if-absent': 'a', 'if-free': 'f', share: 'h', steal: 't' };
 const ACTION_LETTERS = { add: '=', increment: '+', take: 'x' };
 const LEASE_STATES = ['busy', 'held', 'shared'] as const;
 const UPDATE_STATES = ['undecided', 'absent', 'live'] as const;
@@ -22,9 +22,8 @@ export function keysOf(operations: readonly Operation[], keyspace: Keyspace): st
   const keys: string[] = [];
   for (const operation of operations) {
     const { key, type } = operation;
-    const fullKey = keyspace.fullKey(key);
-    const slot = slotOf(fullKey);
-    keys.push(fullKey, keyspace.leaseIn(slot, key));
+    const slot = keyspace.slotOf(key);
+    keys.push(keyspace.fullKey(key), keyspace.leaseIn(slot, key));
     if (type === 'acquire' || type === 'release' || (type === 'commit' && !operation.hasTurn)) {
       keys.push(keyspace.openIn(slot, key));
     }
@@ -71,7 +70,7 @@ export function encodeOperation(operation: Operation, args: Args, now: number): 
 }
 
 /** The expiry is relative, so that the server's clock does not matter. No text means a delete. */
-function pushEntry(args: Args, packed: Packed | undefined, now: number): void {
+export function pushEntry(args: Args, packed: Packed | undefined, now: number): void {
   const left = packed ? keptUntil(packed.entry) - now : 0;
   const text = left > 0 ? (packed?.text ?? '') : '';
   args.push(
@@ -80,7 +79,7 @@ function pushEntry(args: Args, packed: Packed | undefined, now: number): void {
   );
 }
 
-function milliseconds(ttl: number): string {
+export function milliseconds(ttl: number): string {
   return `${Math.min(Math.ceil(ttl), Number.MAX_SAFE_INTEGER)}`;
 }
 
@@ -95,7 +94,12 @@ export function decodeOutcome(
   switch (operation.type) {
     case 'acquire': {
       if (answer === 1) return { entry: undefined, lease: 'held', guard: operation.token };
-      if (!Array.isArray(answer)) return { entry: decodeStored(answer, codec, now), lease: 'none' };
+      if (!Array.isArray(answer)) {
+        // FILL passes on another load's placeholder, or says 0 for its lease key.
+        const entry = decodeStored(answer, codec, now);
+        const isLoading = answer === 0 || (entry === undefined && PLACEHOLDER.test(`${answer}`));
+        return { entry, lease: isLoading ? 'busy' : 'none' };
+      }
       const [state, name, stored] = answer as [0 | 1 | 2, Buffer, unknown];
       const entry = decodeStored(stored, codec, now);
       const lease = LEASE_STATES[state];

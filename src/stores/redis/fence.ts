@@ -1,5 +1,6 @@
 import { TierError } from '../../support/errors.js';
 import type { Deadline } from '../../tier/tier.js';
+import type { Session } from './connection/session.js';
 
 /** The share of the time left that a batch may use. The rest covers early timers. */
 const MARGIN = 0.9;
@@ -80,4 +81,23 @@ export class Fence {
     // What seems to be more than the round trip is a clock that went forward.
     return Math.min(time - sentAt - offset, now - sentAt);
   }
+}
+
+/** By the server's address. */
+const fences = new WeakMap<Session, Map<string, Fence>>();
+
+/** The fence of the server that holds `slot`. */
+export function fenceOf(session: Session, slot: number): Fence {
+  const address = session.route.addressOf(slot);
+  let byAddress = fences.get(session);
+  if (byAddress === undefined) {
+    byAddress = new Map();
+    fences.set(session, byAddress);
+  }
+  let fence = byAddress.get(address);
+  if (fence === undefined) {
+    fence = new Fence();
+    byAddress.set(address, fence);
+  }
+  return fence;
 }

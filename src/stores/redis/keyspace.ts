@@ -2,7 +2,7 @@ import { ArgumentError, show } from '../../support/errors.js';
 import { invalidOption } from '../../support/validate.js';
 import { RESERVED_PREFIX } from '../../tier/keys.js';
 import type { KeyPattern } from '../../tier/pattern.js';
-import { slotOf, TAG_LENGTH, tagFor } from './slots.js';
+import { slotsAfter, TAG_LENGTH, tagFor } from './slots.js';
 
 /** What @keyv/redis puts between a namespace and a key. */
 export const SEPARATOR = '::';
@@ -16,6 +16,8 @@ export class Keyspace {
   readonly prefix: string;
   /** Its length in bytes, as a script's argument. */
   readonly prefixBytes: string;
+  /** The cluster slot of a key of this namespace. */
+  readonly slotOf: (key: string) => number;
   /** A lease is named `#leaseHead`, a hash tag, `#leaseTail` and its key. */
   readonly #leaseHead: string;
   readonly #leaseTail: string;
@@ -25,6 +27,7 @@ export class Keyspace {
     this.namespace = checkNamespace(namespace);
     this.prefix = this.namespace && this.namespace + SEPARATOR;
     this.prefixBytes = `${Buffer.byteLength(this.prefix)}`;
+    this.slotOf = slotsAfter(this.prefix);
     const inside = !SPOILS_HASH_TAGS.test(this.prefix);
     this.#leaseHead = inside ? `${this.prefix}${LEASE_PREFIX}{` : `${LEASE_PREFIX}{`;
     // It starts as a lease key does, so that the same ACL pattern covers both.
@@ -42,7 +45,7 @@ export class Keyspace {
 
   /** In the slot of its key. The name is the same outside a cluster, so no process needs to know. */
   leaseKey(key: string): string {
-    return this.leaseIn(slotOf(this.prefix + key), key);
+    return this.leaseIn(this.slotOf(key), key);
   }
 
   leaseIn(slot: number, key: string): string {

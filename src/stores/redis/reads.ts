@@ -3,33 +3,47 @@ import type { Session } from './connection/session.js';
 import { hasReplyCode } from './errors.js';
 import { WRONG_TYPE } from './lua/basics.js';
 import { READ } from './lua.js';
-import { groupBySlot } from './slots.js';
+import { slotOf } from './slots.js';
 
 /** Runs `work` once per slot, or just once outside a cluster, and puts the answers back in order. */
 export function perSlot<Item, Answer>(
   session: Session,
   items: readonly Item[],
-  fullKeyOf: (item: Item) => string,
+  slotOfItem: (item: Item) => number,
   work: (slot: number, items: readonly Item[]) => Promise<Answer[]>,
 ): Promise<Answer[]> {
   if (items.length === 0) return Promise.resolve([]);
   if (!session.route.sharded) return work(0, items);
-  const answers = new Array<Answer>(items.length);
-  const groups = groupBySlot(items.entries(), ([, item]) => fullKeyOf(item));
-  const runs = Array.from(groups, async ([slot, group]) => {
-    const own = await work(
-      slot,
-      group.map(([, item]) => item),
-    );
-    for (const [at, [index]] of group.entries()) answers[index] = own[at] as Answer;
+  const positions = new Map<number, number[]>();
+  for (let at = 0; at < items.length; at++) {
+    const slot = slotOfItem(items[at] as Item);
+    if (positions.get(slot)?.push(at) === undefined) positions.set(slot, [at]);
+  }
+  return new Promise((resolve, reject) => {
+    const answers = new Array<Answer>(items.length);
+    let left = positions.size;
+    let failure: { error: unknown } | undefined;
+    // A call that has failed must not leave parts of itself on their way behind it.
+    const ended = (): void => {
+      if (--left === 0) failure ? reject(failure.error) : resolve(answers);
+    };
+    const failed = (error: unknown): void => {
+      failure ??= { error };
+      ended();
+    };
+    for (const [slot, own] of positions) {
+      const group = own.map((at) => items[at] as Item);
+      work(slot, group).then((results) => {
+        for (let at = 0; at < own.length; at++) answers[own[at] as number] = results[at] as Answer;
+        ended();
+      }, failed);
+    }
   });
-  // A call that has failed must not leave parts of itself on their way behind it.
-  return Promise.allSettled(runs).then(() => Promise.all(runs).then(() => answers));
 }
 
 /** What each key holds, for `decodeStored`. */
 export function readKeys(session: Session, fullKeys: readonly string[]): Promise<unknown[]> {
-  return perSlot(session, fullKeys, String, (slot, keys) =>
+  return perSlot(session, fullKeys, slotOf, (slot, keys) =>
     keys.length === 1
       ? readOne(session, slot, keys)
       : (READ.run(session, slot, keys, [], AS_BYTES) as Promise<unknown[]>),
@@ -41,7 +55,7 @@ export function peekKeys(session: Session, fullKeys: readonly string[]): Promise
   return perSlot(
     session,
     fullKeys,
-    String,
+    slotOf,
     (slot, keys) => session.send(slot, ['MGET', ...keys], AS_BYTES) as Promise<unknown[]>,
   );
 }

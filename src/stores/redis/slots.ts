@@ -14,22 +14,17 @@ export function slotOf(fullKey: string): number {
   return crc16(close > open + 1 ? fullKey.slice(open + 1, close) : fullKey) % SLOTS;
 }
 
+/** `slotOf` for keys that all start with `prefix`, whose part of the checksum is worked out once. */
+export function slotsAfter(prefix: string): (key: string) => number {
+  const start = crc16(prefix);
+  if (prefix.includes('{')) return (key) => slotOf(prefix + key);
+  return (key) => (key.includes('{') ? slotOf(prefix + key) : crc16(key, start) % SLOTS);
+}
+
 /** A few digits that hash to `slot`. They are part of lease names, so they must never change. */
 export function tagFor(slot: number): string {
   tags ??= findTags();
   return tags[slot] ?? '';
-}
-
-/** Splits `items` by slot, keeping their order within each. */
-export function groupBySlot<T>(items: Iterable<T>, keyOf: (item: T) => string): Map<number, T[]> {
-  const groups = new Map<number, T[]>();
-  for (const item of items) {
-    const slot = slotOf(keyOf(item));
-    const group = groups.get(slot);
-    if (group) group.push(item);
-    else groups.set(slot, [item]);
-  }
-  return groups;
 }
 
 /** Each slot gets the lowest six-digit octal number that hashes to it. */
@@ -47,8 +42,8 @@ function findTags(): string[] {
 }
 
 /** CRC-16/XMODEM of the text in UTF-8. Most keys are ASCII, and need no encoding. */
-function crc16(text: string): number {
-  let crc = 0;
+function crc16(text: string, start = 0): number {
+  let crc = start;
   for (let at = 0; at < text.length; at++) {
     const code = text.charCodeAt(at);
     if (code > 0x7f) return Buffer.from(text.slice(at)).reduce(addByte, crc);

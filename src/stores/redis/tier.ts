@@ -1,5 +1,5 @@
 import type { Entry } from '../../tier/entry.js';
-import { encodeMessage, messageHead, type Notice } from '../../tier/message.js';
+import { encodeMessage, type Notice } from '../../tier/message.js';
 import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
 import type { KeyPattern } from '../../tier/pattern.js';
 import type { AsyncTier, Deadline, Spared, TierContext } from '../../tier/tier.js';
@@ -13,7 +13,6 @@ import type { Keyspace } from './keyspace.js';
 import { publish } from './publish.js';
 import { peekKeys, perSlot, readKeys } from './reads.js';
 import { checkRights } from './rights.js';
-import { slotOf } from './slots.js';
 import { SubscribeBarrier } from './subscribe-barrier.js';
 import type { Subscription } from './subscription.js';
 import { checkOwnership, clear, deleteMatching, listKeys } from './sweep.js';
@@ -47,7 +46,6 @@ export class RedisTier implements AsyncTier {
   readonly #parts: StoreParts;
   readonly #context: TierContext;
   readonly #onClose: () => void;
-  readonly #messageHead: string;
   #closed = false;
 
   constructor(parts: StoreParts, context: TierContext, onClose: () => void) {
@@ -58,7 +56,6 @@ export class RedisTier implements AsyncTier {
     this.#parts = parts;
     this.#context = context;
     this.#onClose = onClose;
-    this.#messageHead = messageHead(context.processId);
     parts.connection.tolerate(context.timeout);
   }
 
@@ -121,11 +118,12 @@ export class RedisTier implements AsyncTier {
   }
 
   shardOf(key: string): number {
-    return slotOf(this.keyspace.fullKey(key));
+    return this.keyspace.slotOf(key);
   }
 
   nodeOf(key: string): string {
-    return this.#parts.connection.nodeOf(this.keyspace.fullKey(key));
+    const route = this.#parts.connection.session?.route;
+    return route?.clustered ? route.addressOf(this.keyspace.slotOf(key)) : '';
   }
 
   nodes(): readonly string[] {
@@ -192,13 +190,20 @@ export class RedisTier implements AsyncTier {
     deadline?: Deadline,
   ): Promise<unknown[]> {
     const { keyspace } = this;
-    const sender = { keyspace, channel: this.#channel(session), messageHead: this.#messageHead };
-    const limit = this.#context.timeout === Infinity ? undefined : deadline;
+    const { processId, timeout } = this.#context;
+    const channel = this.#channel(session);
+    const call = {
+      session,
+      keyspace,
+      channel,
+      processId,
+      deadline: timeout === Infinity ? undefined : deadline,
+    };
     return perSlot(
       session,
       operations,
-      ({ key }) => keyspace.fullKey(key),
-      (slot, batch) => applyInSlot(session, slot, batch, sender, limit),
+      ({ key }) => keyspace.slotOf(key),
+      (slot, batch) => applyInSlot(call, slot, batch),
     );
   }
 }
