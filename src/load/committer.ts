@@ -80,7 +80,7 @@ export class LoadCommitter {
         } else {
           const outcome = await committing;
           this.#committed(flight, lease, outcome, plan);
-          if (outcome === false) return { reason: 'superseded' };
+          if (outcome === false) return { reason: flight.lostReason };
           if (outcome === 'filled') plan = unpublished(plan);
           const stored = this.#store(flight, change, plan);
           if (stored !== undefined) await stored;

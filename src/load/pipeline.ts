@@ -63,6 +63,7 @@ export class Pipeline {
     const { inFlight, observer } = this.#parts;
     this.#closed = true;
     for (const flight of inFlight.flights()) {
+      flight.lostReason = 'closed';
       if (!flight.background) continue;
       const error = new TierError('TIER_CLOSED', 'The load was stopped: disconnect() was called.');
       if (flight.loading) observer.notStored(flight.key, 'closed');

@@ -189,7 +189,7 @@ test('maxKeyLength can be changed, and counts the namespace', async () => {
 test('unknown events, hooks and namespaces are refused at once', () => {
   const cache = createCache();
   expect(() => cache.on('mis', vi.fn())).toThrow(coded('INVALID_ARGUMENT', '"miss"'));
-  expect(() => cache.onHook('preSet', vi.fn())).toThrow(coded('INVALID_ARGUMENT', '"beforeSet"'));
+  expect(() => cache.onHook('beforSet', vi.fn())).toThrow(coded('INVALID_ARGUMENT', '"beforeSet"'));
   expect(() => cache.on('hit')).toThrow(ArgumentError);
   expect(() => cache.onHook('beforeSet', 'log')).toThrow(ArgumentError);
   for (const name of ['', undefined, '__tierkeep'])

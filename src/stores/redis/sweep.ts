@@ -4,6 +4,7 @@ import type { Notice } from '../../tier/message.js';
 import { type KeyPattern, matches, prefixPattern } from '../../tier/pattern.js';
 import type { Spared } from '../../tier/tier.js';
 import type { Session } from './connection/session.js';
+import { isConnectionLost } from './errors.js';
 import { type Keyspace, SEPARATOR } from './keyspace.js';
 import { scan } from './scan.js';
 import { slotOf } from './slots.js';
@@ -22,8 +23,21 @@ export async function* listKeys(host: SweepHost, pattern: KeyPattern): AsyncGene
   const isListed = (key: string): boolean =>
     matches(pattern, key) && (host.ownsData ? !isNested(keyspace, key) : !key.includes(SEPARATOR));
   const glob = keyspace.entryGlob(pattern);
-  for await (const fullKeys of scan(await host.session(), glob, ['TYPE', 'string'])) {
-    yield fullKeys.map((fullKey) => keyspace.keyOf(fullKey)).filter(isListed);
+  const steps = async function* (): AsyncGenerator<string[]> {
+    for await (const fullKeys of scan(await host.session(), glob, ['TYPE', 'string'])) {
+      yield fullKeys.map((fullKey) => keyspace.keyOf(fullKey)).filter(isListed);
+    }
+  };
+  let hasListed = false;
+  try {
+    for await (const keys of steps()) {
+      hasListed ||= keys.length > 0;
+      yield keys;
+    }
+  } catch (error) {
+    // The server may have closed the connection while this process was frozen.
+    if (hasListed || !isConnectionLost(error)) throw error;
+    yield* steps();
   }
 }
 

@@ -188,6 +188,8 @@ class Cluster implements ClusterRoute {
         address = this.addressOf(slot);
       } else break;
       if (kind === 'MOVED') this.#layout.assign(slot, slot, address);
+      // Just after a move two nodes can each name the other, until they have exchanged the news.
+      if (kind === 'MOVED' && redirections > 1) await pause(redirections * MIGRATION_PAUSE);
       try {
         const session = await this.#use(address);
         if (kind === 'ASK') session.send(0, ['ASKING']).catch(ignore);
