@@ -52,25 +52,27 @@ export async function wrapRoute(call: RouteCall): Promise<RawEntry<unknown>> {
   const { cache, key, request, load } = call;
   const refresh = refreshOf(request);
   if (refresh !== undefined) {
-    const fulfilled = refresh.routeKey === call.routeKey ? refresh.fulfil(load) : undefined;
-    return { value: await (fulfilled ?? { unshared: 'refresh' }), expires: undefined };
+    const loading = refresh.routeKey === call.routeKey ? refresh.fulfil(load) : undefined;
+    return { value: await (loading ?? { unshared: 'refresh' }), expires: undefined };
   }
 
   const due = foreground.get(cache)?.due.has(key) === true;
   const copy = due ? undefined : RefreshRequest.of(request);
   let answered = false;
   let loaded = false;
-  let loading: unknown;
   let replacing = false;
   const loadHere = (context: LoadContext): unknown => {
     loaded = true;
     foreground.get(cache)?.due.delete(key);
-    loading = load(context);
-    return loading;
+    return load(context);
   };
   const loader = (context: LoadContext): unknown => {
     // The handler can run only once, and the forced load that has superseded this one needs it.
     if (replacing) return NOT_LOADED;
+    // A value that is stale by its own rules is replaced below, by one request at a time.
+    if (context.background && copy === undefined && !answered && call.isStale?.(context.previous)) {
+      return NOT_LOADED;
+    }
     const inBackground = answered || (context.background && copy !== undefined);
     return inBackground ? loadInBackground(call, copy, context) : loadHere(context);
   };
@@ -79,17 +81,11 @@ export async function wrapRoute(call: RouteCall): Promise<RawEntry<unknown>> {
     const found = await cache.wrap<unknown>(key, loader, options as WrapOptions & { raw: true });
     if (copy !== undefined || found.value === undefined || isUnshared(found.value)) return found;
     const expired = found.expires !== undefined && found.expires <= Date.now();
-    if (!expired && !(due || call.isStale?.(found.value))) return found;
+    if (!expired && (loaded || !(due || call.isStale?.(found.value)))) return found;
 
     const { running } = foregroundOf(cache);
     if (running.has(key)) return found;
     running.add(key);
-    if (!expired && loaded) {
-      // The hit has started a refresh, and this request's handler is running it already.
-      const end = () => running.delete(key);
-      Promise.resolve(loading).then(end, end);
-      return found;
-    }
     replacing = !expired;
     const renewal = expired ? awaitLoad(call) : replaceFresh(call, found, loadHere);
     const renewed = await renewal.finally(() => running.delete(key));

@@ -26,6 +26,12 @@ async function startMoving(slot, from, to) {
     for (const node of new Set([to, from, ...nodes])) {
       await node.command('CLUSTER', 'SETSLOT', slot, 'NODE', id);
     }
+    // A move in the other direction, made before the new epoch has spread, can leave a slot with no owner.
+    const epochOf = async (node) => {
+      const lines = (await node.command('CLUSTER', 'NODES')).split('\n');
+      return lines.find((line) => line.startsWith(id)).split(' ')[6];
+    };
+    await until(async () => new Set(await Promise.all(nodes.map(epochOf))).size === 1);
   };
 }
 

@@ -114,6 +114,7 @@ describeWith('redis-server', 'a Redis that works, under the default timeout', ()
       ['set', (cache) => cache.set('a', 'new'), 'new', 'new'],
       ['get', (cache) => cache.get('a'), 'v', 'v'],
       ['wrap', (cache) => cache.wrap('a', () => 'loaded'), 'v', 'v'],
+      ['keys', async (cache) => (await cache.keys('a*').next()).value, 'a', 'v'],
       ['clear', (cache) => cache.clear(), true, undefined],
       ['deleteByPrefix', (cache) => cache.deleteByPrefix('a'), 1, undefined],
       [
