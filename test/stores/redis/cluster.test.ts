@@ -27,6 +27,8 @@ async function startMoving(slot, from, to) {
       await node.command('CLUSTER', 'SETSLOT', slot, 'NODE', id);
     }
     // A move in the other direction, made before the new epoch has spread, can leave a slot with no owner.
+    // A published message carries it to every node at once, where Redis 6 would wait for a ping.
+    await to.command('PUBLISH', 'epoch', '');
     const epochOf = async (node) => {
       const lines = (await node.command('CLUSTER', 'NODES')).split('\n');
       return lines.find((line) => line.startsWith(id)).split(' ')[6];
