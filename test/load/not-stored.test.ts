@@ -5,6 +5,7 @@ import { settle } from '../support/async.js';
 import { advance, slowLoader, watch } from '../support/caches.js';
 import { useFakeFleet } from '../support/fake-fleet.js';
 import { gatedStore } from '../support/gated-store.js';
+import { keyvMajor } from '../support/keyv.js';
 
 const fleet = useFakeFleet();
 
@@ -141,6 +142,8 @@ describe('a tier that fails to take a load', () => {
     cache.on('refresh', (event) => events.push(event));
     await cache.set('k', 'old', 1000);
     failing.add('set');
+    // Keyv 6 has no `throwOnErrors`, so there the method itself has to throw.
+    if (keyvMajor === 6) keyv.set = () => Promise.reject(error);
     await cache.wrap('k', () => 'new', 1000, 2000);
     await settle();
     expect([reasons(), events]).toEqual([['tier-failed'], [{ key: 'k', value: 'old', error }]]);
