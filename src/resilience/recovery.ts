@@ -58,6 +58,7 @@ export class Recovery {
       trips: () => nodes.main.trips,
       refusal: () => this.#refusal(),
       canFinish: () => this.#allAnswer(),
+      answers: async () => (await this.ping()) === undefined,
       earlierWrites: async () => {
         const timeouts = parts.timeouts();
         await order.settled();

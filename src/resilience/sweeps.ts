@@ -22,6 +22,8 @@ export interface SweepOwner {
   refusal(): Error | undefined;
   /** Whether every server answers, so that a sweep could end. */
   canFinish(): Promise<boolean>;
+  /** Whether the store answers a ping. */
+  answers(): Promise<boolean>;
   /** Resolves when the writes made so far have ended: to the timeout, if the tier had one. */
   earlierWrites(): Promise<Error | undefined>;
   report(error: Error): Error;
@@ -252,7 +254,12 @@ export class Sweeps {
     if (this.#timer !== undefined || this.#stopped) return;
     const retry = (): void => {
       this.#timer = undefined;
-      void this.retryIfReachable();
+      void this.retryIfReachable().then(async () => {
+        await this.settled();
+        if (this.#timer === undefined || this.#stopped) return;
+        // Only a store that refuses the sweep is asked less often. One that is away may be back soon.
+        if (!(await this.#owner.answers())) this.#interval = RETRY_INTERVAL;
+      });
     };
     this.#timer = unref(setTimeout(retry, this.#interval));
     this.#interval = Math.min(2 * this.#interval, LONGEST_RETRY_INTERVAL);

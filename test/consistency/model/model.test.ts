@@ -42,6 +42,17 @@ it.each(LAYOUTS)(
   },
 );
 
+it('shares loads again soon after a long outage that cost a clear', async () => {
+  const steps = [
+    { type: 'fault', process: 1, what: 'commands', second: false },
+    { type: 'write', process: 1, key: 'b:1', how: 'clear', nonBlocking: false },
+    { type: 'write', process: 0, key: 'b:1', how: 'set', nonBlocking: false },
+    { type: 'wait', ms: 4000 },
+  ];
+  const history = { layout: 'leases', maxRepairs: 100, ttl: 6000, memory: 'large', steps };
+  expect(await play(history)).toEqual([]);
+});
+
 it('finds a stale read with the flight check switched off', async () => {
   vi.spyOn(InFlightTable.prototype, 'supersede').mockImplementation(() => {});
   expect(await isCaught(/stale read/)).toBe(true);
