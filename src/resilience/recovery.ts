@@ -77,11 +77,13 @@ export class Recovery {
   }
 
   /** Deletes a hidden key ahead of its turn, so that the next operation on it can trust the tier. */
-  uncover(key: string): void {
-    if (!this.hides(key)) return;
+  uncover(key: string): Promise<Error | undefined> | undefined {
+    if (!this.hides(key)) return undefined;
     const { position, send, settings } = this.#parts;
-    void send({ type: 'delete', key }, true).then((outcome) => {
-      if (!(outcome instanceof Error)) settings.onRepaired(position, [key], []);
+    return send({ type: 'delete', key }, true).then((outcome) => {
+      if (outcome instanceof Error) return outcome;
+      settings.onRepaired(position, [key], []);
+      return undefined;
     });
   }
 

@@ -136,9 +136,13 @@ export class ResilientTier implements TierPosition {
     const node = this.#nodes.of(key);
     this.recovery.repairs.hurry();
     if (!this.#inUse(node) || this.late.latest(key)) return Promise.resolve(this.#outOfUse(node));
-    if (type !== 'renew' && type !== 'release') this.recovery.uncover(key);
+    const uncovering =
+      type === 'renew' || type === 'release' ? undefined : this.recovery.uncover(key);
     if (type === 'commit') this.#sizes.note(key, operation.packed.bytes);
-    return this.#order.add(operation, false);
+    const outcome = this.#order.add(operation, false);
+    if (uncovering === undefined || type === 'commit') return outcome;
+    // If the delete failed, the operation may have met the value that it was to remove.
+    return outcome.then(async (result) => (await uncovering) ?? result);
   }
 
   /** A write that the tier must not miss: if it does, the key is repaired. */
@@ -153,7 +157,7 @@ export class ResilientTier implements TierPosition {
   writeBestEffort(operation: WriteOperation): Promise<Outcome> {
     const node = this.#nodes.of(operation.key);
     if (!this.#inUse(node)) return Promise.resolve(this.#outOfUse(node));
-    this.recovery.uncover(operation.key);
+    void this.recovery.uncover(operation.key);
     return this.#send(operation, false);
   }
 

@@ -53,6 +53,30 @@ it('shares loads again soon after a long outage that cost a clear', async () => 
   expect(await play(history)).toEqual([]);
 });
 
+it('does not read past a clear when the store stalls under it', async () => {
+  const steps = [
+    { type: 'write', process: 1, key: 'b:1', how: 'set', nonBlocking: false },
+    { type: 'deliver', choice: 0 },
+    { type: 'deliver', choice: 0 },
+    { type: 'write', process: 1, key: 'b:1', how: 'clear', nonBlocking: false },
+    { type: 'deliver', choice: 2 },
+    { type: 'wrap', process: 1, key: 'b:1', mode: 'plain' },
+    { type: 'fault', process: 0, what: 'stall', second: false },
+    { type: 'wrap', process: 0, key: 'b:1', mode: 'plain' },
+    { type: 'finishLoad', choice: 0, ending: 'value' },
+    { type: 'write', process: 0, key: 'b:1', how: 'set', nonBlocking: false },
+    { type: 'finishLoad', choice: 0, ending: 'value' },
+    { type: 'wait', ms: 250 },
+    { type: 'deliver', choice: 0 },
+    { type: 'wrap', process: 0, key: 'b:1', mode: 'plain' },
+    { type: 'finishLoad', choice: 0, ending: 'value' },
+    { type: 'drain' },
+    { type: 'deliver', choice: 0 },
+  ];
+  const history = { layout: 'leases', maxRepairs: 100, ttl: 6000, memory: 'large', steps };
+  expect(await play(history)).toEqual([]);
+});
+
 it('finds a stale read with the flight check switched off', async () => {
   vi.spyOn(InFlightTable.prototype, 'supersede').mockImplementation(() => {});
   expect(await isCaught(/stale read/)).toBe(true);
