@@ -1,4 +1,4 @@
-// Builds the released commit from git history, so that tests can run it beside today's code.
+// Builds a released commit from git history, so that tests can run it beside today's code.
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync } from 'node:fs';
@@ -6,7 +6,16 @@ import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { build, version as esbuildVersion } from 'esbuild';
 
-export const RELEASED_COMMIT = 'a00d7d681457ba39467f0bce741e6cd717e794bc';
+const COMMITS = {
+  a00d7d6: 'a00d7d681457ba39467f0bce741e6cd717e794bc',
+  aa4a365: 'aa4a36560e02ef9e9332711087c10b1fbfcf648d',
+};
+
+/** A release goes by the short hash of its commit. */
+export type Release = keyof typeof COMMITS;
+
+/** Oldest first. */
+export const RELEASES = Object.keys(COMMITS) as readonly Release[];
 
 const ROOT = fileURLToPath(new URL('../../', import.meta.url));
 const ENTRY_POINTS = {
@@ -25,37 +34,38 @@ export type Version = typeof import('../../src/index.js') &
   typeof import('../../src/stores/sqlite/index.js') &
   typeof import('../../src/stores/memcached/index.js');
 
-/** Writes the released source into `folder`. */
-export function extractReleased(folder: string, repository = ROOT): void {
+/** Writes a release's source into `folder`. */
+export function extractReleased(release: Release, folder: string, repository = ROOT): void {
   const git = (...args: string[]) =>
     execFileSync('git', args, { cwd: repository, stdio: 'pipe', maxBuffer: 2 ** 27 });
   try {
-    git('cat-file', '-e', `${RELEASED_COMMIT}^{commit}`);
+    git('cat-file', '-e', `${COMMITS[release]}^{commit}`);
   } catch (cause) {
     throw new Error(
-      `The released commit ${RELEASED_COMMIT.slice(0, 7)} is not in the git history here. ` +
-        'These tests need a full clone: in a shallow one, run `git fetch --unshallow`.',
+      `The released commit ${release} is not in the git history here. ` +
+        'Building it needs a full clone: in a shallow one, run `git fetch --unshallow`.',
       { cause },
     );
   }
-  const input = git('archive', RELEASED_COMMIT, 'src', 'package.json', 'tsconfig.json');
+  const input = git('archive', COMMITS[release], 'src', 'package.json', 'tsconfig.json');
   execFileSync('tar', ['-xf', '-', '-C', folder], { input });
 }
 
 /** Gives the folder that holds `index.mjs`, `redis.mjs` and the other entry points. */
-export async function buildReleased(): Promise<string> {
+export async function buildReleased(release: Release): Promise<string> {
   const hash = createHash('sha256')
     .update(esbuildVersion)
     .update(readFileSync(fileURLToPath(import.meta.url)));
   // Inside node_modules, so that the build finds its dependencies by name.
   const cache = join(ROOT, 'node_modules', '.cache', 'tierkeep-released');
-  const folder = join(cache, hash.digest('hex').slice(0, 16));
+  const folder = join(cache, `${release}-${hash.digest('hex').slice(0, 16)}`);
   if (existsSync(folder)) return folder;
 
   mkdirSync(cache, { recursive: true });
   const source = mkdtempSync(join(cache, 'source-'));
   try {
-    extractReleased(source);
+    extractReleased(release, source);
+    // As in the real build, there is no `keepNames`, which would slow a release in the benchmarks.
     await build({
       absWorkingDir: source,
       entryPoints: ENTRY_POINTS,
@@ -65,7 +75,6 @@ export async function buildReleased(): Promise<string> {
       outExtension: { '.js': '.mjs' },
       bundle: true,
       splitting: true,
-      keepNames: true,
       packages: 'external',
       platform: 'node',
       target: 'node20.19',
@@ -81,16 +90,19 @@ export async function buildReleased(): Promise<string> {
   return folder;
 }
 
-/** One entry point of the released build, such as `'express'` for `tierkeep/express`. */
-export async function importReleased<Exports>(entry: keyof typeof ENTRY_POINTS): Promise<Exports> {
-  return import(pathToFileURL(join(await buildReleased(), `${entry}.mjs`)).href);
+/** One entry point of a release, such as `'express'` for `tierkeep/express`. */
+export async function importReleased<Exports>(
+  release: Release,
+  entry: keyof typeof ENTRY_POINTS,
+): Promise<Exports> {
+  return import(pathToFileURL(join(await buildReleased(release), `${entry}.mjs`)).href);
 }
 
-/** The released `createCache`, `redisStore` and the rest. Give its caches its own stores only. */
-export async function loadReleased(): Promise<Version> {
+/** A release's `createCache`, `redisStore` and the rest. Give its caches its own stores only. */
+export async function loadReleased(release: Release): Promise<Version> {
   const version = {};
   for (const entry of ['index', 'redis', 'sqlite', 'memcached'] as const) {
-    Object.assign(version, await importReleased(entry));
+    Object.assign(version, await importReleased(release, entry));
   }
   return version as Version;
 }

@@ -4,9 +4,7 @@ import { Keyv } from 'keyv';
 import { describe, expect, it } from 'vitest';
 import * as current from '../../src/integrations/nestjs/index.js';
 import { boot, PLATFORMS } from '../integrations/nestjs/application.js';
-import { importReleased } from './build.js';
-
-const released = await importReleased<typeof current>('nestjs');
+import { importReleased, RELEASES } from './build.js';
 
 class User {
   @Exclude() password = 'secret';
@@ -17,8 +15,13 @@ class User {
   }
 }
 
-describe.each(PLATFORMS)("the released NestJS interceptor and today's, on %s", (platform) => {
+const CASES = RELEASES.flatMap((release) =>
+  PLATFORMS.map((platform) => [release, platform] as const),
+);
+
+describe.each(CASES)("the NestJS interceptor of %s and today's, on %s", (release, platform) => {
   it("serve each other's entries, and a delete drops either", async () => {
+    const released = await importReleased<typeof current>(release, 'nestjs');
     const store = new Map();
     const start = async (name: string, { CacheInterceptor, CacheModule, CACHE_MANAGER }) => {
       @Controller()
@@ -41,5 +44,7 @@ describe.each(PLATFORMS)("the released NestJS interceptor and today's, on %s", (
     expect(await before.ask('/new')).toBe(`HIT ${body('after')}`);
     await before.cache.del('/new');
     expect(await after.ask('/new')).toBe(`MISS ${body('after')}`);
+    await after.cache.del('/old');
+    expect(await before.ask('/old')).toBe(`MISS ${body('before')}`);
   });
 });

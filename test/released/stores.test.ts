@@ -1,4 +1,5 @@
-// During a deploy, both versions use one store. Each test runs with each version in each role.
+// During a deploy, a release and today's code use one store.
+// Each test runs with each version in each role.
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import Database from 'libsql';
@@ -29,16 +30,20 @@ const VALUES = {
   },
 };
 
+/** What a00d7d6 cannot read, given a store that compresses. */
+const LATER_VALUES = { compressed: 'text '.repeat(10_000), params: new URLSearchParams('a=1') };
+
 const ALGORITHMS = ['fixed-window', 'sliding-window', 'sliding-counter', 'token-bucket'];
 
 function sharing({ store, bus = undefined, listsKeys = true, exactLimits = true }) {
-  it('leaves the released version a miss, never a wrong value, for what only today stores', async () => {
+  it('leaves a00d7d6 a miss, never a wrong value, for what it cannot read', async () => {
     const namespace = randomUUID();
-    const old = await openCache(released, { stores: [store(released, { namespace })] });
+    const old = await openCache(released.a00d7d6, {
+      stores: [store(released.a00d7d6, { namespace })],
+    });
     const stores = [store(today, { namespace, compress: { minBytes: 1000 } })];
     const current = await openCache(today, { stores });
-    const values = { compressed: 'text '.repeat(10_000), params: new URLSearchParams('a=1') };
-    for (const [key, value] of Object.entries(values)) {
+    for (const [key, value] of Object.entries(LATER_VALUES)) {
       await current.set(key, value);
       expect(await current.get(key)).toEqual(value);
       expect(await old.get(key)).toBeUndefined();
@@ -48,6 +53,23 @@ function sharing({ store, bus = undefined, listsKeys = true, exactLimits = true 
     await current.set('small', 'plain');
     expect(await old.get('small')).toBe('plain');
   });
+
+  it.each(PAIRS.filter(({ first, second }) => ![first, second].includes('a00d7d6')))(
+    'lets $second read the compressed entries and URLSearchParams of $first',
+    async ({ versions: [first, second] }) => {
+      const namespace = randomUUID();
+      const stores = [store(first, { namespace, compress: { minBytes: 1000 } })];
+      const writer = await openCache(first, { stores });
+      const reader = await openCache(second, { stores: [store(second, { namespace })] });
+      for (const [key, value] of Object.entries(LATER_VALUES)) {
+        await writer.set(key, value);
+        for (const read of [await reader.get(key), await reader.wrap(key, () => 'reloaded')]) {
+          expect(read).toStrictEqual(value);
+          expect(String(read)).toBe(String(value));
+        }
+      }
+    },
+  );
 
   describe.each(PAIRS)('$first, then $second', ({ versions }) => {
     function openStores() {
@@ -160,7 +182,7 @@ function sharing({ store, bus = undefined, listsKeys = true, exactLimits = true 
         : []),
     ];
 
-    // The released version takes a message that it cannot read for a clear, so `kept` would go.
+    // A release takes a message that it cannot read for a clear, so `kept` would go.
     it.each(invalidations)('hears %s, and drops nothing else', async (_, invalidate, after) => {
       const [a, b] = await open({ withMemory: true });
       await b.set('kept', 1);
@@ -249,7 +271,7 @@ function sharing({ store, bus = undefined, listsKeys = true, exactLimits = true 
   });
 }
 
-describeWith('redis-server', 'beside the released version', () => {
+describeWith('redis-server', 'beside the released versions', () => {
   let redis;
   beforeAll(async () => {
     redis = await startRedis();

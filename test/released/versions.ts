@@ -3,16 +3,23 @@ import * as root from '../../src/index.js';
 import * as memcached from '../../src/stores/memcached/index.js';
 import * as redis from '../../src/stores/redis/index.js';
 import * as sqlite from '../../src/stores/sqlite/index.js';
-import { loadReleased, type Version } from './build.js';
+import { loadReleased, RELEASES, type Release, type Version } from './build.js';
 
 export const today: Version = { ...root, ...redis, ...sqlite, ...memcached };
-export const released = await loadReleased();
+export const released = {} as Record<Release, Version>;
+for (const release of RELEASES) released[release] = await loadReleased(release);
 
-/** Each version in each role. */
-export const PAIRS = [
-  { first: 'released', second: 'today', versions: [released, today] },
-  { first: 'today', second: 'released', versions: [today, released] },
-] as const;
+export interface Pair {
+  readonly first: Release | 'today';
+  readonly second: Release | 'today';
+  readonly versions: readonly [first: Version, second: Version];
+}
+
+/** Today's code beside each release, with each of the two in each role. */
+export const PAIRS = RELEASES.flatMap((release): Pair[] => [
+  { first: release, second: 'today', versions: [released[release], today] },
+  { first: 'today', second: release, versions: [today, released[release]] },
+]);
 
 /** Long enough that a busy test machine is never taken for a failed store. */
 export const STORE_TIMEOUT = 10_000;
