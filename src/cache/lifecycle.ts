@@ -36,8 +36,8 @@ export async function shutDown(engine: Engine): Promise<undefined> {
   const within = (work: Promise<unknown>, timeout: number) =>
     withDeadline(work, Math.max(1, timeout), () => new Error('Out of time')).catch(ignore);
   pipeline.close();
-  leases?.releaseAll();
-  await within(flush(engine, true), settings.disconnectTimeout);
+  const releasing = leases?.close().then(() => leases.tier.settled());
+  await within(Promise.all([releasing, flush(engine, true)]), settings.disconnectTimeout);
 
   const closing = engine.closeTiers();
   leases?.watchers.wakeAll();

@@ -133,8 +133,9 @@ export async function afterSet(
 /** The tokens of the item's tags, kept for as long as the item will be. */
 export function stampsOf(
   { engine }: Scope,
-  { ttl, policy }: Item,
+  { ttl, policy, cacheable }: Item,
 ): Promise<TagStamp[]> | undefined {
+  if (!cacheable) return undefined;
   return policy.tags && engine.tags.stamp(policy.tags, lifeOf(engine.stack, ttl, policy));
 }
 

@@ -36,7 +36,9 @@ export async function add(
     });
   };
   const ready = items.some((item) => item.policy.tags)
-    ? Promise.all(items.map((item) => stampsOf(scope, item))).then(prepare)
+    ? Promise.all(items.map((item) => (item.cacheable ? stampsOf(scope, item) : undefined))).then(
+        prepare,
+      )
     : prepare([]);
   const added = items.map(() => false);
   await Promise.all(
@@ -110,7 +112,8 @@ export async function expire(scope: Scope, asked: string): Promise<boolean> {
     found = current !== undefined;
     // A delete even if nothing is there, because that stops a load in another process.
     if (current === undefined) return null;
-    const expires = Math.min(current.expires, Date.now());
+    // The expiry always moves, because a reload takes an entry that is unchanged for one not written.
+    const expires = Math.min(current.expires - 1, Date.now());
     return createEntry(current.value, expires, keptUntil(current), current.extras);
   };
   inFlight.supersede(key, 'outdated');

@@ -1,6 +1,9 @@
+import { graceOf, loadLifeOf } from '../policy/draft.js';
+import type { Policy } from '../policy/policy.js';
 import type { ResilientTier } from '../resilience/resilient-tier.js';
+import { allowanceFor } from '../resilience/sizes.js';
 import type { Background } from '../stack/background.js';
-import { TierError } from '../support/errors.js';
+import type { Loss } from '../stack/in-flight.js';
 import { PassingMap } from '../support/passing-map.js';
 import { unref } from '../support/timers.js';
 import type { LeaseAnswer, LeaseMode, Outcome, Packed, ReadResult } from '../tier/operations.js';
@@ -10,7 +13,6 @@ import { Orphans } from './orphans.js';
 const RENEWALS_PER_TTL = 3;
 /** How long the turn is open to all after a load that stored nothing. It outlasts a waiter's poll. */
 const OPEN_FOR = 1000;
-const DAY = 86_400_000;
 /** While fewer lookups than this miss, they are sent as plain reads, and only a miss asks again. */
 const RARE_MISSES = 0.05;
 /** About how many of the last lookups that share is taken over. */
@@ -20,25 +22,34 @@ const LOOKUPS_REMEMBERED = 64;
 export interface Lease {
   readonly key: string;
   readonly token: string;
+  /** '' if it is not known whether the lease was granted. */
   readonly guard: string;
-  /** Whether other processes were told to wait for this load. */
-  readonly hasTurn: boolean;
-  /** Whether the key held an entry, of which other processes may have copies. */
-  readonly replaces: boolean;
-  /** When renewals stop, so that a hung loader cannot stall other processes. */
-  giveUpAt: number;
+  /** Whether it is in the lease key beside an entry, and not in the key itself. */
+  readonly beside: boolean;
+  readonly policy: Policy;
+  /** The entry that it is beside: a digest of its bytes, and when it turns stale. */
+  readonly version: string | undefined;
+  readonly expires: number;
+  /** When its turn is given up, so that a hung loader cannot stall other processes. */
+  readonly giveUpAt: number;
+  renewAt: number;
+  /** Until when it cannot have run out by itself. */
+  keptUntil: number;
 }
 
 /** A lookup that may come to hold a lease. */
 export interface LeaseHolder {
   readonly key: string;
-  readonly policy: { readonly maxLoadAge: number; readonly ttl: unknown };
+  readonly policy: Policy;
+  /** Set once what it has read or loaded may be outdated. */
+  readonly lost: Loss | undefined;
+  readonly missReason: string;
   lease: Lease | undefined;
   /** What the shared tier last said of the lease. Undefined if it was not asked, or failed. */
   leaseState: LeaseAnswer['lease'] | undefined;
 }
 
-/** Takes, renews and ends leases in the shared tier. `LeaseMode` explains their two parts. */
+/** Takes, renews and ends leases in the shared tier. docs/architecture.md has their states and moves. */
 export class Leases {
   readonly tier: ResilientTier;
   readonly ttl: number;
@@ -48,17 +59,18 @@ export class Leases {
   readonly #orphans: Orphans;
   readonly #background: Background;
   #issued = 0;
-  /** When the last turn that this process has opened closes, or 0. */
-  #openUntil = 0;
+  /** How many of the tokens that were issued have had their answer. */
+  #answered = 0;
   #missRate = 0;
   #lastWasHit = false;
   #renewals: NodeJS.Timeout | undefined;
+  /** Set by `close`, and called when no answer is awaited. */
+  #onIdle: (() => void) | undefined;
 
   constructor(tier: ResilientTier, processId: string, ttl: number, background: Background) {
     this.tier = tier;
     this.ttl = ttl;
-    // By this mark a waiter knows a holder who will look for its request to be told.
-    this.#tokenHead = `~${processId}`;
+    this.#tokenHead = processId;
     this.#orphans = new Orphans(tier, ttl);
     this.#background = background;
   }
@@ -66,12 +78,6 @@ export class Leases {
   /** Whether a lookup will probably find its entry, and so is cheaper as a plain read. */
   get expectsHit(): boolean {
     return this.#lastWasHit && this.#missRate < RARE_MISSES;
-  }
-
-  /** How a lookup asks. After a load in vain it looks for an open turn, and so leaves the turn free. */
-  get lookupMode(): LeaseMode {
-    if (this.#openUntil !== 0 && Date.now() >= this.#openUntil) this.#openUntil = 0;
-    return this.#openUntil === 0 ? 'first' : 'if-absent';
   }
 
   countLookup(isHit: boolean): void {
@@ -86,45 +92,61 @@ export class Leases {
 
   /** Reads the key, and asks for its lease. Pass the answer to `accept`. */
   acquire({ key, policy }: LeaseHolder, token: string, mode: LeaseMode): Promise<Outcome> {
-    // Under `volatile-ttl` a full Redis evicts what expires first, so a guard outlasts the entries.
-    const life = typeof policy.ttl === 'number' ? 2 * policy.ttl : 0;
-    const guardTtl = Math.min(Math.max(DAY, life), 30 * DAY);
-    return this.tier.execute({ type: 'acquire', key, token, ttl: this.ttl, guardTtl, mode });
+    const life = this.#lifeOf(policy, false);
+    return this.tier.execute({ type: 'acquire', key, token, ttl: this.ttl, life, mode });
   }
 
   /** Gives the holder the lease that came with `outcome`, if any, and returns the stored entry. */
   accept(holder: LeaseHolder, token: string, outcome: Outcome): ReadResult {
     const { key, policy } = holder;
-    if (outcome instanceof Error) {
-      holder.leaseState = undefined;
-      // The request may have been carried out although its answer was lost.
-      const neverSent = outcome instanceof TierError && outcome.code === 'TIER_UNAVAILABLE';
-      if (!neverSent) this.#orphans.add({ type: 'release', key, token, guard: '', openFor: 0 });
-      return outcome;
+    const failed = outcome instanceof Error;
+    const { entry, lease: state, guard, beside = false, version } = outcome as LeaseAnswer;
+    holder.leaseState = failed ? undefined : state;
+    if (failed && this.tier.mayHaveRun(outcome)) {
+      this.#handBack({ key, token, guard: '', beside: false, policy }, 0);
+      this.#handBack({ key, token, guard: '', beside: true, policy }, 0);
+    } else if (!failed && guard !== undefined) {
+      const now = Date.now();
+      const expires = entry instanceof Error ? Infinity : (entry?.expires ?? Infinity);
+      const [giveUpAt, keptUntil] = [now + policy.maxLoadAge, now + this.ttl];
+      const lease = {
+        key,
+        token,
+        guard,
+        beside,
+        policy,
+        version,
+        expires,
+        giveUpAt,
+        renewAt: 0,
+        keptUntil,
+      };
+      holder.lease = lease;
+      this.#held.set(lease, lease);
+      if (this.#onIdle !== undefined) this.release(lease);
+      else this.#renewals ??= unref(setInterval(() => this.#renew(), this.ttl / RENEWALS_PER_TTL));
     }
-    const { entry, lease: state, guard } = outcome as LeaseAnswer;
-    holder.leaseState = state;
-    if (guard === undefined) return entry;
-    const hasTurn = state === 'held';
-    const giveUpAt = hasTurn ? Date.now() + policy.maxLoadAge : Infinity;
-    const lease = { key, token, guard, hasTurn, replaces: entry !== undefined, giveUpAt };
-    holder.lease = lease;
-    this.#held.set(lease, lease);
-    this.#renewals ??= unref(setInterval(() => this.#renew(), this.ttl / RENEWALS_PER_TTL));
-    return entry;
+    if (++this.#answered === this.#issued) this.#onIdle?.();
+    return failed ? outcome : entry;
   }
 
   /** Stores the entry unless a write came first. Pass the outcome to `committed`. */
-  commit(lease: Lease, packed: Packed, forced = false): Promise<Outcome> {
-    const { key, token, guard, hasTurn } = lease;
+  commit(holder: LeaseHolder, lease: Lease, packed: Packed): Promise<Outcome> {
+    const { key, guard, beside, policy } = lease;
     if (!this.#held.delete(lease)) return Promise.resolve(false);
-    const replaces = lease.replaces || forced;
-    return this.tier.execute({ type: 'commit', key, token, guard, hasTurn, replaces, packed });
+    const forced = policy.forceRefresh;
+    const replaces = beside || forced;
+    const version = beside && this.#bytesProve(holder, lease, packed) ? lease.version : undefined;
+    return this.tier.execute({ type: 'commit', key, guard, replaces, forced, version, packed });
   }
 
-  committed({ key, token, guard }: Lease, outcome: Outcome): void {
-    if (outcome instanceof Error) {
-      this.#orphans.add({ type: 'release', key, token, guard, openFor: OPEN_FOR });
+  committed(lease: Lease, outcome: Outcome): void {
+    const { key, version } = lease;
+    if (outcome instanceof Error) this.#handBack(lease, OPEN_FOR);
+    else if (outcome === false && version && lease.expires === Infinity && this.#mayBeLost(lease)) {
+      // The entry was of no use to this load, and would cost the next its result too. A placeholder
+      // in its place cannot be lost so.
+      this.#background.track(this.tier.execute({ type: 'swap', key, version, packed: undefined }));
     }
     this.watchers.wake(key);
   }
@@ -134,29 +156,75 @@ export class Leases {
    * The next may do the same, so others then load side by side rather than one after another.
    */
   release(lease: Lease, inVain = false): void {
-    const { key, token, guard } = lease;
     if (!this.#held.delete(lease)) return;
-    const openFor = inVain ? OPEN_FOR : 0;
-    if (inVain) this.#openUntil = Date.now() + OPEN_FOR;
-    this.#background.keepAlive(this.#orphans.send({ type: 'release', key, token, guard, openFor }));
-    this.watchers.wake(key);
+    this.#handBack(lease, inVain ? OPEN_FOR : 0);
+    this.watchers.wake(lease.key);
   }
 
-  /** Hands every lease back, so that other processes need not wait for it to run out. */
-  releaseAll(): void {
+  /** Hands every lease back, and resolves once it has done so for those that were on their way. */
+  close(): Promise<void> {
+    this.#orphans.close();
     for (const lease of this.#held.values()) this.release(lease);
     this.#stopRenewing();
+    return new Promise((resolve) => {
+      this.#onIdle = resolve;
+      if (this.#answered === this.#issued) resolve();
+    });
+  }
+
+  /**
+   * How long the tier keeps a lease that is not renewed. Earlier releases wait for as long as a lease
+   * key exists, so that must go soon after its process dies. A placeholder holds nobody up, and lasts
+   * as its entry would: a full Redis under `volatile-ttl` evicts what expires first.
+   */
+  #lifeOf(policy: Policy, beside: boolean): number {
+    if (beside) return this.ttl;
+    const ttl = policy.tierTtls?.[this.tier.index] ?? policy.ttl ?? this.tier.driver.defaultTtl;
+    const entryLife = typeof ttl === 'number' && ttl < Infinity ? ttl + graceOf(policy) : 0;
+    return Math.max(loadLifeOf(policy), (entryLife < Infinity ? entryLife : 0) + this.ttl);
+  }
+
+  /** Whether, if the lease key has gone, an entry with the same bytes shows that nobody has written. */
+  #bytesProve({ lost, missReason, policy }: LeaseHolder, lease: Lease, { bytes }: Packed): boolean {
+    if (lost !== undefined) return false;
+    // A later write would carry the tags' new tokens, or an expiry of its own.
+    if (missReason === 'invalidated' && !policy.forceRefresh) return true;
+    if (lease.expires === Infinity) return false;
+    // An earlier release's `expire` leaves a stale entry as it is, and removes just the lease key.
+    return Date.now() < lease.expires || this.#mayBeLost(lease, allowanceFor(bytes));
+  }
+
+  /** Whether anything but a write can have removed the lease key, now or within `delay` ms. */
+  #mayBeLost({ keptUntil }: Lease, delay = 0): boolean {
+    const arrival = Date.now() + delay + this.ttl / RENEWALS_PER_TTL;
+    return arrival >= keptUntil || this.tier.driver.evictsLeases?.() === true;
+  }
+
+  #handBack(lease: Pick<Lease, 'key' | 'token' | 'guard' | 'beside' | 'policy'>, openFor: number) {
+    const { key, token, guard, beside, policy } = lease;
+    // Loads that share the lease may be dead. Those that live renew it.
+    const life = beside ? this.ttl : loadLifeOf(policy);
+    const release = { type: 'release', key, token, guard, beside, life, openFor } as const;
+    this.#background.keepAlive(this.#orphans.handBack(release, this.#lifeOf(policy, beside)));
   }
 
   #renew(): void {
     if (this.#held.size === 0) this.#stopRenewing();
     const now = Date.now();
     for (const lease of this.#held.values()) {
-      const { key, token, giveUpAt } = lease;
-      if (!lease.hasTurn || giveUpAt === 0) continue;
-      // A load that is too old lets its turn lapse at once, and keeps its guard.
-      if (now >= giveUpAt) lease.giveUpAt = 0;
-      void this.tier.execute({ type: 'renew', key, token, ttl: now < giveUpAt ? this.ttl : 1 });
+      const { key, token, guard, beside, policy } = lease;
+      if (now < lease.renewAt) continue;
+      // A load that is too old lets its turn lapse at once. It keeps a placeholder, as its guard.
+      const ttl = now < lease.giveUpAt ? this.ttl : 0;
+      if (ttl === 0)
+        lease.renewAt = beside ? Infinity : now + loadLifeOf(policy) / RENEWALS_PER_TTL;
+      const life = this.#lifeOf(policy, beside);
+      void this.tier
+        .execute({ type: 'renew', key, token, guard, beside, ttl, life })
+        .then((done) => {
+          if (!(done instanceof Error) && Date.now() < lease.keptUntil)
+            lease.keptUntil = now + this.ttl;
+        });
     }
   }
 
@@ -164,4 +232,10 @@ export class Leases {
     clearInterval(this.#renewals);
     this.#renewals = undefined;
   }
+}
+
+/** How a lookup asks. Only a policy that reloads stored entries has to look for a lease beside one. */
+export function lookupMode(policy: Policy): LeaseMode {
+  const reloads = policy.refreshThreshold || graceOf(policy) || policy.tags || policy.validate;
+  return reloads ? 'if-absent' : 'first';
 }

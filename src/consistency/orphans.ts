@@ -1,45 +1,57 @@
 import type { ResilientTier } from '../resilience/resilient-tier.js';
-import { TierError } from '../support/errors.js';
 import { unref } from '../support/timers.js';
 import type { LeaseOperation } from '../tier/operations.js';
 
 type Release = Extract<LeaseOperation, { type: 'release' }>;
 
-const RETRY_INTERVAL = 100;
+/** The pause between tries while others may be waiting for the lease's turn, and after that. */
+const SHORT_PAUSE = 100;
+const LONG_PAUSE = 2000;
+/** How long the network may go on delivering what was sent on a connection that is closed. */
+const LATEST_ARRIVAL = 120_000;
 /** Past this, a lease is left to run out by itself. */
 const MAX_ORPHANS = 10_000;
 
 /**
- * Leases that may be ours although no load holds them, because the tier failed as they were taken or
- * ended. They are handed back as soon as it answers, so that nobody waits for them to run out.
+ * Hands leases back. One that the tier failed to take back is an orphan: no load holds it any more,
+ * and it is offered again until the tier answers, so that nobody waits for it and nothing is left.
  */
 export class Orphans {
   readonly #tier: ResilientTier;
   readonly #ttl: number;
-  #waiting: { release: Release; until: number }[] = [];
+  readonly #waiting = new Map<NodeJS.Timeout, Release>();
+  #closed = false;
 
   constructor(tier: ResilientTier, ttl: number) {
     this.#tier = tier;
     this.#ttl = ttl;
   }
 
-  add(release: Release, until = Date.now() + this.#ttl): void {
-    if (this.#waiting.length >= MAX_ORPHANS) return;
-    if (this.#waiting.push({ release, until }) > 1) return;
-    unref(setTimeout(() => this.#retry(), RETRY_INTERVAL));
-  }
-
-  /** Hands a lease back now, and keeps trying if the tier fails. */
-  async send(release: Release, until?: number): Promise<void> {
+  /** Resolves after the first try. The lease runs out by itself after `life` ms. */
+  async handBack(release: Release, life: number, since = Date.now()): Promise<void> {
     const outcome = await this.#tier.execute(release);
-    const isClosed = outcome instanceof TierError && outcome.code === 'TIER_CLOSED';
-    if (outcome instanceof Error && !isClosed) this.add(release, until);
+    const age = Date.now() - since;
+    // A request that had no answer may still be on its way, and leave a placeholder when it lands.
+    const isUnanswered = release.guard === '' && !release.beside;
+    const mayComeYet = outcome === false && isUnanswered && age < LATEST_ARRIVAL;
+    if (!(outcome instanceof Error || mayComeYet) || age > life) return;
+    if (this.#closed || this.#waiting.size >= MAX_ORPHANS) return;
+    const retry = (): void => {
+      this.#waiting.delete(timer);
+      void this.handBack(release, life, since);
+    };
+    const pause = mayComeYet ? LATEST_ARRIVAL - age : age < this.#ttl ? SHORT_PAUSE : LONG_PAUSE;
+    const timer = unref(setTimeout(retry, pause));
+    this.#waiting.set(timer, release);
   }
 
-  #retry(): void {
-    const now = Date.now();
-    for (const { release, until } of this.#waiting.splice(0)) {
-      if (now < until) void this.send(release, until);
+  /** Gives each orphan its last try. */
+  close(): void {
+    this.#closed = true;
+    for (const [timer, release] of this.#waiting) {
+      clearTimeout(timer);
+      void this.#tier.execute(release);
     }
+    this.#waiting.clear();
   }
 }

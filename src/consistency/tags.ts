@@ -3,10 +3,11 @@ import { isTierFault } from '../resilience/faults.js';
 import type { ResilientTier } from '../resilience/resilient-tier.js';
 import type { InFlightTable, Loss } from '../stack/in-flight.js';
 import type { Stack, StackedTier } from '../stack/stack.js';
+import { ignore } from '../support/errors.js';
 import { createEntry, type Entry, keptUntil, type TagStamp } from '../tier/entry.js';
 import { TAG_PREFIX } from '../tier/keys.js';
 import { TokenTable } from './token-table.js';
-import { type Cell, readForUpdate, swapIn, type Update, Updater } from './updater.js';
+import { type Cell, type Reading, readForUpdate, swapIn, type Update, Updater } from './updater.js';
 
 /** How often to ask again for a token that other processes keep invalidating as we ask. */
 const MAX_STAMP_ATTEMPTS = 3;
@@ -16,6 +17,15 @@ const MAX_STAMP_ATTEMPTS = 3;
  * such entry is deleted, so the token runs out unless reads of the shared tier keep renewing it.
  */
 const LIFE_WITHOUT_TTL = 30 * 86_400_000;
+
+/** How much longer than its entry a token may be kept, so that few writes have to extend it. */
+const LIFE_TO_SPARE = 60_000;
+
+/** Tokens that were found to be as an entry recorded them. */
+export interface CheckedTokens {
+  /** Keeps them for `life` ms at least. Never rejects. */
+  extend(life: number): Promise<unknown>;
+}
 
 /** Caches on one memory store share its entries, so they must share the tokens as well. */
 const tablesByStore = new WeakMap<object, TokenTable>();
@@ -77,16 +87,26 @@ export class Tags {
 
   /** Whether the stamps still hold. If so, their tokens are kept for `life` ms at least. */
   confirm(stamps: readonly TagStamp[], life: number): Promise<boolean> {
-    return all(
-      stamps.map(async ([tag, token]) => {
-        let holds = false;
-        const reached = await this.#update(tag, (current) => {
-          holds = current?.value === token;
-          return current && holds ? this.#outliving(current, life) : undefined;
-        });
-        return reached ? holds : this.#table.get(tag)?.[1] === token;
-      }),
-    );
+    return all(stamps.map(async (stamp) => (await this.#confirm(stamp, life)) !== false));
+  }
+
+  /** `confirm` in two steps, for an entry that may yet be refused. False if a stamp does not hold. */
+  async check(stamps: readonly TagStamp[]): Promise<CheckedTokens | false> {
+    const readings = await Promise.all(stamps.map((stamp) => this.#confirm(stamp, 0)));
+    if (readings.includes(false)) return false;
+    const extend = async (stamp: TagStamp, at: number, life: number): Promise<unknown> => {
+      const [shared, reading] = [this.#shared, readings[at] || undefined];
+      const next = reading?.entry && this.#outliving(reading.entry, life);
+      if (!shared || !reading || !next) return undefined;
+      // The reading spares a round trip, unless the token has changed since.
+      const key = TAG_PREFIX + stamp[0];
+      const swapped =
+        shared.driver.atomic &&
+        !shared.failureOf(key) &&
+        (await swapIn(shared, key, reading, shared.driver.pack(key, next), 'unseen').catch(ignore));
+      return swapped || this.#confirm(stamp, life);
+    };
+    return { extend: (life) => Promise.all(stamps.map((stamp, at) => extend(stamp, at, life))) };
   }
 
   /** Drops what this process knows of the tags, and supersedes the work that relies on them. */
@@ -120,6 +140,17 @@ export class Tags {
     return this.#table.set(tag, token);
   }
 
+  /** False if the stamp does not hold. Otherwise what the shared tier had, if it was reached. */
+  async #confirm([tag, token]: TagStamp, life: number): Promise<Reading | undefined | false> {
+    let found: Reading | undefined | false;
+    const reached = await this.#update(tag, (current, _live, reading) => {
+      found = current?.value === token && reading;
+      return current && found ? this.#outliving(current, life) : undefined;
+    });
+    if (reached) return found;
+    return this.#table.get(tag)?.[1] === token ? undefined : false;
+  }
+
   async #stampOf(tag: string, life: number): Promise<TagStamp> {
     for (let attempt = 0; attempt < MAX_STAMP_ATTEMPTS; attempt++) {
       const guard = this.#inFlight.guardRead(TAG_PREFIX + tag);
@@ -139,13 +170,16 @@ export class Tags {
     return [tag, randomUUID()];
   }
 
-  /** The record with a later expiry if it needs one: twice as late, so that few writes need one. */
+  /** The record with a later expiry if it needs one. */
   #outliving(record: Entry, entryLife: number): Entry | undefined {
     const now = Date.now();
     // A Map frees nothing by itself, so an expiry would only cost its entries their hits.
     const isBounded = entryLife === Infinity && !this.#shared?.driver.inProcess;
     const life = isBounded ? LIFE_WITHOUT_TTL : entryLife;
-    return record.expires >= now + life ? undefined : createEntry(record.value, now + 2 * life);
+    if (record.expires >= now + life) return undefined;
+    // Without compare-and-swap each extension can undo an invalidation, so there they are kept rarer.
+    const isRare = isBounded || !this.#shared?.driver.atomic;
+    return createEntry(record.value, now + life + (isRare ? life : Math.min(life, LIFE_TO_SPARE)));
   }
 
   /** Resolves to false if there is no shared tier, or it cannot be reached. */

@@ -15,10 +15,12 @@ const MAX_TIME = 5000;
 /**
  * Decides a key's next entry: an Entry stores it, `null` deletes the key, and `undefined` leaves
  * it. `live` is the current entry if it has a fresh value. It runs again if the key changed meanwhile.
+ * `reading` is what the key held, before any update that runs together with this one.
  */
 export type Update = (
   current: Entry | undefined,
   live: Entry | undefined,
+  reading?: Reading,
 ) => Entry | null | undefined;
 
 /**
@@ -140,7 +142,7 @@ export class Updater {
       let entry = reading.entry;
       for (const job of jobs) {
         try {
-          const next = job.update(entry, isLive(entry, Date.now()) ? entry : undefined);
+          const next = job.update(entry, isLive(entry, Date.now()) ? entry : undefined, reading);
           if (next === undefined) continue;
           if (next !== null && jobs.length > 1) this.#cell.check(key, next);
           entry = next ?? undefined;

@@ -17,16 +17,18 @@ export interface BackfillParts {
 /** Copies an entry to the tiers in front of its own, unless its key was written while it was read. */
 export function backfill(
   { stack, leases, writer }: BackfillParts,
-  { key, lost, lease, policy }: Search,
+  search: Search,
   { entry, tier }: Found,
 ): Promise<unknown> | undefined {
+  const { key, lost, lease, policy } = search;
   if (tier.index === 0 || lost !== undefined) return undefined;
   const faster = stack.tiers.slice(0, tier.index);
   const packed = faster.map((each) => copyFor(stack, each, key, entry, policy));
   const leased = leases && leases.tier.index < tier.index ? leases.tier : undefined;
   const copy = leased && packed[leased.index];
   // The shared tier takes a copy only under a lease, or it could undo another process's write.
-  if (lease && copy) void leases?.commit(lease, copy).then((done) => leases.committed(lease, done));
+  if (lease && copy)
+    void leases?.commit(search, lease, copy).then((done) => leases.committed(lease, done));
   const tiers = leased ? faster.filter((each) => each !== leased) : faster;
   return writer.store([{ key, packed }], copies(tiers, policy.nonBlocking))?.catch(ignore);
 }

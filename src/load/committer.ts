@@ -55,27 +55,29 @@ export class LoadCommitter {
     stamps?: readonly TagStamp[],
   ): Promise<Stored> {
     const { key, request } = flight;
-    const { leases, observer, stack, tags } = this.#parts;
+    const { background, leases, observer, stack, tags } = this.#parts;
     let reason: NotStoredReason = 'not-cacheable';
     try {
       if (!mayStore(flight)) return { reason: flight.lostReason };
       const item = request.hooks ? await request.hooks.beforeStore(loaded) : loaded;
-      if (stamps && !(await tags.confirm(stamps, lifeOf(stack, item.ttl, policy)))) {
-        return { reason: 'tag-invalidated' };
-      }
+      const tokens = stamps && (await tags.check(stamps));
+      if (tokens === false) return { reason: 'tag-invalidated' };
       if (!mayStore(flight)) return { reason: flight.lostReason };
 
       reason = 'unstorable';
       const change = stack.prepare(key, draftOf(item.value, item.ttl, policy, stamps));
       reason = 'tier-failed';
       let plan = this.#planFor(flight, item.value);
+      /** The shared tier's verdict, where the caller does not wait for it. */
+      let verdict: Promise<Outcome> | undefined;
       const { lease } = flight;
       const packed = leases && change.packed[leases.tier.index];
       if (leases && lease && packed) {
         // The shared tier goes first: only it knows whether another process has written since.
-        const committing = leases.commit(lease, packed, flight.forced);
+        const committing = leases.commit(flight, lease, packed);
         if (leases.tier !== stack.slowest) plan = this.#rechecking(plan, key, packed, committing);
         if (!this.#waitsForCommit(flight, leases.tier)) {
+          verdict = committing;
           await this.#storeOnTrust(flight, lease, change, plan, committing);
         } else {
           const outcome = await committing;
@@ -90,6 +92,11 @@ export class LoadCommitter {
         const stored = this.#store(flight, change, plan);
         if (stored !== undefined) await stored;
       }
+      // Only now, so that a load which stores nothing leaves no token for long.
+      const extend = () => tokens?.extend(lifeOf(stack, item.ttl, policy));
+      if (verdict && tokens) background.track(verdict.then((stored) => stored && extend()));
+      else if (tokens && policy.nonBlocking) background.track(Promise.resolve(extend()));
+      else if (tokens) await extend();
       observer.wrote(key, item.value);
       if (request.hooks) await request.hooks.afterStore(item);
       return change.packed.find((each) => each !== undefined)?.entry.expires ?? Date.now();
@@ -145,7 +152,11 @@ export class LoadCommitter {
   }
 
   #missedShared(flight: Flight, error: Error | undefined): void {
-    if (flight.forced) this.#parts.leases?.tier.missed(flight.key);
+    const { leases, writer } = this.#parts;
+    if (flight.forced && leases !== undefined) {
+      leases.tier.missed(flight.key);
+      writer.announceMissed(leases.tier, flight.key);
+    }
     this.#missedTier(flight, error);
   }
 
@@ -185,8 +196,9 @@ export class LoadCommitter {
         this.#committed(flight, lease, outcome, plan);
         inFlight.endRead(guard);
         if (outcome === false) observer.notStored(key, 'superseded');
-        // Only now, or others would drop their copies and fetch the old value again.
-        else if (outcome !== 'filled') writer.announce(key);
+        // Only now, or others would drop their copies and fetch the old value again. A forced
+        // commit that was refused has deleted that value.
+        if (outcome === false ? flight.forced : outcome !== 'filled') writer.announce(key);
         return outcome !== false && !lost && !guard.lost
           ? undefined
           : this.#forgetCopies(key, plan);

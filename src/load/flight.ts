@@ -43,6 +43,7 @@ export class Flight extends Waiters implements SharedLoad, Search {
   #timed = false;
   #abort: AbortController | undefined;
   #timer: NodeJS.Timeout | undefined;
+  #intervals: NodeJS.Timeout[] | undefined;
   #releaseBatch: (() => void) | undefined;
   #joined: (() => void) | undefined;
   /** Resolves the promise that a serverless host was given. */
@@ -141,6 +142,12 @@ export class Flight extends Waiters implements SharedLoad, Search {
     this.#timer = startTimer(() => onTimeout(this, loadTimeout(this.key, timeout)), timeout);
   }
 
+  /** Stops `interval` when the flight ends. */
+  untilEnd(interval: NodeJS.Timeout): void {
+    this.#intervals ??= [];
+    this.#intervals.push(interval);
+  }
+
   /** From now on, the batch that the load would join does not wait for it. */
   releaseBatch(): void {
     this.#releaseBatch?.();
@@ -206,6 +213,7 @@ export class Flight extends Waiters implements SharedLoad, Search {
     this.ended = true;
     this.releaseBatch();
     if (this.#timer !== undefined) clearTimeout(this.#timer);
+    this.#intervals?.forEach(clearInterval);
     this.releaseLease(this.loading);
     this.#finished?.();
   }

@@ -1,15 +1,13 @@
-import { isCacheable, lifeOf, ttlOf } from '../policy/draft.js';
+import { isCacheable, loadLifeOf, ttlOf } from '../policy/draft.js';
 import type { LoadContext } from '../policy/options.js';
-import type { Policy } from '../policy/policy.js';
+import { unref } from '../support/timers.js';
+import type { TagStamp } from '../tier/entry.js';
 import type { Backoff } from './backoff.js';
 import { type CommitterParts, LoadCommitter, type Stored } from './committer.js';
 import { contextOf, Decisions } from './context.js';
 import type { Flight } from './flight.js';
 import type { Origin } from './origin.js';
 import type { Loaded } from './request.js';
-
-/** How long a tag's token is kept for a load that has no age limit. */
-const LONGEST_TAGGED_LOAD = 3_600_000;
 
 export interface LoadRunnerParts extends CommitterParts {
   readonly origin: Origin;
@@ -29,10 +27,9 @@ export class LoadRunner {
 
   /** Rejects if the loader or a hook does. Pass that on to `fail`. */
   async load(flight: Flight): Promise<void> {
-    const { inFlight, observer, tags } = this.#parts;
+    const { inFlight, observer } = this.#parts;
     const { key, request, previous } = flight;
-    let stamps =
-      flight.policy.tags && (await tags.stamp(flight.policy.tags, this.#tokenLife(flight)));
+    let stamps = flight.policy.tags && (await this.#stamp(flight, flight.policy.tags));
     if (flight.ended) return;
     const { background } = flight;
     flight.beginLoad();
@@ -99,10 +96,10 @@ export class LoadRunner {
   }
 
   async #callLoader(flight: Flight, decisions: Decisions): Promise<Loaded> {
-    const { observer, origin, tags } = this.#parts;
+    const { observer, origin } = this.#parts;
     const { key, policy, request, background } = flight;
     const { loader, name } = request;
-    const stamp = (added: string[]) => tags.stamp(added, this.#tokenLife(flight));
+    const stamp = (added: string[]) => this.#stamp(flight, added);
     const context = name === undefined ? undefined : contextOf(flight, name, decisions, stamp);
     const own = loader as (context?: LoadContext) => unknown;
     const load = context ? () => own(context) : own;
@@ -122,11 +119,15 @@ export class LoadRunner {
     return { value, ttl: ttlOf(value, decisions.policy) || undefined };
   }
 
-  /** The tokens must last through the load, before the value's own TTL is known. */
-  #tokenLife({ policy }: { policy: Policy }): number {
-    const load = Math.min(policy.maxLoadAge, policy.timeout, LONGEST_TAGGED_LOAD);
-    if (typeof policy.ttl === 'function') return load;
-    return Math.max(load, lifeOf(this.#parts.stack, policy.ttl, policy));
+  /** The tokens last through the load, and no longer unless its value is stored. */
+  async #stamp(flight: Flight, names: readonly string[]): Promise<TagStamp[]> {
+    const { stack, tags } = this.#parts;
+    const life = loadLifeOf(flight.policy);
+    const stamps = await tags.stamp(names, life);
+    if (stack.shared !== undefined && !flight.ended) {
+      flight.untilEnd(unref(setInterval(() => void tags.confirm(stamps, life), life / 2)));
+    }
+    return stamps;
   }
 }
 

@@ -1,3 +1,4 @@
+import { lookupMode } from '../consistency/leases.js';
 import type { Tags } from '../consistency/tags.js';
 import { isTierFault } from '../resilience/faults.js';
 import type { InFlightTable } from '../stack/in-flight.js';
@@ -87,7 +88,7 @@ export class Lookup {
         result = leases.accept(
           search,
           token,
-          await leases.acquire(search, token, leases.lookupMode),
+          await leases.acquire(search, token, lookupMode(search.policy)),
         );
       } else if (leased && !isTierFault(result)) search.leaseState = 'none';
       if (leased) leases.countLookup(result !== undefined);

@@ -15,9 +15,6 @@ export type OnTierError = (tier: StackedTier, error: Error) => void;
 
 /** One pass through the tiers: what it is for, and what it learns besides a fresh entry. */
 export interface Search extends LeaseHolder {
-  readonly policy: Policy;
-  /** Set once what it has read may not be copied to other tiers. */
-  readonly lost: Loss | undefined;
   /** True if a load follows a miss. It then takes the lease, and `undefined` can be a hit. */
   readonly loads: boolean;
   /** True if the caller is asking for other keys too. */

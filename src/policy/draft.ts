@@ -4,6 +4,10 @@ import { invalidOption } from '../support/validate.js';
 import type { Extras, TagStamp } from '../tier/entry.js';
 import type { Policy } from './policy.js';
 
+/** The bounds on how long what a load keeps in a store outlasts its last renewal. */
+const SHORTEST_LOAD_LIFE = 120_000;
+const LONGEST_LOAD_LIFE = 240_000;
+
 /** Whether the policy stores this value at all. */
 export function isCacheable(value: unknown, policy: Policy): boolean {
   if (value === undefined && policy.negativeTtl === undefined) return false;
@@ -58,6 +62,11 @@ export function lifeOf(stack: Stack, ttl: number | undefined, policy: Policy): n
   const grace = graceOf(policy);
   const life = stack.longestLife({ ttl, tierTtls: policy.tierTtls, grace });
   return Math.max(life, (policy.sliding ?? 0) + grace);
+}
+
+/** How long a store keeps what a load needs until it ends. It outlasts a blocked event loop. */
+export function loadLifeOf({ maxLoadAge }: Policy): number {
+  return Math.min(Math.max(SHORTEST_LOAD_LIFE, 2 * maxLoadAge), LONGEST_LOAD_LIFE);
 }
 
 function slidingOf(ttl: number | undefined, maxAge: number | undefined): Extras['sliding'] {

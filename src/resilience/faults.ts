@@ -7,6 +7,11 @@ export function isTierFault(result: unknown): result is Error {
   );
 }
 
+/** The store has answered, and did not do it. */
+export function isRefused(result: unknown): boolean {
+  return result instanceof TierError && result.code === 'TIER_REFUSED';
+}
+
 export function isTimeout(result: unknown): result is TierError {
   return result instanceof TierError && result.code === 'TIER_TIMEOUT';
 }

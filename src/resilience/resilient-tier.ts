@@ -11,7 +11,9 @@ import type {
 } from '../tier/operations.js';
 import type { KeySelector } from '../tier/pattern.js';
 import { type AsyncTier, type OnEntry, StoreThrew } from '../tier/tier.js';
+import { isRefused } from './faults.js';
 import { LateWrites } from './late-writes.js';
+import { MissedNotices } from './missed-notices.js';
 import type { ReadKind } from './read-batcher.js';
 import { Recovery } from './recovery.js';
 import { ValueSizes } from './sizes.js';
@@ -32,6 +34,7 @@ export class ResilientTier implements TierPosition {
   readonly label: string;
   readonly late: LateWrites;
   readonly recovery: Recovery;
+  readonly notices: MissedNotices;
   /** How many requests have timed out. A call that sees this move has waited for the tier once. */
   timeouts = 0;
   readonly #errors: TierErrors;
@@ -74,6 +77,7 @@ export class ResilientTier implements TierPosition {
       closed: () => this.#closed,
       send: (operation, required) => this.#send(operation, required),
     });
+    this.notices = new MissedNotices(driver, this.#nodes);
     this.late = new LateWrites(settings.maxRepairs, (operation) => void this.#resend(operation));
   }
 
@@ -85,6 +89,16 @@ export class ResilientTier implements TierPosition {
   /** True while the server of `key` is out of use. */
   isDown(key: string): boolean {
     return !this.#inUse(this.#nodes.of(key));
+  }
+
+  /** Whether an operation that ended in `error` may have been carried out all the same. */
+  mayHaveRun(error: Error): boolean {
+    return error !== this.#closed && !this.#errors.isUnavailable(error) && !isRefused(error);
+  }
+
+  /** Resolves once every write made so far has landed or failed. */
+  settled(): Promise<void> {
+    return this.#order.settled();
   }
 
   /** True if the last request to any of its servers failed. */

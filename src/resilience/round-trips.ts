@@ -1,7 +1,7 @@
-import { TierError } from '../support/errors.js';
+import type { TierError } from '../support/errors.js';
 import { type Deadline, StoreThrew } from '../tier/tier.js';
 import type { Breaker } from './breaker.js';
-import { isTierFault } from './faults.js';
+import { isRefused, isTierFault } from './faults.js';
 import { SilenceWatch, type Wait } from './silence.js';
 import type { TierErrors } from './tier-errors.js';
 
@@ -112,7 +112,6 @@ export class RoundTrips {
 /** The error by which a result shows that the server itself has failed, if it does. */
 function failureIn(result: unknown): Error | undefined {
   const failed: unknown = Array.isArray(result) && result.every(isTierFault) ? result[0] : result;
-  // A store that is full or read-only still serves hits.
-  const refused = failed instanceof TierError && failed.code === 'TIER_REFUSED';
-  return isTierFault(failed) && !refused ? failed : undefined;
+  // A store that is full or read-only still serves hits, and a slot that moves affects no other.
+  return isTierFault(failed) && !isRefused(failed) ? failed : undefined;
 }

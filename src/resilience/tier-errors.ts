@@ -35,6 +35,11 @@ export class TierErrors {
     return this.#unavailable;
   }
 
+  /** Whether `error` is the latest from `unavailable`, which is given instead of sending a request. */
+  isUnavailable(error: Error): boolean {
+    return error === this.#unavailable;
+  }
+
   notCleared(cause: Error): TierError {
     const code = cause instanceof TierError ? cause.code : 'TIER_FAILED';
     const message = `${this.#name} has not been cleared yet, so only what was written since is read from it. ${cause.message}`;

@@ -21,6 +21,7 @@ export class Background {
 
   /** Makes `settled` wait for `work`, and the host too unless a caller has `awaited` it. */
   track(work: Promise<unknown>, awaited = false): void {
+    if (this.#work.has(work)) return;
     this.#work.add(work);
     void work.then(() => this.#work.delete(work));
     if (!awaited) this.keepAlive(work);

@@ -48,7 +48,7 @@ export class Writer {
     for (const tier of tiers) {
       if (!tier.sync) {
         writes ??= [];
-        writes.push(send(tier, changes, plan));
+        writes.push(this.#send(tier, changes, plan));
         continue;
       }
       for (const { key, packed } of changes) {
@@ -105,6 +105,12 @@ export class Writer {
     if (sent !== undefined) this.#background.keepAlive(sent);
   }
 
+  /** Tells other processes of a write that `tier` has missed, and so has not announced. */
+  announceMissed(tier: ResilientTier, key: string): void {
+    const sent = tier.failureOf(key) && tier.notices.add(key);
+    if (sent) this.#background.track(sent);
+  }
+
   /** The tier at `index` has caught up. Others may have fetched the old values since they were told. */
   repaired(index: number, keys: readonly string[], selectors: readonly KeySelector[]): void {
     if (index < (this.#stack.shared?.index ?? Infinity)) return;
@@ -120,6 +126,27 @@ export class Writer {
     const flush = (tier: ResilientTier) => tier.recovery.flush(closing);
     await Promise.all([this.#background.settled(), ...asyncTiers.map(flush)]);
     for (const tier of this.#announcer.tiersAfter(slowest.index)) await flush(tier);
+  }
+
+  #send(tier: ResilientTier, changes: readonly Change[], plan: WritePlan): TierWrite {
+    const { skipPublish = false } = plan;
+    const waited = waitsFor(tier, plan, changes.length === 1 ? changes[0]?.key : undefined);
+    const outcomes = changes.map(({ key, packed: byTier }) => {
+      const packed = byTier[tier.index];
+      const operation: WriteOperation = packed
+        ? { type: 'set', key, packed, skipPublish }
+        : { type: 'delete', key, skipPublish };
+      return plan.bestEffort ? tier.writeBestEffort(operation) : tier.write(operation);
+    });
+    const done = failureAmong(outcomes, (failure) => {
+      if (failure === undefined) return plan.onStored?.(tier);
+      if (!plan.bestEffort && !skipPublish) {
+        for (const { key } of changes) this.announceMissed(tier, key);
+      }
+      if (!(failure instanceof StoreThrew)) plan.onFailed?.(failure);
+      else if (!waited) plan.onFailed?.(toError(failure.cause));
+    });
+    return { tier, waited, done };
   }
 
   #passOnKeys(tier: ResilientTier, keys: readonly string[]): Promise<Outcome>[] {
@@ -181,24 +208,6 @@ export function cannotList(tier: ResilientTier): TierError {
     'TIER_UNSUPPORTED',
     `The ${tier.driver.kind} tier (${tier.label}) cannot list its keys. Use tags, or delete keys by name.`,
   );
-}
-
-function send(tier: ResilientTier, changes: readonly Change[], plan: WritePlan): TierWrite {
-  const { skipPublish = false } = plan;
-  const waited = waitsFor(tier, plan, changes.length === 1 ? changes[0]?.key : undefined);
-  const outcomes = changes.map(({ key, packed: byTier }) => {
-    const packed = byTier[tier.index];
-    const operation: WriteOperation = packed
-      ? { type: 'set', key, packed, skipPublish }
-      : { type: 'delete', key, skipPublish };
-    return plan.bestEffort ? tier.writeBestEffort(operation) : tier.write(operation);
-  });
-  const done = failureAmong(outcomes, (failure) => {
-    if (failure === undefined) plan.onStored?.(tier);
-    else if (!(failure instanceof StoreThrew)) plan.onFailed?.(failure);
-    else if (!waited) plan.onFailed?.(toError(failure.cause));
-  });
-  return { tier, waited, done };
 }
 
 /** A store in this process has the write already, and one that is slow to say so holds up nobody. */

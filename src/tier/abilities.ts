@@ -23,6 +23,8 @@ export interface ScriptHost {
   nodeOf?(fullKey: string): string;
   /** See `AsyncTier.progress`. */
   progress?(node: string): number;
+  /** Whether a script failed because its keys' slot is moving. One with a single key would work. */
+  isSlotMoving?(error: unknown): boolean;
   /** Runs `source` by its hash, and loads it where it is missing. All keys must share a slot. */
   evaluate(source: string, fullKeys: readonly string[], args: readonly string[]): Promise<unknown>;
 }

@@ -54,19 +54,31 @@ export interface UpdateOperation {
 }
 
 /**
- * A lease has two parts. The guard proves that the key has not been written: all loads of the key
- * share it, and any write removes it. The turn says whose go it is, and lapses unless it is renewed.
+ * A lease is one record, in the entry's own key while that is absent, and otherwise in a lease key
+ * beside it. Any write removes it. Its guard names it, and all loads that find it share that. Its turn
+ * says whose go it is, and lapses unless it is renewed.
  *
- * - `first`: a cheaper `if-absent` for a first look. It may answer `busy` at any sign of another
- *   load, without asking the holder to tell of its end, and need not notice a turn that is open.
+ * - `first`: a cheaper `if-absent`, which overlooks a lease beside an entry that has since gone.
  * - `if-absent`: as `if-free`, but only if no entry is stored.
- * - `if-free`: take both if the turn is free, and the guard alone if the turn is open to all.
- * - `share`: the same, but take the guard even if another load has the turn.
- * - `steal`: take both, and end every other lease.
+ * - `if-free`: take the turn if it is free, and share the guard if the turn is open to all.
+ * - `share`: the same, but share the guard even if another load has the turn.
+ * - `steal`: take the turn under a new guard, which ends every other load's lease.
  */
 export type LeaseMode = 'first' | 'if-absent' | 'if-free' | 'share' | 'steal';
 
-/** For tiers that have `leases`. A token is short ASCII text that names one load. */
+/** One load's share in a lease. A token is short ASCII text, with no space, that names the load. */
+interface LeaseShare {
+  readonly key: string;
+  readonly token: string;
+  /** '' if it is not known whether the lease was taken. */
+  readonly guard: string;
+  /** Whether the lease is in the lease key. */
+  readonly beside: boolean;
+  /** How long the lease is kept from now, in ms, if any load still has a share in it. */
+  readonly life: number;
+}
+
+/** For tiers that have `leases`. */
 export type LeaseOperation =
   /** Reads the key and may take a lease, whose turn lasts `ttl` ms. Answers with a `LeaseAnswer`. */
   | {
@@ -74,34 +86,31 @@ export type LeaseOperation =
       readonly key: string;
       readonly token: string;
       readonly ttl: number;
-      /** How long the guard of an absent key is kept, in ms. */
-      readonly guardTtl: number;
+      /** How long a placeholder is kept, in ms. A lease key is kept for `ttl`. */
+      readonly life: number;
       readonly mode: LeaseMode;
+      /** It has been sent before, and its answer was lost. */
+      readonly isRepeat?: boolean;
     }
-  /** Makes the turn last `ttl` ms more if it is still the token's. Answers whether it was. */
-  | { readonly type: 'renew'; readonly key: string; readonly token: string; readonly ttl: number }
+  /** Makes the turn last `ttl` ms more if it is the token's. Answers whether the lease is there. */
+  | (LeaseShare & { readonly type: 'renew'; readonly ttl: number })
   /**
-   * A set, if the guard is still there or the turn was never lost. Answers whether it stored, or
+   * A set, if the lease is still there or the entry still has `version`. Answers whether it stored, or
    * `filled` if it did so unpublished, because it `replaces` nothing and nobody else came for the key.
    */
   | {
       readonly type: 'commit';
       readonly key: string;
-      readonly token: string;
       readonly guard: string;
-      readonly hasTurn: boolean;
+      /** The load is forced, or its lease is beside an entry. */
       readonly replaces: boolean;
+      /** It outdates what is stored, so if it is refused it deletes the key. */
+      readonly forced: boolean;
+      readonly version: string | undefined;
       readonly packed: Packed;
     }
-  /** Ends the lease, opens the turn to all for `openFor` ms, and tells those who wait for it. */
-  | {
-      readonly type: 'release';
-      readonly key: string;
-      readonly token: string;
-      /** '' if it is not known whether the lease was taken. */
-      readonly guard: string;
-      readonly openFor: number;
-    };
+  /** Gives up the share, opens the turn to all for `openFor` ms, and tells those who wait for it. */
+  | (LeaseShare & { readonly type: 'release'; readonly openFor: number });
 
 export type ConditionalOperation = AtomicOperation | UpdateOperation | LeaseOperation;
 export type Operation = WriteOperation | ConditionalOperation;
@@ -131,6 +140,9 @@ export interface LeaseAnswer {
   readonly lease: 'held' | 'shared' | 'busy' | 'none';
   /** Names the guard, if one was taken. */
   readonly guard?: string | undefined;
+  /** Whether that lease is in the lease key, and then the `Snapshot.version` of the entry. */
+  readonly beside?: boolean | undefined;
+  readonly version?: string | undefined;
   /** Names the load whose turn it is, if the lease is `busy`. */
   readonly holder?: string | undefined;
 }

@@ -72,18 +72,41 @@ describe('G6', () => {
     expect(waiting.value).toBe('own');
   });
 
-  it('hands back a lease whose grant it never heard', async () => {
-    const { client, cache } = join();
+  /** Resolves to the call's answer, once the server has granted its lease and before that is heard. */
+  async function granted(cache) {
     server.automatic = false;
-    const answer = cache.wrap('k', () => 'v');
+    const answer = watch(cache.wrap('k', () => 'v'));
     await settle();
     server.deliver(0);
+    return answer;
+  }
+
+  it('hands back a lease whose grant it never heard', async () => {
+    const { client, cache } = join();
+    const answer = await granted(cache);
     client.connected = false;
-    server.deliver(0);
-    expect([await answer, server.leases.size]).toEqual(['v', 1]);
+    await server.drain();
+    expect([answer.value, server.leases.size]).toEqual(['v', 1]);
     server.automatic = true;
     client.restore();
-    await advance(100);
+    await advance(400);
+    expect(server.leases.size).toBe(0);
+  });
+
+  it('does not wait for itself when it asks again on a new connection', async () => {
+    const { client, cache } = join();
+    const answer = await granted(cache);
+    client.dropConnection();
+    await server.drain();
+    expect([answer.value, server.stored('k').entry.value]).toEqual(['v', 'v']);
+  });
+
+  it('hands back at disconnect a lease that was still on its way', async () => {
+    const { cache } = join();
+    await granted(cache);
+    const closing = cache.disconnect();
+    await server.drain();
+    await closing;
     expect(server.leases.size).toBe(0);
   });
 
@@ -328,7 +351,7 @@ describe('with a tier behind the shared one', () => {
       client.connected = operation.type !== 'update';
       return apply(operation, announce);
     });
-    await expect(cache.increment('counter')).rejects.toMatchObject({ code: 'TIER_FAILED' });
+    await expect(cache.increment('counter')).rejects.toMatchObject({ code: 'TIER_UNAVAILABLE' });
     client.restore();
     await advance(1000);
     expect(await cache.get('counter')).toBe(2);

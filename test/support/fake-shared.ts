@@ -1,5 +1,8 @@
 // A shared tier with leases and a bus, in memory, behind a network whose every step the test takes.
 
+import { inspect } from 'node:util';
+import { connectionError, isConnectionLost, lostError } from '../../src/stores/redis/errors.js';
+import { repeatAfter } from '../../src/stores/redis/repeat.js';
 import { TierError } from '../../src/support/errors.js';
 import { ABILITIES } from '../../src/tier/abilities.js';
 import type { Bus, BusListener } from '../../src/tier/bus.js';
@@ -14,23 +17,22 @@ import type {
 import { covers, type KeySelector } from '../../src/tier/pattern.js';
 import type { AsyncTier, Deadline, Spared, TierContext } from '../../src/tier/tier.js';
 import { settle } from './async.js';
+import { FakeLeases } from './fake-leases.js';
 import { Keyv } from './keyv.js';
 
-const FENCED = ['set', 'swap', 'update', 'acquire'];
+/** As on a cluster, deletes, commits and a first lookup may land late. */
+const isFenced = (operation: Operation) =>
+  ['set', 'swap', 'update'].includes(operation.type) ||
+  (operation.type === 'acquire' && operation.mode !== 'first');
 
 export class FakeServer {
   readonly entries = new Map<string, { entry: Entry; version: string }>();
-  /** Whose turn it is to load each key. */
-  readonly leases = new Map<string, { token: string; until: number; awaited: boolean }>();
-  /** As on Redis, a guard goes with the entry that carried it. */
-  readonly guards = new Map<string, { name: string; version: string | undefined }>();
-  readonly openUntil = new Map<string, number>();
+  readonly leases = new FakeLeases();
   readonly clients: FakeClient[] = [];
   /** Requests, replies and messages that are on their way. Any may arrive next. */
   readonly inFlight: (() => void)[];
   /** With this set, everything arrives by itself, in order. */
   automatic = false;
-  #versions = 0;
 
   /** A `neighbour` is on the same network, so its `deliver` and `drain` move both servers. */
   constructor(neighbour?: FakeServer) {
@@ -74,11 +76,8 @@ export class FakeServer {
     const { key } = operation;
     const stored = this.stored(key);
     const write = (entry: Entry | undefined, skipPublish = false, keepsLeases = false): true => {
-      const guard = this.#guardOf(key);
       this.#store(key, entry);
-      if (guard && keepsLeases)
-        this.guards.set(key, { ...guard, version: this.stored(key)?.version });
-      if (!skipPublish && !keepsLeases) this.leases.delete(key);
+      if (!skipPublish && !keepsLeases) this.leases.delete(key, true);
       if (!skipPublish) announce({ keys: [key] });
       return true;
     };
@@ -100,57 +99,37 @@ export class FakeServer {
     }
   }
 
+  /** As on Redis, a version is the same whenever the stored text would be. */
   #store(key: string, entry: Entry | undefined): void {
-    if (entry) this.entries.set(key, { entry, version: String(++this.#versions) });
+    if (entry) this.entries.set(key, { entry, version: inspect(entry, { depth: null }) });
     else this.entries.delete(key);
-    this.guards.delete(key);
-  }
-
-  #guardOf(key: string) {
-    const guard = this.guards.get(key);
-    return guard?.version === this.stored(key)?.version ? guard : undefined;
+    this.leases.delete(key, false);
   }
 
   #lease(operation: LeaseOperation, announce: (notice: Notice) => void): Outcome {
-    const { key, token } = operation;
-    const now = Date.now();
+    const { key } = operation;
     const { entry, version } = this.stored(key) ?? {};
-    const turn = now < (this.leases.get(key)?.until ?? 0) ? this.leases.get(key) : undefined;
-    const own = turn?.token === token ? turn : undefined;
-    const guard = this.#guardOf(key)?.name;
     switch (operation.type) {
       case 'acquire': {
-        const { mode, ttl } = operation;
+        const { mode } = operation;
         if (entry && (mode === 'first' || mode === 'if-absent')) return { entry, lease: 'none' };
-        if (turn && mode === 'first') return { entry, lease: 'busy' };
-        const isOpen = mode !== 'first' && now < (this.openUntil.get(key) ?? 0);
-        const takesTurn = mode === 'steal' || (!isOpen && !turn);
-        if (turn && !takesTurn && !isOpen && mode !== 'share') {
-          turn.awaited = true;
-          return { entry, lease: 'busy', holder: turn.token };
-        }
-        if (takesTurn) this.leases.set(key, { token, until: now + ttl, awaited: mode === 'steal' });
-        const name = mode === 'steal' ? token : (guard ?? token);
-        this.guards.set(key, { name, version });
-        return { entry, lease: takesTurn ? 'held' : 'shared', guard: name };
+        return { entry, version, ...this.leases.take(operation, entry !== undefined) };
       }
       case 'renew':
-        if (own) own.until = now + operation.ttl;
-        return own !== undefined;
-      case 'commit':
-        if (!own && guard !== operation.guard) return false;
-        this.#store(key, operation.packed.entry);
-        this.leases.delete(key);
-        if (!operation.hasTurn) this.openUntil.delete(key);
-        if (own && !own.awaited && !operation.replaces) return 'filled';
-        announce({ keys: [key] });
-        return true;
-      case 'release':
-        if (!own && guard !== operation.guard) return false;
-        if (operation.openFor > 0) this.openUntil.set(key, now + operation.openFor);
-        if (own) this.leases.delete(key);
-        if (own?.awaited) announce({ released: [key] });
-        return true;
+        return this.leases.renew(operation);
+      case 'commit': {
+        const isRepeat = version === inspect(operation.packed.entry, { depth: null });
+        const outcome = this.leases.commit(operation, version) || isRepeat;
+        if (outcome || operation.forced)
+          this.#store(key, outcome ? operation.packed.entry : undefined);
+        if (outcome === true || operation.forced) announce({ keys: [key] });
+        return outcome;
+      }
+      case 'release': {
+        const outcome = this.leases.release(operation);
+        if (outcome === 'awaited') announce({ released: [key] });
+        return outcome !== false;
+      }
     }
   }
 }
@@ -202,6 +181,8 @@ export class FakeClient {
   readonly #inbox: ((listener: BusListener) => void)[] = [];
   #listener: BusListener | undefined;
   #subscribed = true;
+  /** Counts the connections that have closed. */
+  #drops = 0;
 
   constructor(server: FakeServer, plain: boolean) {
     this.#server = server;
@@ -210,6 +191,11 @@ export class FakeClient {
 
   receive(text: string): void {
     if (this.#subscribed) this.#tell((listener) => listener.message(text));
+  }
+
+  /** Closes the connection under the commands that are on their way. The next dial works. */
+  dropConnection(): void {
+    this.#drops++;
   }
 
   cutSubscription(): void {
@@ -232,12 +218,19 @@ export class FakeClient {
 
   #call<T>(work: () => T, deadline?: Deadline): Promise<T> {
     return new Promise((resolve, reject) => {
-      const lost = () => reject(new Error('connection lost'));
+      const [wasConnected, drops] = [this.connected, this.#drops];
+      const isLost = () => !this.connected || drops !== this.#drops;
+      const fail = () => {
+        const cause = new Error('connection lost');
+        if (this.#plain) reject(cause);
+        else reject(wasConnected ? lostError(cause) : connectionError(cause));
+      };
       this.roundTrips++;
       this.#server.send(() => {
-        if (!this.connected || (deadline && deadline.left() <= 0)) return lost();
+        if (isLost()) return fail();
+        if (deadline && deadline.left() <= 0) return reject(new TierError('TIER_TIMEOUT', 'late'));
         const result = work();
-        this.#server.send(() => (this.connected ? resolve(result) : lost()));
+        this.#server.send(() => (isLost() ? fail() : resolve(result)));
       });
     });
   }
@@ -254,13 +247,19 @@ export class FakeClient {
         : server.apply(operation, announce);
     // As on Redis, a scan is not atomic: other commands run between its steps.
     async function* sweep(selector: KeySelector, spared?: Spared): AsyncGenerator<string[]> {
-      for (const tables of [[server.leases], [server.guards, server.entries]]) {
-        const list = () => new Set(tables.flatMap((table) => [...table.keys()]));
-        const listed = await call(() => [...list()].filter((key) => covers(selector, key)));
+      for (const beside of [true, false]) {
+        const list = () => [
+          ...server.leases.keys(beside),
+          ...(beside ? [] : server.entries.keys()),
+        ];
+        const listed = await call(() => list().filter((key) => covers(selector, key)));
         yield [];
         const keys = listed.filter((key) => !spared?.(key));
-        await call(() => tables.map((table) => keys.map((key) => table.delete(key))));
-        yield tables.length > 1 ? keys : [];
+        await call(() => {
+          for (const key of keys) server.leases.delete(key, beside);
+          if (!beside) for (const key of keys) server.entries.delete(key);
+        });
+        yield beside ? [] : keys;
       }
       await call(() => announce(selector === 'all' ? { clear: true } : { pattern: selector }));
     }
@@ -278,11 +277,14 @@ export class FakeClient {
       defaultTtl: undefined,
       bus: full ? this.bus : undefined,
       pack: (_key, entry) => ({ entry, bytes: 0 }),
-      read: (keys) => call(() => keys.map((key) => server.stored(key)?.entry)),
+      read(keys) {
+        const send = () => call(() => keys.map((key) => server.stored(key)?.entry));
+        return send().catch((error) => (isConnectionLost(error) ? send() : Promise.reject(error)));
+      },
       apply(operations, deadline) {
-        // As on Redis, deletes and commits may land late.
-        const fenced = full && operations.some(({ type }) => FENCED.includes(type));
-        return call(() => operations.map(apply), fenced ? deadline : undefined);
+        const send = (batch: readonly Operation[]) =>
+          call(() => batch.map(apply), full && batch.some(isFenced) ? deadline : undefined);
+        return send(operations).catch((error) => repeatAfter(error, operations, deadline, send));
       },
       clear: (spared) => sweep('all', spared),
       deleteMatching: sweep,

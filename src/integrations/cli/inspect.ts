@@ -1,6 +1,6 @@
 import { type ClassCodec, createCodec } from '../../stores/codec/index.js';
 import { hasReplyCode } from '../../stores/redis/errors.js';
-import { PLACEHOLDER } from '../../stores/redis/lua/leases.js';
+import { isPlaceholder, readPlaceholder } from '../../stores/redis/lease-text.js';
 import { reasonOf } from '../../support/errors.js';
 import { type Entry, keptUntil, type TagStamp } from '../../tier/entry.js';
 import { TAG_PREFIX } from '../../tier/keys.js';
@@ -43,9 +43,10 @@ export async function inspectKey(redis: RedisAccess, key: string): Promise<Inspe
     return { key, state: 'unreadable', loading, problem: 'It is not a Redis string.' };
   }
   const text = stored.toString();
-  const loads = PLACEHOLDER.exec(text)?.[1];
-  if (loads !== undefined) {
-    if (loading || loads === '0') return { key, state: 'absent', loading };
+  if (isPlaceholder(text)) {
+    const { loads, hasTurn } = readPlaceholder(text, Date.now());
+    if (loading || hasTurn) return { key, state: 'absent', loading: true };
+    if (loads === 0) return { key, state: 'absent', loading };
     return { key, state: 'absent', loading: true, unconfirmed: true };
   }
 

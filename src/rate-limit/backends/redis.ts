@@ -22,6 +22,13 @@ export function redisBackend(
 ): Backend {
   const script = scriptFor(plan);
   const encode = createEncoder();
+  async function decide(calls: readonly Call[]): Promise<RateLimitStatus[]> {
+    const keys = calls.map((call) => host.fullKey(call.key));
+    const sent = Date.now();
+    const reply = (await host.evaluate(script, keys, encode(calls))) as Reply;
+    for (const position of reply[1]) onUnreadable(keys[position - 1] ?? '');
+    return decode(reply, calls, skew(reply[0], sent, Date.now()));
+  }
   return {
     exact: true,
     // Small enough that Redis works on one batch while this process reads the one before.
@@ -33,13 +40,11 @@ export function redisBackend(
     nodes: () => tier.nodes?.() ?? [],
     progress: (node) => host.progress?.(node) ?? 0,
 
-    async run(calls) {
-      const keys = calls.map((call) => host.fullKey(call.key));
-      const sent = Date.now();
-      const reply = (await host.evaluate(script, keys, encode(calls))) as Reply;
-      for (const position of reply[1]) onUnreadable(keys[position - 1] ?? '');
-      return decode(reply, calls, skew(reply[0], sent, Date.now()));
-    },
+    run: (calls) =>
+      decide(calls).catch(async (error) => {
+        if (calls.length === 1 || !host.isSlotMoving?.(error)) throw error;
+        return (await Promise.all(calls.map((call) => decide([call])))).flat();
+      }),
   };
 }
 

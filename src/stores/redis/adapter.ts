@@ -4,7 +4,7 @@ import { encodeMessage } from '../../tier/message.js';
 import { prefixPattern } from '../../tier/pattern.js';
 import { CompressedEntry } from '../codec/compression.js';
 import { decodeStored } from './batch.js';
-import { PLACEHOLDER } from './lua/leases.js';
+import { isPlaceholder, PLACEHOLDER_PATTERNS } from './lease-text.js';
 import { publish } from './publish.js';
 import { readKeys } from './reads.js';
 import { Script } from './script.js';
@@ -17,7 +17,7 @@ const BATCH = 10_000;
 const HAS = new Script(`
 local stored = redis.pcall('GET', KEYS[1])
 if type(stored) ~= 'string' then return redis.call('EXISTS', KEYS[1]) end
-return string.find(stored, '^{"expires":%d+,"tierkeep":{"v":1,"guard":') and 0 or 1
+return (${PLACEHOLDER_PATTERNS.map((each) => `string.find(stored, '${each}')`).join(' or ')}) and 0 or 1
 `);
 
 // The class is a default export only, which a CommonJS build gets wrapped in its module.
@@ -66,8 +66,8 @@ export class RedisAdapter extends KeyvRedis<unknown> {
 
   override async get<Text>(key: string): Promise<Text | undefined> {
     const text = (await this.#send('GET', key)) as string | null;
-    // Keyv would take it for an expired entry and delete it, which would cost the load its result.
-    return text === null || PLACEHOLDER.test(text) ? undefined : (text as Text);
+    // Keyv would delete an earlier release's as expired, and hand out ours as a raw entry.
+    return text === null || isPlaceholder(text) ? undefined : (text as Text);
   }
 
   override getMany<Text>(keys: string[]): Promise<(Text | undefined)[]> {

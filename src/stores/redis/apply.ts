@@ -1,15 +1,19 @@
+import { ignore } from '../../support/errors.js';
 import { encodeMessage, messageHead } from '../../tier/message.js';
-import type { LeaseOperation, Operation } from '../../tier/operations.js';
+import type { Operation } from '../../tier/operations.js';
 import type { Deadline } from '../../tier/tier.js';
-import { type Args, encodeOperation, keysOf, milliseconds, pushEntry } from './batch.js';
+import { type Args, encodeOperation, endsLeaseKey, letterOf, milliseconds } from './batch.js';
+import { probeKeyIn } from './connection/probe.js';
 import { AS_BYTES } from './connection/route.js';
 import type { Session } from './connection/session.js';
-import { publishError } from './errors.js';
-import { type FencedReply, fenceOf } from './fence.js';
+import { isErrorReply, isSlotMoving, publishError } from './errors.js';
+import { type FencedReply, fenceOf, NEVER } from './fence.js';
 import type { Keyspace } from './keyspace.js';
-import { FILL, FILL_ANSWERS } from './lua/fill.js';
+import { isLease, newLease } from './lease-text.js';
+import { AWAITED } from './lua/leases.js';
 import { APPLY, APPLY_WITH_UPDATES } from './lua.js';
 import { publish } from './publish.js';
+import { perSlot } from './reads.js';
 
 /** One batch of one tier on its way to Redis. */
 export interface Call {
@@ -22,127 +26,216 @@ export interface Call {
   readonly deadline: Deadline | undefined;
 }
 
-type Acquire = Extract<LeaseOperation, { type: 'acquire' }>;
-type Commit = Extract<LeaseOperation, { type: 'commit' }>;
-type Run = (notAfter: string) => Promise<unknown>;
+type Acquire = Extract<Operation, { type: 'acquire' }>;
 
-/** Runs operations whose keys may share a script, and resolves to APPLY's answer to each. */
-export function applyInSlot(
-  call: Call,
-  slot: number,
-  operations: readonly Operation[],
-): Promise<unknown[]> {
-  return operations.every(isPlainMiss)
-    ? fill(call, slot, operations)
-    : apply(call, slot, operations);
+/** How long, in ms, lookups go by script after a server has refused one as a plain command. */
+const PLAIN_LOOKUP_PAUSE = 60_000;
+const plainLookupsFrom = new WeakMap<Session, number>();
+
+/** Resolves to the APPLY script's answer to each operation. */
+export async function applyAll(call: Call, operations: readonly Operation[]): Promise<unknown[]> {
+  const { session, keyspace, channel, processId } = call;
+  const { route, features } = session;
+  // A cluster passes each message to every node, so the writes of a batch share one for each node.
+  const shares = route.clustered && features.publishInScripts && channel !== '';
+  const written = shares && operations.length > 1 ? new Map<string, string[]>() : undefined;
+  const applying = perSlot(
+    session,
+    operations,
+    ({ key }) => keyspace.slotOf(key),
+    (slot, batch) =>
+      takePlainly(call, slot, batch) ??
+      (written && writeUnannounced(call, slot, batch, written)) ??
+      applyInSlot(call, slot, batch),
+  );
+  const answers = await (written?.size ? announceBehind(call, written, applying) : applying);
+  if (channel === '' || !answers.includes(AWAITED)) return answers;
+
+  // This outdates nothing, so a message that is lost costs the waiters one poll at most.
+  const awaited = (type: string) =>
+    operations.filter((each, at) => each.type === type && answers[at] === AWAITED).map(keyOf);
+  const [keys, released] = [awaited('commit'), awaited('release')];
+  const node = route.addressOf(keyspace.slotOf(keys[0] ?? released[0] ?? ''));
+  await publish(session, channel, encodeMessage(processId, { keys, released }), node).catch(ignore);
+  return answers;
 }
 
-async function apply(
+/** Runs operations whose keys may share a script. */
+function applyInSlot(call: Call, slot: number, batch: readonly Operation[]): Promise<unknown[]> {
+  return runScript(call, slot, batch).catch((error) =>
+    isSlotMoving(error) ? applyKeyByKey(call, slot, batch) : Promise.reject(error),
+  );
+}
+
+async function runScript(
   call: Call,
   slot: number,
-  operations: readonly Operation[],
+  batch: readonly Operation[],
+  hasLeaseKeys = true,
 ): Promise<unknown[]> {
-  const { session, keyspace, channel, deadline } = call;
-  const keys = keysOf(operations, keyspace);
-  if (!session.features.timeInScripts) {
-    keys.push(keyspace.openIn(keyspace.slotOf(operations[0]?.key ?? ''), '__tierkeep:clock'));
-  }
-  const script = operations.some(isUpdate) ? APPLY_WITH_UPDATES : APPLY;
-  const run = (notAfter: string, batch = operations): Promise<unknown> => {
-    const now = Date.now();
-    const args: Args = [notAfter, channel, messageHead(call.processId), keyspace.prefixBytes, ''];
-    let letters = '';
-    for (const operation of batch) letters += encodeOperation(operation, args, now);
-    args[4] = letters;
+  const { session, channel, deadline } = call;
+  const send = (notAfter: string, operations = batch): Promise<unknown> => {
+    const { script, keys, args } = requestFor(call, slot, operations, notAfter, hasLeaseKeys);
+    if (channel !== '' && operations.some(mayAnnounce)) {
+      args.push(channel, messageHead(call.processId), call.keyspace.prefixBytes);
+    }
     return script.run(session, slot, keys, args, AS_BYTES);
   };
 
   let reply: FencedReply;
-  if (deadline !== undefined && operations.some(mayNotLandLate)) {
+  if (deadline !== undefined && batch.some(mayNotLandLate)) {
     const fence = fenceOf(session, slot);
-    if (!fence.isSet) await fence.set((notAfter) => run(notAfter, []));
-    reply = await fence.send(deadline, run);
-  } else {
-    reply = await runLeasing(call, slot, operations.some(isAcquire), run);
-  }
+    if (!fence.isSet) await fence.set((notAfter) => send(notAfter, []));
+    reply = await fence.send(deadline, send);
+  } else if (batch.some(isAcquire)) {
+    // A lease that is taken late is left behind, so it is fenced where that costs no round trip.
+    const fence = fenceOf(session, slot);
+    reply = await (deadline && fence.isSet ? fence.send(deadline, send) : fence.set(send));
+  } else reply = (await send(batch.some(needsClock) ? NEVER : '')) as FencedReply;
 
   const status = reply[1];
   if (status instanceof Error) throw publishError(status, channel);
-  if (Buffer.isBuffer(status)) await publish(session, channel, status.toString(), slot);
+  if (Buffer.isBuffer(status))
+    await publish(session, channel, `${status}`, session.route.addressOf(slot));
   return reply.slice(2);
 }
 
-async function fill(
+function requestFor(
+  { session, keyspace }: Call,
+  slot: number,
+  batch: readonly Operation[],
+  notAfter: string,
+  hasLeaseKeys = true,
+) {
+  const now = Date.now();
+  const keys: string[] = [];
+  const args: Args = [notAfter, ''];
+  let letters = '';
+  for (const operation of batch) {
+    const letter = hasLeaseKeys ? letterOf(operation) : letterOf(operation).toLowerCase();
+    letters += letter;
+    encodeOperation(operation, letter, keyspace, keys, args, now);
+  }
+  args[1] = letters;
+  if (notAfter !== '' && !session.features.timeInScripts) {
+    keys.push(probeKeyIn(keyspace, slot));
+  }
+  return { script: batch.some(isUpdate) ? APPLY_WITH_UPDATES : APPLY, keys, args };
+}
+
+/**
+ * With shards a lookup seldom shares a script, and a plain command costs Redis far less. This one
+ * reads the key, and leases it if it is absent. Whatever else it meets is left to the script.
+ */
+function takePlainly(
   call: Call,
   slot: number,
-  operations: readonly Operation[],
-): Promise<unknown[]> {
-  const { session, keyspace, channel } = call;
-  const commits = operations.filter((each): each is Commit => each.type === 'commit');
-  const lookups = operations.filter(isAcquire);
-  const keys: string[] = [];
-  for (const { key } of commits) keys.push(keyspace.leaseKey(key));
-  for (const { key } of commits) keys.push(keyspace.fullKey(key));
-  for (const { key } of lookups) keys.push(keyspace.fullKey(key));
-  for (const { key } of lookups) keys.push(keyspace.leaseKey(key));
-  const reply = await runLeasing(call, slot, lookups.length > 0, (notAfter) =>
-    FILL.run(session, slot, keys, fillArguments(notAfter, commits, lookups), AS_BYTES),
+  batch: readonly Operation[],
+): Promise<unknown[]> | undefined {
+  const { session, keyspace } = call;
+  const take = batch[0] as Operation;
+  if (!session.route.sharded || batch.length > 1 || !isAcquire(take)) return undefined;
+  if (take.mode !== 'first' || take.isRepeat) return undefined;
+  const now = fenceOf(session, slot).serverTime();
+  if (now === undefined || performance.now() < (plainLookupsFrom.get(session) ?? 0))
+    return undefined;
+
+  const lease = newLease(take.token, Math.floor(now + take.ttl));
+  const key = keyspace.fullKey(take.key);
+  const command = ['SET', key, lease, 'NX', 'GET', 'PX', milliseconds(take.life)];
+  return session.send(slot, command, AS_BYTES).then(
+    (found) => {
+      if (found === null) return [1];
+      return isLease(found as Buffer) ? applyInSlot(call, slot, batch) : [found];
+    },
+    (error) => {
+      // Redis 6 lacks this form, and a server that is full or read-only refuses it even for a hit.
+      if (!isErrorReply(error)) throw error;
+      plainLookupsFrom.set(session, performance.now() + PLAIN_LOOKUP_PAUSE);
+      return applyInSlot(call, slot, batch);
+    },
   );
-
-  let [commitAt, lookupAt] = [2, 2 + commits.length];
-  const answers = operations.map(({ type }) => reply[type === 'commit' ? commitAt++ : lookupAt++]);
-  if (!answers.includes(FILL_ANSWERS.undecided) && !answers.includes(FILL_ANSWERS.awaited)) {
-    return answers;
-  }
-  const commitsWith = (answer: number) =>
-    operations.filter(({ type }, at) => type === 'commit' && answers[at] === answer);
-  const undecided = commitsWith(FILL_ANSWERS.undecided);
-  const awaited = commitsWith(FILL_ANSWERS.awaited).map(({ key }) => key);
-  // A fill outdates nothing, so a crash before this message costs the waiters one poll at most.
-  const message =
-    channel !== '' && awaited.length > 0 && encodeMessage(call.processId, { keys: awaited });
-  const [decided] = await Promise.all([
-    undecided.length > 0 ? apply(call, slot, undecided) : [],
-    message && publish(session, channel, message, slot),
-  ]);
-  return answers.map((answer, at) => {
-    if (answer === FILL_ANSWERS.awaited) return 1;
-    const isRedone = answer === FILL_ANSWERS.undecided && operations[at]?.type === 'commit';
-    return isRedone ? decided.shift() : answer;
-  });
 }
 
-function fillArguments(notAfter: string, commits: Commit[], lookups: Acquire[]): Args {
-  const now = Date.now();
-  const args: Args = [notAfter, `${commits.length}`];
-  for (const { token, packed } of commits) {
-    args.push(token);
-    pushEntry(args, packed, now);
-  }
-  if (lookups[0] === undefined) return args;
-  const guardTtl = lookups.reduce((longest, each) => Math.max(longest, each.guardTtl), 0);
-  args.push(milliseconds(lookups[0].ttl), milliseconds(guardTtl));
-  for (const { token } of lookups) args.push(token);
-  return args;
-}
-
-/** A lease that is taken late holds others up, so it is fenced where that costs next to nothing. */
-function runLeasing(
-  { session, deadline }: Call,
+/**
+ * Sends sets and deletes once, straight to their node, and lists their keys in `written` for the
+ * message that is to follow them there. If they have to be sent again, that message has gone ahead
+ * of them, so they go by the script that announces its own writes.
+ */
+function writeUnannounced(
+  call: Call,
   slot: number,
-  leases: boolean,
-  run: Run,
-): Promise<FencedReply> {
-  if (!leases || deadline === undefined || !session.features.timeInScripts) {
-    return run('') as Promise<FencedReply>;
+  batch: readonly Operation[],
+  written: Map<string, string[]>,
+): Promise<unknown[]> | undefined {
+  const { session, deadline } = call;
+  if (!batch.every(isAnnouncedWrite)) return undefined;
+  const isFenced = deadline !== undefined && batch.some(mayNotLandLate);
+  const notAfter = isFenced ? fenceOf(session, slot).limitFor(deadline) : '';
+  if (notAfter === undefined) return undefined;
+
+  const address = session.route.addressOf(slot);
+  if (written.get(address)?.push(...batch.map(keyOf)) === undefined) {
+    written.set(address, batch.map(keyOf));
   }
-  const fence = fenceOf(session, slot);
-  return fence.isSet ? fence.send(deadline, run) : fence.set(run);
+  const { script, keys, args } = requestFor(call, slot, batch, notAfter);
+  return session.sendTo(address, script.command(session, keys, args), AS_BYTES).then(
+    (reply) => {
+      const [, status, ...answers] = reply as FencedReply;
+      return status === 0 ? applyInSlot(call, slot, batch) : answers;
+    },
+    (error) => (isErrorReply(error) ? applyInSlot(call, slot, batch) : Promise.reject(error)),
+  );
 }
 
-function isPlainMiss(operation: Operation): boolean {
-  if (operation.type === 'acquire') return operation.mode === 'first';
-  return operation.type === 'commit' && operation.hasTurn && !operation.replaces;
+/** A node runs the commands of one connection in order, so nobody hears of a write before it is done. */
+async function announceBehind(
+  { session, channel, processId }: Call,
+  written: Map<string, string[]>,
+  applying: Promise<unknown[]>,
+): Promise<unknown[]> {
+  let failure: Error | undefined;
+  const messages = Array.from(written, ([address, keys]) =>
+    session
+      .sendTo(address, ['PUBLISH', channel, encodeMessage(processId, { keys })])
+      .catch((error) => {
+        failure = publishError(error, channel);
+      }),
+  );
+  const answers = await applying;
+  await Promise.all(messages);
+  if (failure !== undefined) throw failure;
+  return answers;
+}
+
+/**
+ * While a slot moves, a command with several keys works only if one node has them all, and a lease key
+ * seldom exists. So each write ends the lease by a command of its own, first. What needs both keys in
+ * one step fails alone.
+ */
+async function applyKeyByKey(
+  call: Call,
+  slot: number,
+  batch: readonly Operation[],
+): Promise<unknown[]> {
+  const answers: unknown[] = [];
+  for (const operation of batch) {
+    const endsLease = endsLeaseKey(operation);
+    const isLookup = isAcquire(operation) && operation.mode === 'if-absent';
+    try {
+      if (endsLease)
+        await call.session.send(slot, ['UNLINK', call.keyspace.leaseKey(operation.key)]);
+      answers.push(...(await runScript(call, slot, [operation], !endsLease && !isLookup)));
+    } catch (error) {
+      if (!isSlotMoving(error)) throw error;
+      answers.push(error);
+    }
+  }
+  return answers;
+}
+
+function keyOf({ key }: Operation): string {
+  return key;
 }
 
 function isAcquire(operation: Operation): operation is Acquire {
@@ -151,6 +244,19 @@ function isAcquire(operation: Operation): operation is Acquire {
 
 function isUpdate({ type }: Operation): boolean {
   return type === 'inspect' || type === 'swap' || type === 'update';
+}
+
+function isAnnouncedWrite(operation: Operation): boolean {
+  return letterOf(operation) === 'W';
+}
+
+function needsClock({ type }: Operation): boolean {
+  return type === 'renew' || type === 'release';
+}
+
+function mayAnnounce(operation: Operation): boolean {
+  if (operation.type === 'commit') return operation.replaces;
+  return !isAcquire(operation) && !needsClock(operation);
 }
 
 /** A late delete only causes a miss, and a late commit still has to pass its guard. */

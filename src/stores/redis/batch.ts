@@ -1,4 +1,5 @@
 import { isUtf8 } from 'node:buffer';
+import { createHash } from 'node:crypto';
 import { toError, ValueError } from '../../support/errors.js';
 import { keptUntil } from '../../tier/entry.js';
 import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
@@ -6,71 +7,98 @@ import type { Codec } from '../codec/index.js';
 import { commandError } from './errors.js';
 import type { Keyspace } from './keyspace.js';
 import { WRONG_TYPE } from './lua/basics.js';
-import { PLACEHOLDER } from './lua/leases.js';
+import { FILLED, FORCED } from './lua/leases.js';
 
 export type Args = (string | Buffer)[];
 
-const MODE_LETTERS = { first: 'a', 'if-absent': 'a', 'if-free': 'f', share: 'h', steal: 't' };
-const ACTION_LETTERS = { add: '=', increment: '+', take: 'x' };
+const MODE_LETTERS = { first: 'a', 'if-absent': 'A', 'if-free': 'F', share: 'H', steal: 'T' };
+const ACTION_LETTERS = { add: 'D', increment: 'I', take: 'X' };
 const LEASE_STATES = ['busy', 'held', 'shared'] as const;
 const UPDATE_STATES = ['undecided', 'absent', 'live'] as const;
 /** node-redis joins a command's text arguments into one string, which has a greatest length. */
 const LONGEST_TEXT_ARGUMENT = 65_536;
 
-/** The keys that the APPLY script takes for these operations. */
-export function keysOf(operations: readonly Operation[], keyspace: Keyspace): string[] {
-  const keys: string[] = [];
-  for (const operation of operations) {
-    const { key, type } = operation;
-    const slot = keyspace.slotOf(key);
-    keys.push(keyspace.fullKey(key), keyspace.leaseIn(slot, key));
-    if (type === 'acquire' || type === 'release' || (type === 'commit' && !operation.hasTurn)) {
-      keys.push(keyspace.openIn(slot, key));
-    }
-  }
-  return keys;
-}
-
-/** Adds an operation's arguments for the APPLY script to `args`, and returns its letter. */
-export function encodeOperation(operation: Operation, args: Args, now: number): string {
+/** An operation's letter in the APPLY script. It is a capital if the lease key is needed too. */
+export function letterOf(operation: Operation): string {
   switch (operation.type) {
     case 'acquire':
-      args.push(operation.token, milliseconds(operation.ttl), milliseconds(operation.guardTtl));
       return MODE_LETTERS[operation.mode];
     case 'commit':
-      args.push(operation.token, operation.guard === operation.token ? '' : operation.guard);
-      pushEntry(args, operation.packed, now);
-      if (!operation.hasTurn) return 'o';
+      if (operation.forced) return 'O';
       return operation.replaces ? 'C' : 'c';
     case 'set':
     case 'delete':
-      pushEntry(args, operation.type === 'set' ? operation.packed : undefined, now);
-      return operation.skipPublish ? 'W' : 'w';
+      return operation.skipPublish ? 'q' : 'W';
     case 'swap':
-      args.push(operation.version ?? '');
-      pushEntry(args, operation.packed, now);
-      if (operation.skipPublish) return 'S';
-      return operation.keepsLeases ? 'k' : 's';
-    case 'update': {
-      const { action, by, packed, tags } = operation;
-      const tokens = tags?.stamps.map(([, token]) => ` ${token}`).join('') ?? '';
-      pushEntry(args, packed, now);
-      args.push(`${by}`, tokens, tags?.valid ? '1' : '', `${now}`);
-      return ACTION_LETTERS[action];
-    }
+      if (operation.skipPublish) return 'z';
+      return operation.keepsLeases ? 's' : 'S';
+    case 'update':
+      return ACTION_LETTERS[operation.action];
     case 'inspect':
-      return 'i';
+      return 'v';
     case 'renew':
-      args.push(operation.token, milliseconds(operation.ttl));
       return 'n';
     case 'release':
-      args.push(operation.token, operation.guard, milliseconds(operation.openFor));
       return 'r';
   }
 }
 
+/** Whether it needs the lease key only to remove it. */
+export function endsLeaseKey(operation: Operation): boolean {
+  return 'WSDIX'.includes(letterOf(operation));
+}
+
+/** Adds an operation's keys and arguments for the APPLY script. */
+export function encodeOperation(
+  operation: Operation,
+  letter: string,
+  keyspace: Keyspace,
+  keys: string[],
+  args: Args,
+  now: number,
+): void {
+  const { key } = operation;
+  if (!('beside' in operation && operation.beside)) keys.push(keyspace.fullKey(key));
+  else keys.push(keyspace.leaseKey(key));
+  if (letter < 'a') keys.push(keyspace.leaseKey(key));
+  switch (operation.type) {
+    case 'acquire': {
+      const { token, mode, isRepeat, ttl, life } = operation;
+      // A first try that lands late, after a write, must not bring back the guard of its repeat.
+      const guard = `${mode === 'steal' ? FORCED : ''}${token}${isRepeat ? '+' : ''}`;
+      args.push(token, guard === token ? '' : guard, milliseconds(ttl), milliseconds(life));
+      break;
+    }
+    case 'commit':
+      args.push(operation.guard);
+      pushEntry(args, operation.packed, now);
+      if (operation.replaces) args.push(operation.version ?? '');
+      break;
+    case 'set':
+    case 'delete':
+      pushEntry(args, operation.type === 'set' ? operation.packed : undefined, now);
+      break;
+    case 'swap':
+      args.push(operation.version ?? '');
+      pushEntry(args, operation.packed, now);
+      break;
+    case 'update': {
+      const { by, packed, tags } = operation;
+      const tokens = tags?.stamps.map(([, token]) => ` ${token}`).join('') ?? '';
+      pushEntry(args, packed, now);
+      args.push(`${by}`, tokens, tags?.valid ? '1' : '', `${now}`);
+      break;
+    }
+    case 'renew':
+    case 'release': {
+      const time = operation.type === 'renew' ? operation.ttl : operation.openFor;
+      args.push(operation.token, operation.guard, milliseconds(time), milliseconds(operation.life));
+    }
+  }
+}
+
 /** The expiry is relative, so that the server's clock does not matter. No text means a delete. */
-export function pushEntry(args: Args, packed: Packed | undefined, now: number): void {
+function pushEntry(args: Args, packed: Packed | undefined, now: number): void {
   const left = packed ? keptUntil(packed.entry) - now : 0;
   const text = left > 0 ? (packed?.text ?? '') : '';
   args.push(
@@ -94,16 +122,16 @@ export function decodeOutcome(
   switch (operation.type) {
     case 'acquire': {
       if (answer === 1) return { entry: undefined, lease: 'held', guard: operation.token };
-      if (!Array.isArray(answer)) {
-        // FILL passes on another load's placeholder, or says 0 for its lease key.
-        const entry = decodeStored(answer, codec, now);
-        const isLoading = answer === 0 || (entry === undefined && PLACEHOLDER.test(`${answer}`));
-        return { entry, lease: isLoading ? 'busy' : 'none' };
-      }
-      const [state, name, stored] = answer as [0 | 1 | 2, Buffer, unknown];
+      if (!Array.isArray(answer)) return { entry: decodeStored(answer, codec, now), lease: 'none' };
+      const [state, name, stored, beside] = answer as [0 | 1 | 2, Buffer, unknown, 0 | 1];
       const entry = decodeStored(stored, codec, now);
       const lease = LEASE_STATES[state];
-      return state ? { entry, lease, guard: `${name}` } : { entry, lease, holder: `${name}` };
+      if (state === 0) return { entry, lease, holder: `${name}` };
+      // Redis needs this digest only if the lease is lost, so it is not made to work it out now.
+      const version = Buffer.isBuffer(stored)
+        ? createHash('sha1').update(stored).digest('hex')
+        : undefined;
+      return { entry, lease, guard: `${name}`, beside: beside === 1, version };
     }
     case 'inspect': {
       const [version, stored] = answer as [Buffer, unknown];
@@ -115,7 +143,7 @@ export function decodeOutcome(
       return { entry: decodeStored(stored, codec, -Infinity), met: UPDATE_STATES[state] };
     }
     default:
-      return answer === 2 ? 'filled' : answer === 1;
+      return answer === FILLED ? 'filled' : answer !== 0;
   }
 }
 

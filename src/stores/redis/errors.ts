@@ -63,6 +63,17 @@ export function hasReplyCode(error: unknown, code: string): boolean {
   return replyOf(error).startsWith(code);
 }
 
+/** Whether the keys of a command are not all on one node, because their slot is moving. */
+export function isSlotMoving(error: unknown): boolean {
+  return hasReplyCode(error, 'TRYAGAIN');
+}
+
+/** Whether the server has answered with an error, as opposed to not answering. */
+export function isErrorReply(error: unknown): boolean {
+  const code = error instanceof TierError && error.code;
+  return code === 'TIER_FAILED' || code === 'TIER_REFUSED' || code === 'TIER_FORBIDDEN';
+}
+
 /**
  * Whether the server answered that it will not run a command, and would say so again. node-redis's
  * own errors pass for that too, but they come with the end of the connection.
@@ -84,6 +95,9 @@ function translate(thrown: unknown, code: TierError['code'], what: string, needs
   }
   if (NO_WRITES.test(reason.replace(WRAPPING, ''))) {
     return new TierError('TIER_REFUSED', `Redis takes no writes now: ${reason}`, options);
+  }
+  if (reason.startsWith('TRYAGAIN')) {
+    return new TierError('TIER_REFUSED', `The key's cluster slot is moving: ${reason}`, options);
   }
   if (NO_RIGHT.test(reason)) {
     const fix = `Grant it ${needs ?? "the command, and the namespace's keys and channel"}`;

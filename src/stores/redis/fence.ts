@@ -11,7 +11,7 @@ const TRANSIT_LIFE = 2000;
 /** An older reading is not trusted, since the server's clock may have been set back. */
 const READING_LIFE = 60_000;
 const MAX_SENDS = 4;
-const NEVER = `${Number.MAX_SAFE_INTEGER}`;
+export const NEVER = `${Number.MAX_SAFE_INTEGER}`;
 
 /** A script's reply: the server's time, or 0, and then 0 if it came too late and did nothing. */
 export type FencedReply = [time: number, status: unknown, ...answers: unknown[]];
@@ -36,6 +36,19 @@ export class Fence {
     return this.#offset !== undefined && performance.now() - this.#readAt < READING_LIFE;
   }
 
+  /** The earliest that the server's clock can show now, in ms, if it is known. */
+  serverTime(): number | undefined {
+    const now = performance.now();
+    return now - this.#readAt < READING_LIFE && this.#offset !== undefined
+      ? now + (this.#offsetAt(now) as number)
+      : undefined;
+  }
+
+  /** The limit for a batch that is sent now, and only once. Undefined if `send` has to be used. */
+  limitFor(deadline: Deadline): string | undefined {
+    return this.isSet ? this.#limitAt(performance.now(), deadline) : undefined;
+  }
+
   /** Runs a script that nothing stops, and learns the server's clock from its reply. */
   async set(send: (notAfter: string) => Promise<unknown>): Promise<FencedReply> {
     const sentAt = performance.now();
@@ -50,19 +63,24 @@ export class Fence {
   ): Promise<FencedReply> {
     for (let sends = 0; sends < MAX_SENDS; sends++) {
       const sentAt = performance.now();
-      if (sentAt - this.#readAt < TRANSIT_LIFE) deadline.extend(2 * this.#transit);
-      const left = deadline.left();
-      if (left <= 0) break;
-      // A server that cannot tell its time takes no writes either.
-      const notAfter = sentAt + (this.#offsetAt(sentAt) ?? Infinity) + left * MARGIN;
-      const reply = (await send(
-        notAfter < Infinity ? `${Math.floor(notAfter)}` : NEVER,
-      )) as FencedReply;
+      const notAfter = this.#limitAt(sentAt, deadline);
+      if (notAfter === undefined) break;
+      const reply = (await send(notAfter)) as FencedReply;
       const transit = this.#learn(reply[0], sentAt);
       this.#transit = deadline.left() > 0 ? transit : 0;
       if (reply[1] !== 0) return reply;
     }
     throw new TierError('TIER_TIMEOUT', 'A write reached Redis too late, and was not applied.');
+  }
+
+  /** Undefined if the cache has given up. */
+  #limitAt(now: number, deadline: Deadline): string | undefined {
+    if (now - this.#readAt < TRANSIT_LIFE) deadline.extend(2 * this.#transit);
+    const left = deadline.left();
+    if (left <= 0) return undefined;
+    // A server that cannot tell its time takes no writes either.
+    const notAfter = now + (this.#offsetAt(now) ?? Infinity) + left * MARGIN;
+    return notAfter < Infinity ? `${Math.floor(notAfter)}` : NEVER;
   }
 
   #offsetAt(now: number): number | undefined {

@@ -21,7 +21,6 @@ export class Keyspace {
   /** A lease is named `#leaseHead`, a hash tag, `#leaseTail` and its key. */
   readonly #leaseHead: string;
   readonly #leaseTail: string;
-  readonly #openHead: string;
 
   constructor(namespace: unknown) {
     this.namespace = checkNamespace(namespace);
@@ -30,8 +29,6 @@ export class Keyspace {
     this.slotOf = slotsAfter(this.prefix);
     const inside = !SPOILS_HASH_TAGS.test(this.prefix);
     this.#leaseHead = inside ? `${this.prefix}${LEASE_PREFIX}{` : `${LEASE_PREFIX}{`;
-    // It starts as a lease key does, so that the same ACL pattern covers both.
-    this.#openHead = `${this.#leaseHead.slice(0, -1)}open{`;
     this.#leaseTail = inside ? '}' : `}${this.prefix}`;
   }
 
@@ -50,11 +47,6 @@ export class Keyspace {
 
   leaseIn(slot: number, key: string): string {
     return this.#leaseHead + tagFor(slot) + this.#leaseTail + key;
-  }
-
-  /** The key that exists while a key's turn to load is open to all. */
-  openIn(slot: number, key: string): string {
-    return this.#openHead + tagFor(slot) + this.#leaseTail + key;
   }
 
   keyOfLease(leaseKey: string): string {

@@ -26,10 +26,11 @@ return values
 /**
  * Applies operations in order, and announces what changed in one message.
  *
- * KEYS: for each operation its key, its lease key, and for some its open key. Then a scratch key, if
- * the clock needs one.
- * ARGV: the time after which to do nothing (or ''), the channel (or ''), the head of the message, the
- * length of the namespace prefix, a letter per operation, then the operations' arguments.
+ * KEYS: for each operation its key, and if its letter is a capital, its lease key. Then a scratch
+ * key, if the clock needs one.
+ * ARGV: the time after which to do nothing ('' if the clock is not needed), a letter per operation,
+ * and their arguments. To announce: the channel, the head of the message, and the length of the
+ * namespace prefix.
  * Reply: the time in ms (or 0), a status, then the answers. The status is 0 if it came too late, 1,
  * the error from PUBLISH, or the message if a script may not publish.
  *
@@ -41,52 +42,42 @@ ${clockLua(features)}
 local now = ARGV[1] ~= '' and serverTime(KEYS[#KEYS]) or 0
 if now > 0 and now > tonumber(ARGV[1]) then return {now, 0} end
 
-local call, letters, reply, changed, released = redis.pcall, ARGV[5], {now, 1}, nil, nil
+local call, letters, reply, changed = redis.pcall, ARGV[2], {now, 1}, nil
 ${BASICS}${LEASES}${withUpdates ? UPDATES : ''}
-local keyAt, at = 1, 6
+local keyAt, at = 1, 3
 for i = 1, #letters do
-  local letter, key, lease, open = string.sub(letters, i, i), KEYS[keyAt], KEYS[keyAt + 1], KEYS[keyAt + 2]
-  local answer = 0
-  keyAt = keyAt + 2
-  if letter == 'a' or letter == 'f' or letter == 'h' or letter == 't' then
-    answer = acquire(letter, key, lease, open, ARGV[at], ARGV[at + 1], ARGV[at + 2])
-    keyAt, at = keyAt + 1, at + 3
-  elseif letter == 'c' or letter == 'C' or letter == 'o' then
-    if letter == 'o' then keyAt = keyAt + 1 else open = nil end
-    local guard = ARGV[at + 1] == '' and ARGV[at] or ARGV[at + 1]
-    answer = commit(letter == 'c', key, lease, open, ARGV[at], guard, ARGV[at + 2], ARGV[at + 3])
-    at = at + 4
+  local given = string.sub(letters, i, i)
+  local letter, key, answer = string.lower(given), KEYS[keyAt], 0
+  local beside = given ~= letter and KEYS[keyAt + 1]
+  keyAt = keyAt + (beside and 2 or 1)
+  if letter == 'c' or letter == 'o' then
+    answer = commit(letter == 'o', key, beside, ARGV[at], ARGV[at + 1], ARGV[at + 2], beside and ARGV[at + 3])
+    at = at + (beside and 4 or 3)
+  elseif letter == 'a' or letter == 'f' or letter == 'h' or letter == 't' then
+    local name = ARGV[at + 1] == '' and ARGV[at] or ARGV[at + 1]
+    answer, at = take(letter, key, beside, ARGV[at], name, ARGV[at + 2], ARGV[at + 3]), at + 4
   elseif letter == 'w' then
-    answer = written(store(key, ARGV[at], ARGV[at + 1]), key, lease)
-    at = at + 2
-  elseif letter == 'W' then
-    answer = store(key, ARGV[at], ARGV[at + 1])
-    if not failed(answer) then answer = 1 end
-    at = at + 2
+    answer, at = written(store(key, ARGV[at], ARGV[at + 1]), key, beside), at + 2
+  elseif letter == 'q' then
+    answer, at = done(store(key, ARGV[at], ARGV[at + 1])), at + 2
   elseif letter == 'n' then
-    local holder = call('GET', lease)
-    if holder == ARGV[at] or holder == ARGV[at] .. '+' then
-      answer = remove('PEXPIRE', lease, ARGV[at + 1])
-    end
-    at = at + 2
+    answer, at = renew(key, unpack(ARGV, at, at + 3)), at + 4
   elseif letter == 'r' then
-    answer = release(key, lease, open, ARGV[at], ARGV[at + 1], ARGV[at + 2])
-    keyAt, at = keyAt + 1, at + 3${withUpdates ? UPDATE_CASES : ''}
+    answer, at = release(key, unpack(ARGV, at, at + 3)), at + 4${withUpdates ? UPDATE_CASES : ''}
   end
   reply[i + 2] = answer
 end
 
-if ARGV[2] ~= '' and (changed or released) then
-  local message = ARGV[3]
-  if changed then message = message .. ',"keys":' .. cjson.encode(changed) end
-  if released then message = message .. ',"released":' .. cjson.encode(released) end
-  ${features.publishInScripts ? PUBLISH_INSIDE : "reply[2] = message .. '}'"}
+if changed and ARGV[at] then
+  for i = 1, #changed do changed[i] = string.sub(changed[i], ARGV[at + 2] + 1) end
+  local message = ARGV[at + 1] .. ',"keys":' .. cjson.encode(changed) .. '}'
+  ${features.publishInScripts ? PUBLISH_INSIDE : 'reply[2] = message'}
 end
 return reply
 `;
 }
 
-const PUBLISH_INSIDE = `local answer = call('PUBLISH', ARGV[2], message .. '}')
+const PUBLISH_INSIDE = `local answer = call('PUBLISH', ARGV[at], message)
   if failed(answer) then reply[2] = answer end`;
 
 /** Lua makes a script's functions afresh at each run, so the common batches get a shorter one. */

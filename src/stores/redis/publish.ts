@@ -4,17 +4,16 @@ import { publishError } from './errors.js';
 
 /**
  * In a cluster, the node that is given a message passes it to all the others. So any node will do,
- * and the next is tried if one cannot be reached. The one that holds `slot` is tried first.
+ * and the next is tried if one cannot be reached. The `preferred` one is tried first.
  */
 export async function publish(
   session: Session,
   channel: string,
   text: string,
-  slot?: number,
+  preferred?: string,
 ): Promise<void> {
-  const preferred = slot === undefined ? [] : [session.route.addressOf(slot)];
   let failure: unknown;
-  for (const address of new Set([...preferred, ...session.reachable()])) {
+  for (const address of new Set([...(preferred ? [preferred] : []), ...session.reachable()])) {
     try {
       await session.sendTo(address, ['PUBLISH', channel, text]);
       return;

@@ -1,6 +1,6 @@
 import { AS_BYTES } from './connection/route.js';
 import type { Session } from './connection/session.js';
-import { hasReplyCode } from './errors.js';
+import { hasReplyCode, isSlotMoving } from './errors.js';
 import { WRONG_TYPE } from './lua/basics.js';
 import { READ } from './lua.js';
 import { slotOf } from './slots.js';
@@ -43,21 +43,28 @@ export function perSlot<Item, Answer>(
 
 /** What each key holds, for `decodeStored`. */
 export function readKeys(session: Session, fullKeys: readonly string[]): Promise<unknown[]> {
-  return perSlot(session, fullKeys, slotOf, (slot, keys) =>
-    keys.length === 1
-      ? readOne(session, slot, keys)
-      : (READ.run(session, slot, keys, [], AS_BYTES) as Promise<unknown[]>),
+  return readWith(session, fullKeys, (slot, keys) => READ.run(session, slot, keys, [], AS_BYTES));
+}
+
+/** Like `readKeys`, at less cost to the server, but a key of another type may look missing. */
+export function peekKeys(session: Session, fullKeys: readonly string[]): Promise<unknown[]> {
+  return readWith(session, fullKeys, (slot, keys) =>
+    session.send(slot, ['MGET', ...keys], AS_BYTES),
   );
 }
 
-/** Like `readKeys`, at less cost to the server, but a key of another type looks missing. */
-export function peekKeys(session: Session, fullKeys: readonly string[]): Promise<unknown[]> {
-  return perSlot(
-    session,
-    fullKeys,
-    slotOf,
-    (slot, keys) => session.send(slot, ['MGET', ...keys], AS_BYTES) as Promise<unknown[]>,
-  );
+function readWith(
+  session: Session,
+  fullKeys: readonly string[],
+  readMany: (slot: number, keys: readonly string[]) => Promise<unknown>,
+): Promise<unknown[]> {
+  return perSlot(session, fullKeys, slotOf, (slot, keys) => {
+    if (keys.length === 1) return readOne(session, slot, keys);
+    return readMany(slot, keys).catch(async (error) => {
+      if (!isSlotMoving(error)) throw error;
+      return (await Promise.all(keys.map((key) => readOne(session, slot, [key])))).flat();
+    }) as Promise<unknown[]>;
+  });
 }
 
 function readOne(session: Session, slot: number, key: readonly string[]): Promise<unknown[]> {

@@ -3,7 +3,7 @@ import { clockLua } from './clock.js';
 import type { Connection } from './connection/connection.js';
 import { probeKeyIn } from './connection/probe.js';
 import type { Features } from './connection/route.js';
-import { hasReplyCode } from './errors.js';
+import { hasReplyCode, isSlotMoving } from './errors.js';
 import type { Keyspace } from './keyspace.js';
 import { Script } from './script.js';
 import { slotOf } from './slots.js';
@@ -33,6 +33,7 @@ export function createScriptHost(connection: Connection, keyspace: Keyspace): Sc
     slotOf: (fullKey) => (isSharded() === false ? 0 : slotOf(fullKey)),
     nodeOf: (fullKey) => connection.nodeOf(fullKey),
     progress: (node) => connection.progress(node),
+    isSlotMoving,
     async evaluate(source, fullKeys, args) {
       let script = scripts.get(source);
       if (!script) {

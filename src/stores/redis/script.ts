@@ -20,6 +20,11 @@ export class Script {
     this.#source = source;
   }
 
+  /** The command that runs it on a server that has it. */
+  command(session: Session, keys: readonly string[], args: Command): Command {
+    return ['EVALSHA', this.#variantFor(session.features).hash, `${keys.length}`, ...keys, ...args];
+  }
+
   run(
     session: Session,
     slot: number,
@@ -27,10 +32,10 @@ export class Script {
     args: Command,
     format?: ReplyFormat,
   ): Promise<unknown> {
-    const { source, hash, loading } = this.#variantFor(session.features);
-    const command = ['EVALSHA', hash, `${keys.length}`, ...keys, ...args];
+    const command = this.command(session, keys, args);
     return session.send(slot, command, format).catch(async (error) => {
       if (!hasReplyCode(error, 'NOSCRIPT')) throw error;
+      const { source, loading } = this.#variantFor(session.features);
       const address = session.route.addressOf(slot);
       // A whole burst of calls finds it missing. One sends the source, and the rest follow behind.
       if (loading.has(address)) {

@@ -60,7 +60,7 @@ export function deleteMatching(
 }
 
 /**
- * Leases go first. Otherwise a load that began before the call could store its entry in a part of
+ * Lease keys go first. Otherwise a load that began before the call could store its entry in a part of
  * the key space that the scan has passed, and take its lease away before the scan got there.
  *
  * A node of a cluster that fails does not stop the others being swept. Its error comes last.

@@ -4,14 +4,15 @@ import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operatio
 import type { KeyPattern } from '../../tier/pattern.js';
 import type { AsyncTier, Deadline, Spared, TierContext } from '../../tier/tier.js';
 import type { Codec } from '../codec/index.js';
-import { applyInSlot } from './apply.js';
+import { applyAll } from './apply.js';
 import { decodeOutcome, decodeStored } from './batch.js';
 import type { Connection } from './connection/connection.js';
 import type { Session } from './connection/session.js';
 import { closedError, hasReplyCode, isConnectionLost, isForbidden } from './errors.js';
 import type { Keyspace } from './keyspace.js';
 import { publish } from './publish.js';
-import { peekKeys, perSlot, readKeys } from './reads.js';
+import { peekKeys, readKeys } from './reads.js';
+import { repeatAfter } from './repeat.js';
 import { checkRights } from './rights.js';
 import { SubscribeBarrier } from './subscribe-barrier.js';
 import type { Subscription } from './subscription.js';
@@ -89,12 +90,10 @@ export class RedisTier implements AsyncTier {
     try {
       answers = await this.#run(session, operations, deadline);
     } catch (error) {
-      const again = operations.filter(isRepeatable);
-      const isAwaited = (deadline?.left() ?? 1) > 0;
-      if (!isConnectionLost(error) || !isAwaited || again.length === 0) throw error;
-      session = await this.#sessionAfter(error);
-      const repeated = (await this.#run(session, again, deadline)).values();
-      answers = operations.map((each) => (isRepeatable(each) ? repeated.next().value : error));
+      answers = await repeatAfter(error, operations, deadline, async (again) => {
+        session = await this.#sessionAfter(error);
+        return this.#run(session, again, deadline);
+      });
     }
     if (answers.some(isReadOnly)) session.leaveReplica();
     const now = Date.now();
@@ -134,6 +133,14 @@ export class RedisTier implements AsyncTier {
     return this.#parts.connection.progress(node);
   }
 
+  evictsLeases(): boolean {
+    return this.#parts.connection.session?.features.evictsByTtl === true;
+  }
+
+  async announceKeys(keys: readonly string[], node: string): Promise<void> {
+    await this.announce(await this.session(), { keys }, node);
+  }
+
   warnings(): readonly string[] {
     return this.#parts.connection.warnings();
   }
@@ -161,10 +168,10 @@ export class RedisTier implements AsyncTier {
     return this.#parts.connection.use();
   }
 
-  async announce(session: Session, notice: Notice): Promise<void> {
+  async announce(session: Session, notice: Notice, node?: string): Promise<void> {
     const channel = this.#channel(session);
     if (channel !== '')
-      await publish(session, channel, encodeMessage(this.#context.processId, notice));
+      await publish(session, channel, encodeMessage(this.#context.processId, notice), node);
   }
 
   /** The session, if a call can have it without waiting. */
@@ -176,10 +183,7 @@ export class RedisTier implements AsyncTier {
     return this.#context.broadcast ? this.keyspace.channel(session.route.database) : '';
   }
 
-  /**
-   * A server closes idle connections, as of a process that was frozen, and we learn of it from the
-   * next command. That is no outage, so the command is sent once more on a new connection.
-   */
+  /** The session for a command that is sent once more, because its connection was lost. */
   #sessionAfter(lost: unknown): Promise<Session> {
     return this.#closed ? Promise.reject(lost) : this.session();
   }
@@ -192,27 +196,11 @@ export class RedisTier implements AsyncTier {
     const { keyspace } = this;
     const { processId, timeout } = this.#context;
     const channel = this.#channel(session);
-    const call = {
-      session,
-      keyspace,
-      channel,
-      processId,
-      deadline: timeout === Infinity ? undefined : deadline,
-    };
-    return perSlot(
-      session,
-      operations,
-      ({ key }) => keyspace.slotOf(key),
-      (slot, batch) => applyInSlot(call, slot, batch),
-    );
+    const limit = timeout === Infinity ? undefined : deadline;
+    return applyAll({ session, keyspace, channel, processId, deadline: limit }, operations);
   }
 }
 
 function isReadOnly(answer: unknown): boolean {
   return answer instanceof Error && hasReplyCode(answer, 'READONLY');
-}
-
-/** Whether it does no harm if the first one, whose reply was lost, was carried out too. */
-function isRepeatable(operation: Operation): boolean {
-  return operation.type === 'swap' ? operation.keepsLeases === true : operation.type !== 'update';
 }

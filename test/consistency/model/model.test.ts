@@ -77,6 +77,31 @@ it('does not read past a clear when the store stalls under it', async () => {
   expect(await play(history)).toEqual([]);
 });
 
+it('removes the old value when a forced load that nobody waits for is refused', async () => {
+  const steps = [
+    { type: 'fault', process: 2, what: 'commands', second: false },
+    { type: 'wrap', process: 2, key: 'b:1', mode: 'plain' },
+    { type: 'deliver', choice: 0 },
+    { type: 'wrap', process: 0, key: 'b:1', mode: 'plain' },
+    { type: 'write', process: 0, key: 'b:1', how: 'force', nonBlocking: true },
+    { type: 'wrap', process: 0, key: 'b:1', mode: 'plain' },
+    { type: 'deliver', choice: 0 },
+    { type: 'deliver', choice: 0 },
+    { type: 'fault', process: 0, what: 'restart', second: false },
+    { type: 'deliver', choice: 0 },
+    { type: 'deliver', choice: 0 },
+    { type: 'touch', process: 0, key: 'b:1' },
+  ];
+  const history = {
+    layout: 'leases and a bus',
+    maxRepairs: 100,
+    ttl: 6000,
+    memory: 'large',
+    steps,
+  };
+  expect(await play(history)).toEqual([]);
+});
+
 it('finds a stale read with the flight check switched off', async () => {
   vi.spyOn(InFlightTable.prototype, 'supersede').mockImplementation(() => {});
   expect(await isCaught(/stale read/)).toBe(true);

@@ -16,12 +16,16 @@ const step = (weight, type, fields = {}) => ({
 /** How a load ends: with a value, an error, or a result that is never stored. */
 const ENDINGS = ['value', 'value', 'value', 'value', 'value', 'error', 'undefined', 'skipped'];
 
-const WRITES = ['set', 'del', 'del', 'take', 'expire', 'force', 'tags', 'prefix', 'clear'];
+const WRITES = [
+  ...['set', 'mset', 'add', 'increment', 'force', 'force'],
+  ...['del', 'del', 'take', 'expire', 'tags', 'prefix', 'clear'],
+];
 
 const FAULTS = [
   'commands',
   'subscription',
   'both',
+  'blip',
   'stall',
   'restart',
   'evict',
@@ -40,6 +44,7 @@ export const historiesOn = (layout) =>
     maxRepairs: fc.constantFrom(100, 100, 1),
     ttl: fc.constantFrom(6000, 6000, 0),
     memory: fc.constantFrom('large', 'large', 'one entry', 'none', 'keyv'),
+    hooks: fc.constantFrom(false, false, true),
     steps: fc.array(
       fc.oneof(
         step(8, 'wrap', {

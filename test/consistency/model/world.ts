@@ -17,12 +17,28 @@ const MODES = {
 };
 /** Once every loader answers at once, no call may take longer: a lapsed turn, a poll and a timeout. */
 const LONGEST_CALL = 8000;
+const FEW_MINUTES = 180_000;
 const LOCAL_TIERS = {
   large: () => [memoryStore({ max: 10 })],
   'one entry': () => [memoryStore({ max: 1 })],
   keyv: () => [new Keyv()],
   none: () => [],
 };
+/** Each waits for a step of the network, so other calls can come between it and its own. */
+const HOOKS = [
+  'beforeGet',
+  'beforeSet',
+  'beforeSetMany',
+  'afterSet',
+  'beforeDelete',
+  'beforeClear',
+];
+/** An increment adds a power of two, so a value still shows the version of its last write. */
+const COUNTED_FROM = 7;
+const LAST_COUNTED_VERSION = 40;
+const amountFor = (version) => 2 ** (version + COUNTED_FROM);
+const versionOf = (value) =>
+  value < amountFor(0) ? value : Math.floor(Math.log2(value)) - COUNTED_FROM;
 const perKey = (make) => Object.fromEntries(KEYS.map((key) => [key, make()]));
 
 /**
@@ -41,13 +57,17 @@ class World {
   calm = perKey(() => true);
   /** Who has a write of the key that may yet land, and whether it carries a value. */
   writers = perKey(() => []);
+  /** How many calls of `add` and `increment` have not ended. */
+  updating = perKey(() => 0);
   loads = [];
   unanswered = 0;
   faulty = false;
+  hadFault = false;
 
-  constructor({ layout, memory, maxRepairs, ttl }, options) {
+  constructor({ layout, memory, maxRepairs, ttl, hooks }, options) {
     const plain = layout === 'a plain store and a bus';
     this.leased = !plain;
+    this.hasHooks = hooks;
     this.hasStoreBehind = layout === 'a store behind';
     this.guardsLoads = layout.startsWith('leases');
     this.start = () => {
@@ -58,6 +78,9 @@ class World {
       const bus = layout.endsWith('a bus') ? other.bus : undefined;
       const cache = createCache({ stores, bus, maxRepairs, ttl, ...options });
       cache.on('error', () => {});
+      for (const name of hooks ? HOOKS : []) {
+        cache.onHook(name, () => new Promise((resolve) => this.server.send(resolve)));
+      }
       return { clients: [client, other], cache, floor: perKey(() => ({ fresh: 1, stale: 1 })) };
     };
     this.processes = Array.from({ length: PROCESSES }, this.start);
@@ -118,7 +141,8 @@ class World {
 
   check(process, key, answer, kind) {
     const floor = this.processes[process].floor[key][kind];
-    this.await(answer, (version) => {
+    this.await(answer, (value) => {
+      const version = versionOf(value);
       if (version < floor)
         this.violations.push(`stale read: ${key} v${version} < v${floor} in ${process}`);
     });
@@ -144,15 +168,20 @@ class World {
 
   write({ process, key, how, nonBlocking }) {
     const { cache, floor } = this.processes[process];
-    const keys = { tags: ['a:1', 'a:2'], prefix: ['a:1', 'a:2'], clear: KEYS }[how] ?? [key];
+    const tagged = ['a:1', 'a:2'];
+    const keys = { tags: tagged, prefix: tagged, clear: KEYS, mset: KEYS }[how] ?? [key];
+    if (how === 'increment' && this.origin[key] >= LAST_COUNTED_VERSION) return;
     // Without compare-and-swap, `expire` writes back the value that it read.
     const rewrites = how === 'expire' && !this.leased;
-    const valued = how === 'set' || how === 'force' || rewrites;
+    const valued = ['set', 'mset', 'add', 'increment', 'force'].includes(how) || rewrites;
     // No cache can order a value that one process writes against another's unrelated write.
     const rivals = keys
       .flatMap((each) => this.writers[each])
       .filter((each) => each.process !== process);
     if (rivals.some((rival) => rival.valued || rewrites)) return;
+    // G1: an update takes its place after its hooks, and these three do not wait for one.
+    const mayOvertake = this.hasHooks || ['clear', 'prefix', 'tags'].includes(how);
+    if (mayOvertake && keys.some((each) => this.updating[each] > 0)) return;
 
     const versions = keys.map((each) => ++this.origin[each]);
     for (const each of keys) {
@@ -161,10 +190,20 @@ class World {
       if (how !== 'expire' && how !== 'force') this.deleted[each] = this.origin[each];
     }
     const mode = { nonBlocking };
-    const tagged = { ...mode, tags: TAGS[key] };
+    const options = { ...mode, tags: TAGS[key] };
+    const items = keys.map((each, at) => ({ key: each, value: versions[at], tags: TAGS[each] }));
+    // The origin has changed, so an update that leaves the old value has to be followed by a delete.
+    const orDelete = async (update) => {
+      this.updating[key]++;
+      if (!(await update.catch(() => false))) await cache.del(key);
+      this.updating[key]--;
+    };
     const calls = {
-      set: () => cache.set(key, versions[0], tagged),
-      force: () => cache.wrap(key, () => this.origin[key], { ...tagged, forceRefresh: true }),
+      set: () => cache.set(key, versions[0], options),
+      mset: () => cache.mset(items, mode),
+      add: () => orDelete(cache.add(key, versions[0], options)),
+      increment: () => orDelete(cache.increment(key, amountFor(versions[0]), options)),
+      force: () => cache.wrap(key, () => this.origin[key], { ...options, forceRefresh: true }),
       del: () => cache.del(key, mode),
       take: () => cache.take(key).catch(() => cache.del(key)),
       expire: () => cache.expire(key),
@@ -211,16 +250,16 @@ class World {
   fault({ process, what, second }) {
     const client = this.processes[process].clients[second ? 1 : 0];
     this.calm = perKey(() => false);
-    this.faulty = true;
+    this.faulty = this.hadFault = true;
     if (what === 'commands' || what === 'both') client.connected = false;
     if (what === 'subscription' || what === 'both') client.cutSubscription();
     if (what === 'full') client.refused = ['set', 'commit', 'acquire'];
     if (what === 'readOnly') client.refused = ['set', 'commit', 'acquire', 'delete', 'swap'];
     if (what === 'stall') vi.advanceTimersByTime(500);
     if (what === 'evict') this.server.entries.delete([...this.server.entries.keys()][process]);
-    if (what === 'lapse') this.server.leases.clear();
+    if (what === 'lapse') this.server.leases.lapse();
+    if (what === 'blip') client.dropConnection();
     if (what === 'restart') {
-      this.server.guards.clear();
       this.server.entries.clear();
       this.server.leases.clear();
       for (const each of this.server.clients) each.cutSubscription();
@@ -256,6 +295,9 @@ class World {
     const closing = Promise.all(this.processes.map(({ cache }) => cache.disconnect()));
     await this.server.drain();
     await closing;
+    // G12. A lease that a fault has left, or that is open for a second, runs out by itself.
+    vi.advanceTimersByTime(this.hadFault ? FEW_MINUTES : 1000);
+    if (this.server.leases.size > 0) this.violations.push('a lease was left behind');
     vi.clearAllTimers();
   }
 

@@ -92,7 +92,8 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
 
     const finish = await startMoving(7, from, to);
     expect([await own.get(key('entry')), await own.get(key('none'))]).toEqual([1, undefined]);
-    await expect(own.set(key('entry'), 3)).rejects.toThrow('TRYAGAIN');
+    expect(await own.acquire(key('entry'), 'u', 'if-free')).toMatchObject({ code: 'TIER_REFUSED' });
+    expect(await own.renew(key('loading'), 't')).toBe(true);
     await finish(cluster.nodes);
     expect(await own.commit(key('loading'), 't', 2)).toBe(true);
     expect(await own.tier.read([key('entry'), key('loading')])).toMatchObject([

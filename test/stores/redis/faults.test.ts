@@ -107,6 +107,7 @@ describeWith('redis-server', 'the Redis tier under faults', () => {
         { entry: { value: 1 } },
       ]);
       expect(await own.set('new', 1)).toMatchObject(refused('OOM'));
+      expect(await own.release('loading', 't', 1000)).toBe(true);
       expect(await full.command('KEYS', '*')).toEqual([`${own.store.namespace}::hit`]);
       await own.tier.ping();
       await expect(own.store.set('new', 1)).rejects.toThrow('OOM');

@@ -18,11 +18,12 @@ export function openStore(target, options = {}) {
 }
 
 export function acquiring(key, token, mode = 'if-absent', ttl = 60_000) {
-  return { type: 'acquire', key, token, mode, ttl, guardTtl: 120_000 };
+  return { type: 'acquire', key, token, mode, ttl, life: 120_000 };
 }
 
-export function committing(key, token, packed, guard = token) {
-  return { type: 'commit', key, token, packed, guard, hasTurn: true, replaces: true };
+export function committing(key, token, packed, lease = {}) {
+  const { guard = token, version } = lease;
+  return { type: 'commit', key, packed, guard, version, replaces: true, forced: false };
 }
 
 /** One cache's view of a store, with a shorthand for each operation. */
@@ -41,7 +42,11 @@ export function tierOf(store, context = {}) {
     const end = performance.now() + (context.timeout ?? 5000);
     return (await tier.apply([operation], { left: () => end - performance.now(), extend() {} }))[0];
   };
-  const guards = new Map();
+  const leases = new Map();
+  const shareOf = (key, token) => {
+    const { guard = '', beside = false } = leases.get(`${token} ${key}`) ?? {};
+    return { key, token, guard, beside, life: 120_000 };
+  };
   return {
     store,
     tier,
@@ -55,13 +60,13 @@ export function tierOf(store, context = {}) {
     },
     async acquire(key, token, mode = 'if-absent', ttl = 60_000) {
       const answer = await one(acquiring(key, token, mode, ttl));
-      if (answer.guard !== undefined) guards.set(`${token} ${key}`, answer.guard);
+      if (answer.guard !== undefined) leases.set(`${token} ${key}`, answer);
       return answer;
     },
     commit: (key, token, value, fields = {}) =>
-      one({ ...committing(key, token, pack(value), guards.get(`${token} ${key}`)), ...fields }),
-    release: (key, token, openFor = 0) =>
-      one({ type: 'release', key, token, guard: guards.get(`${token} ${key}`) ?? '', openFor }),
+      one({ ...committing(key, token, pack(value), leases.get(`${token} ${key}`)), ...fields }),
+    renew: (key, token, ttl = 60_000) => one({ type: 'renew', ...shareOf(key, token), ttl }),
+    release: (key, token, openFor = 0) => one({ type: 'release', ...shareOf(key, token), openFor }),
     /** Resolves once the tier answers a probe. */
     recovered: (timeout?) => until(() => tier.ping().then(() => true), timeout),
   };

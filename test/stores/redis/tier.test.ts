@@ -7,6 +7,7 @@ import { until } from '../../support/async.js';
 import { startRedis } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { collect, listen, openCache, openTier, uniqueName } from './harness.js';
+import { leaseSuite } from './lease-suite.js';
 import { tierSuite } from './tier-suite.js';
 
 describeWith('redis-server', 'the Redis tier', () => {
@@ -82,55 +83,7 @@ describeWith('redis-server', 'the Redis tier', () => {
   });
 
   describe('leases', () => {
-    it('are renewed, released and committed by their holder only', async () => {
-      const own = open();
-      await own.acquire('k', 'mine', 'if-absent', 10_000);
-      const [lease] = await server.command('KEYS', nameOf(own, '__tierkeep:lease:*'));
-      const renew = (token) => own.one({ type: 'renew', key: 'k', token, ttl: 500_000 });
-      const release = (token) => own.release('k', token);
-      expect([await renew('x'), await release('x'), await own.commit('k', 'x', 1)]).toEqual([
-        false,
-        false,
-        false,
-      ]);
-      expect(await server.command('PTTL', lease)).toBeLessThanOrEqual(10_000);
-      expect(await renew('mine')).toBe(true);
-      expect(await server.command('PTTL', lease)).toBeGreaterThan(400_000);
-      expect(await release('mine')).toBe(true);
-      expect(await server.command('EXISTS', lease)).toBe(0);
-    });
-
-    it('can be stolen', async () => {
-      const own = open();
-      await own.acquire('k', 'old');
-      expect(await own.acquire('k', 'new', 'steal')).toMatchObject({ lease: 'held' });
-      expect([await own.commit('k', 'old', 1), await own.commit('k', 'new', 2)]).toEqual([
-        false,
-        true,
-      ]);
-    });
-
-    it.each([
-      ['set', false],
-      ['set', true],
-      ['delete', false],
-      ['delete', true],
-      ['swap', false],
-      ['swap', true],
-    ])('outlive a %s only if it skips the message (%s)', async (type, skipPublish) => {
-      const own = open();
-      await own.acquire('k', 't');
-      const { version } = await own.one({ type: 'inspect', key: 'k' });
-      await own.one({
-        type,
-        version,
-        key: 'k',
-        packed: own.pack(1),
-        skipPublish,
-        keepsLeases: skipPublish,
-      });
-      expect(await own.commit('k', 't', 2)).toBe(skipPublish);
-    });
+    leaseSuite(() => server);
 
     it('cost one MGET while every lookup hits, and are still taken on a miss', async () => {
       const namespace = uniqueName();
@@ -149,73 +102,6 @@ describeWith('redis-server', 'the Redis tier', () => {
         'loaded',
       ]);
     });
-
-    describe.each([
-      ['an absent key', async () => {}, 'if-absent'],
-      ['a stored entry', (own) => own.set('k', 'old'), 'if-free'],
-    ])('of %s', (_name, prepare, mode) => {
-      async function lapsed() {
-        const own = open();
-        await prepare(own);
-        await own.acquire('k', '~t', mode);
-        const [turn] = await server.command('KEYS', nameOf(own, '__tierkeep:lease:*'));
-        await server.command('DEL', turn);
-        return own;
-      }
-
-      it('store a load whose turn has lapsed', async () => {
-        const own = await lapsed();
-        expect([await own.commit('k', '~t', 'new'), await own.get('k')]).toEqual([true, 'new']);
-      });
-
-      it.each([
-        ['a delete', (own) => server.command('DEL', nameOf(own, 'k'))],
-        ['a set', (own) => own.set('k', 'old')],
-        ['a forced load', (own) => own.acquire('k', '~forced', 'steal')],
-      ])('refuse it after %s, also if another load has begun', async (_write, write) => {
-        const own = await lapsed();
-        await write(own);
-        await own.acquire('k', '~next', 'share');
-        expect(await own.commit('k', '~t', 'new')).toBe(false);
-      });
-
-      it('are shared while the turn is open, and the first commit ends that', async () => {
-        const own = open();
-        await prepare(own);
-        await own.acquire('k', '~first', mode);
-        await own.release('k', '~first', 60_000);
-        for (const token of ['~a', '~b', '~c']) {
-          expect(await own.acquire('k', token, mode)).toMatchObject({ lease: 'shared' });
-        }
-        await own.release('k', '~a', 60_000);
-        expect(await own.commit('k', '~b', 'b', { hasTurn: false })).toBe(true);
-        expect(await own.commit('k', '~c', 'c', { hasTurn: false })).toBe(false);
-        expect(await server.command('KEYS', nameOf(own, '*'))).toEqual([nameOf(own, 'k')]);
-      });
-    });
-
-    it('leave nothing behind when the last load of an absent key ends', async () => {
-      const own = open();
-      await own.acquire('k', '~a');
-      await own.acquire('k', '~b', 'share');
-      expect(await own.get('k')).toBeUndefined();
-      await own.release('k', '~a');
-      expect(await server.command('EXISTS', nameOf(own, 'k'))).toBe(1);
-      await own.release('k', '~b');
-      expect(await server.command('KEYS', nameOf(own, '*'))).toEqual([]);
-    });
-
-    it('publish a load of an absent key only if someone waits for it', async () => {
-      const own = open();
-      const heard = listen(own.tier.bus);
-      await heard.is('up');
-      for (const key of ['alone', 'awaited']) await own.acquire(key, '~t');
-      await own.acquire('awaited', '~waiter');
-      expect(await own.commit('alone', '~t', 1, { replaces: false })).toBe('filled');
-      expect(await own.commit('awaited', '~t', 1, { replaces: false })).toBe(true);
-      await until(() => heard.keys().length > 0);
-      expect(heard.keys()).toEqual(['awaited']);
-    });
   });
 
   describe('messages', () => {
@@ -230,11 +116,12 @@ describeWith('redis-server', 'the Redis tier', () => {
       await own.tier.apply([
         { type: 'set', key: 'a', packed: own.pack('secret') },
         { type: 'delete', key: 'b' },
-        { type: 'release', key: 'c', token: '~t', guard: '~t', openFor: 0 },
+        { type: 'release', key: 'c', token: '~t', guard: '~t', life: 1000, openFor: 0 },
       ]);
-      await until(() => heard.texts.length > 0);
+      await until(() => heard.texts.length > 1);
       expect(heard.texts).toEqual([
-        `${messageHead(own.origin)},"keys":["a","b"],"released":["c"]}`,
+        `${messageHead(own.origin)},"keys":["a","b"]}`,
+        `${messageHead(own.origin)},"keys":[],"released":["c"]}`,
       ]);
     });
 

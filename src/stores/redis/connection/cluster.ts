@@ -19,8 +19,6 @@ import {
 } from './route.js';
 import type { Session } from './session.js';
 
-/** While a slot moves, a command whose keys are not all on one side is told to try again. */
-const MIGRATION_RETRIES = 40;
 const MIGRATION_PAUSE = 10;
 const MAX_REDIRECTIONS = 16;
 /** The least time between two readings of the layout that nobody waits for. */
@@ -169,7 +167,7 @@ class Cluster implements ClusterRoute {
     return this.#opening;
   }
 
-  /** Does what the cluster asks for in an error: to go elsewhere, or to try again. */
+  /** Goes where the cluster says, in an error, that the slot is. */
   async #follow(
     firstError: unknown,
     firstAddress: string,
@@ -178,15 +176,11 @@ class Cluster implements ClusterRoute {
     format: ReplyFormat,
   ): Promise<unknown> {
     let [error, address] = [firstError, firstAddress];
-    for (let retries = 0, redirections = 0; redirections < MAX_REDIRECTIONS; redirections++) {
+    for (let redirections = 0; redirections < MAX_REDIRECTIONS; redirections++) {
       const [, kind, host = '', port] = REDIRECTION.exec(replyOf(error)) ?? [];
       if (kind === 'MOVED' || hasReplyCode(error, 'CLUSTERDOWN')) this.#refreshSoon();
-      if (kind) address = nodeName(host, Number(port), address);
-      else if (hasReplyCode(error, 'TRYAGAIN') && retries++ < MIGRATION_RETRIES) {
-        redirections = 0;
-        await pause(MIGRATION_PAUSE);
-        address = this.addressOf(slot);
-      } else break;
+      if (!kind) break;
+      address = nodeName(host, Number(port), address);
       if (kind === 'MOVED') this.#layout.assign(slot, slot, address);
       // Just after a move two nodes can each name the other, until they have exchanged the news.
       if (kind === 'MOVED' && redirections > 1) await pause(redirections * MIGRATION_PAUSE);

@@ -68,22 +68,28 @@ export async function probeServer(
     publishes && run(ASK_PUBLISH, encodeMessage('', {}), `${channel}::probe`, channel),
     send(['INFO', 'memory']).catch(ignore),
   ]);
+  const policy = volatilePolicyIn(String(memory));
   return {
     features: {
       // Where no script runs at all, these refusals say nothing about TIME or PUBLISH.
       timeInScripts: !timeRefusal || Boolean(scriptsRefusal),
       // A user who lacks the right could not publish outside a script either.
       publishInScripts: publishes && (!publishRefusal || isForbidden(commandError(publishRefusal))),
+      evictsByTtl: policy === 'volatile-ttl',
     },
-    warnings: evictionWarnings(String(memory)),
+    warnings: policy === undefined ? [] : [evictionWarning(policy)],
   };
 }
 
-function evictionWarnings(info: string): string[] {
-  const policy = /^maxmemory_policy:(volatile-\S+)/m.exec(info)?.[1];
-  if (policy === undefined || /^maxmemory:0\s/m.test(info)) return [];
-  return [
+/** The eviction policy, if the server has a memory limit and evicts only keys that expire. */
+function volatilePolicyIn(info: string): string | undefined {
+  if (/^maxmemory:0\s/m.test(info)) return undefined;
+  return /^maxmemory_policy:(volatile-\S+)/m.exec(info)?.[1];
+}
+
+function evictionWarning(policy: string): string {
+  return (
     `Redis's maxmemory-policy is ${policy}, which evicts only keys that expire. When it is full, ` +
-      'rate limits and leases are lost before entries with no TTL. Use allkeys-lru, or give every entry a TTL.',
-  ];
+    'rate limits and leases are lost before entries with no TTL. Use allkeys-lru, or give every entry a TTL.'
+  );
 }

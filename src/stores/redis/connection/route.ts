@@ -10,10 +10,12 @@ export const AS_TEXT: ReplyFormat = { typeMapping: {} };
 /** Bulk strings (RESP's `$`) come as Buffers. */
 export const AS_BYTES: ReplyFormat = { typeMapping: { ['$'.charCodeAt(0)]: Buffer } };
 
-/** What the server lets a script do. Some managed services refuse these. */
 export interface Features {
+  /** What the server lets a script do. Some managed services refuse these. */
   readonly timeInScripts: boolean;
   readonly publishInScripts: boolean;
+  /** True if it is known to evict, when it is full, the keys that expire first. */
+  readonly evictsByTtl?: boolean;
 }
 
 /** What was found out about the server while connecting. */

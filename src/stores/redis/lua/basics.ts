@@ -22,7 +22,7 @@ local function put(...)
 end
 
 local function remove(command, key, ...)
-  if not asked then put('SETRANGE', KEYS[2], '0', '') end
+  if not asked then put('SETRANGE', key, '0', '') end
   return call(command, key, ...)
 end
 
@@ -38,20 +38,15 @@ local function store(key, text, ttl)
   return put('SET', key, text, 'PX', ttl)
 end
 
-local function announce(key)
-  changed = changed or {}
-  changed[#changed + 1] = string.sub(key, ARGV[4] + 1)
+local function done(answer, code)
+  return failed(answer) and answer or code or 1
 end
 
--- What follows a write that others must know of.
-local function written(answer, key, lease)
+-- What follows a write that others must know of. It ends the lease that is beside the entry.
+local function written(answer, key, beside)
   if failed(answer) then return answer end
-  announce(key)
-  answer = call('UNLINK', lease)
-  return failed(answer) and answer or 1
-end
-
-local function blanksAfter(stored)
-  return type(stored) == 'string' and string.match(string.sub(stored, -41), '^\\n[ \\t]+$') or nil
+  changed = changed or {}
+  changed[#changed + 1] = key
+  return beside and done(call('UNLINK', beside)) or 1
 end
 `;

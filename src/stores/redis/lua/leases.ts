@@ -1,103 +1,104 @@
-import { WRONG_TYPE } from './basics.js';
+import { LEASE_PATTERN, leaseInLua } from '../lease-text.js';
 
-/** Matches what an absent key holds while it is loaded, and gives the number of loads under way. */
-export const PLACEHOLDER = /^\{"expires":(\d+),"tierkeep":\{"v":1,"guard":/;
+/** Starts the guard of a forced load, over whose lease no older load may commit. */
+export const FORCED = '!';
+
+/** The answers of a commit or a release that took effect, besides 1. */
+export const FILLED = 2;
+export const AWAITED = 3;
 
 /**
- * Leases. The turn is the lease key. The guard lives in the entry's own key, so that a write by any
- * release removes it, however long ago the turn lapsed: a stored entry gets blanks after its JSON, and an absent key gets a placeholder
- * that every reader takes for an expired entry. See docs/storage-format.md.
+ * The table of a lease's states and moves in docs/architecture.md. A lease's `home` is the entry's
+ * own key while that is absent, and otherwise the lease key `beside` it.
  */
 export const LEASES = `
-local function placeholder(loads, guard)
-  return '{"expires":' .. loads .. ',"tierkeep":{"v":1,"guard":"' .. guard .. '"}}'
+local function parse(text)
+  if type(text) == 'string' then return string.match(text, '${LEASE_PATTERN}') end
 end
 
-local function readPlaceholder(stored)
-  return string.match(stored, '^{"expires":(%d+),"tierkeep":{"v":1,"guard":"([^"]*)"}}$')
+local function save(home, guard, holder, state, deadline, loads, ...)
+  return put('SET', home, ${leaseInLua('guard', 'holder', 'state', 'deadline', 'loads')}, ...)
 end
 
-local function acquire(mode, key, lease, open, token, ttl, guardTtl)
-  local found = call('MGET', key, open)
-  if found.err then return found end
-  local stored, loads, guard = found[1], nil, nil
-  if stored then loads, guard = readPlaceholder(stored) end
-  local entry = not loads and stored or 0
-  if mode == 'a' and entry ~= 0 then return entry end
+-- Where the clock cannot be read no write works either, so nobody is worth waiting for.
+local function lasts(deadline)
+  return now > 0 and now < tonumber(deadline)
+end
 
-  local turn = false
+local function take(mode, key, beside, token, name, ttl, life)
+  local home, text, entry = key, read(key), 0
+  if failed(text) then return text end
+  if not parse(text) then
+    entry = text
+    if entry ~= 0 and mode == 'a' then return entry end
+    -- An entry can expire during its refresh, whose lease is then still beside it.
+    local other = beside and read(beside)
+    if entry ~= 0 or (mode ~= 't' and parse(other)) then home, text, life = beside, other, ttl end
+  end
   if mode == 't' then
-    turn, loads = put('SET', lease, token .. '+', 'PX', ttl), nil
-  elseif not found[2] then
-    turn = put('SET', lease, token, 'PX', ttl, 'NX')
-    if not turn then
-      local holder = call('GET', lease)
-      if failed(holder) then return holder end
-      turn = holder == token or holder == token .. '+'
-      if not turn and mode ~= 'h' then
-        -- The plus asks the holder to tell of its end. An earlier release tells without being asked.
-        if string.match(holder, '^~.*[^+]$') then put('SETRANGE', lease, #holder, '+') end
-        return {0, (string.gsub(holder, '%+$', '')), entry}
+    if home == key then remove('UNLINK', beside) end
+    text = 0
+  end
+
+  local guard, holder, state, deadline, loads = parse(text)
+  if type(text) == 'string' and not guard then
+    -- The lease key holds the bare token of a load of an earlier release.
+    return mode == 'h' and {2, name, entry, 1} or {0, (string.gsub(text, '%+$', '')), entry}
+  elseif holder ~= token then
+    if not guard or not lasts(deadline) then
+      guard, holder, state, deadline = guard or name, token, 'held', now + ttl
+    elseif state ~= 'open' and mode ~= 'h' then
+      if state == 'held' then save(home, guard, holder, 'awaited', deadline, loads, 'KEEPTTL') end
+      return {0, holder, entry}
+    end
+    if holder == '-' then holder = token end
+    local answer = save(home, guard, holder, state, deadline, (loads or 0) + 1, 'PX', life)
+    if failed(answer) then return answer end
+  end
+  if guard == token and home == key then return 1 end
+  return {holder == token and state ~= 'open' and 1 or 2, guard, entry, home == key and 0 or 1}
+end
+
+local function renew(home, token, own, ttl, life)
+  local guard, holder, state, deadline, loads = parse(read(home))
+  if guard ~= own then return 0 end
+  if holder == token and state == 'open' and not lasts(deadline) then state = 'held' end
+  if holder == token and state ~= 'open' then deadline = now + ttl end
+  return done(save(home, guard, holder, state, deadline, loads, 'PX', life))
+end
+
+local function release(home, token, own, openFor, life)
+  local guard, holder, state, deadline, loads = parse(read(home))
+  if guard ~= own and holder ~= token then return 0 end
+  local endsWait = state == 'awaited' and (holder == token or openFor ~= '0')
+  if openFor ~= '0' then state, deadline = 'open', now + openFor
+  elseif holder == token and state ~= 'open' then state, deadline = 'held', 0 end
+  if holder == token then holder = '-' end
+  loads = math.max(loads - 1, 0)
+  if loads == 0 then life = lasts(deadline) and state == 'open' and deadline - now end
+  local answer = life and save(home, guard, holder, state, deadline, loads, 'PX', life)
+  if loads == 0 and (not answer or failed(answer)) then answer = remove('UNLINK', home) end
+  return done(answer, endsWait and ${AWAITED})
+end
+
+local function commit(forced, key, beside, own, text, ttl, version)
+  local other, isAlone = beside and parse(read(beside)), false
+  if other ~= own then
+    local stored = read(key)
+    if failed(stored) then return stored end
+    local guard, _, state, _, loads = parse(stored)
+    isAlone = guard == own and state ~= 'awaited' and loads == '1'
+    -- The key holds the very text if this commit is a repeat, and the first one was carried out.
+    if guard ~= own and stored ~= text then
+      local isOvertaken = other and string.sub(other, 1, 1) == '${FORCED}'
+      local mayCompare = version and version ~= '' and type(stored) == 'string' and not isOvertaken
+      if not (mayCompare and redis.sha1hex(stored) == version) then
+        return forced and done(written(store(key, ''), key, beside), 0) or 0
       end
     end
   end
-  if turn and turn ~= true and turn.err then return turn end
-
-  local answer = true
-  if not stored then
-    guard, answer = token, put('SET', key, placeholder(1, token), 'PX', guardTtl, 'NX')
-    if not answer then guard, entry = '', ${WRONG_TYPE} end
-  elseif entry == 0 then
-    guard = loads and guard or token
-    answer = put('SET', key, placeholder((loads or 0) + 1, guard), 'PX', guardTtl)
-  else
-    guard = blanksAfter(stored)
-    if not guard or mode == 't' then
-      local at = #stored - (guard and #guard or 0)
-      guard = '\\n' .. string.gsub(string.gsub(redis.sha1hex(token), '[0-7]', ' '), '%x', '\\t')
-      answer = put('SETRANGE', key, at, guard)
-    end
-  end
-  if failed(answer) then return answer end
-  if turn and guard == token then return 1 end
-  return {turn and 1 or 2, guard, entry}
-end
-
-local function release(key, lease, open, token, guard, openFor)
-  local holder, stored = call('GET', lease), read(key)
-  local hasTurn = holder == token or holder == token .. '+'
-  local loads, current = nil, nil
-  if type(stored) == 'string' then loads, current = readPlaceholder(stored) end
-  local guarded = (current or blanksAfter(stored)) == guard or (hasTurn and guard == '')
-  if not hasTurn and not guarded then return 0 end
-  if open and openFor ~= '0' then put('SET', open, '', 'PX', openFor) end
-  local answer
-  if guarded and loads == '1' then answer = remove('UNLINK', key)
-  elseif guarded and loads then put('SET', key, placeholder(loads - 1, current), 'KEEPTTL') end
-  if hasTurn then answer = remove('UNLINK', lease) end
-  if failed(answer) then return answer end
-  if hasTurn and holder ~= token then
-    released = released or {}
-    released[#released + 1] = string.sub(key, ARGV[4] + 1)
-  end
-  return 1
-end
-
-local function commit(fills, key, lease, open, token, guard, text, ttl)
-  local holder = call('GET', lease)
-  if holder ~= token and holder ~= token .. '+' then
-    local stored = read(key)
-    if type(stored) ~= 'string' then return failed(stored) and stored or 0 end
-    if (select(2, readPlaceholder(stored)) or blanksAfter(stored)) ~= guard then return 0 end
-  end
   local answer = store(key, text, ttl)
-  if failed(answer) then
-    release(key, lease, nil, token, guard)
-    return answer
-  end
-  if open then call('UNLINK', open) end
-  if not fills or holder ~= token then return written(answer, key, lease) end
-  call('UNLINK', lease)
-  return 2
+  if not beside then return done(answer, isAlone and ${FILLED} or ${AWAITED}) end
+  return written(answer, key, (forced or other == own) and beside)
 end
 `;

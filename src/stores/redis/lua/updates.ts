@@ -5,15 +5,12 @@ local function versionOf(stored)
   return stored == 0 and '' or 'other type'
 end
 
-local function swap(letter, key, lease, version, text, ttl)
+local function swap(letter, key, beside, version, text, ttl)
   local stored = read(key)
   if failed(stored) then return stored end
   if versionOf(stored) ~= version then return 0 end
-  if letter == 's' then return written(store(key, text, ttl), key, lease) end
-  local answer = store(key, text == '' and '' or text .. (blanksAfter(stored) or ''), ttl)
-  if failed(answer) then return answer end
-  if letter == 'k' then announce(key) end
-  return 1
+  local answer = store(key, text, ttl)
+  return letter == 'z' and done(answer) or written(answer, key, beside)
 end
 
 -- The clocks of the writer and the caller may differ, so the key's own expiry has the last word.
@@ -25,19 +22,19 @@ local function isFresh(key, expires, keptUntil, now)
   return left > keptUntil - expires
 end
 
-local function update(letter, key, lease, text, ttl, by, tokens, valid, now)
-  local stored, live, entry, beside = read(key), false, nil, nil
+local function update(letter, key, beside, text, ttl, by, tokens, valid, now)
+  local stored, live, entry, extras = read(key), false, nil, nil
   if failed(stored) then return stored end
   if type(stored) == 'string' then
     local parsed
     parsed, entry = pcall(cjson.decode, stored)
     if not parsed or type(entry) ~= 'table' then return {0, stored} end
-    beside = type(entry.tierkeep) == 'table' and entry.tierkeep or {}
+    extras = type(entry.tierkeep) == 'table' and entry.tierkeep or {}
     live = (entry.value ~= nil or entry.deflated ~= nil)
-      and isFresh(key, entry.expires, beside['until'], tonumber(now))
-    if live and letter ~= 'x' and type(beside.tags) == 'table' and #beside.tags > 0 then
+      and isFresh(key, entry.expires, extras['until'], tonumber(now))
+    if live and letter ~= 'x' and type(extras.tags) == 'table' and #extras.tags > 0 then
       local own = ''
-      for _, stamp in ipairs(beside.tags) do
+      for _, stamp in ipairs(extras.tags) do
         own = own .. ' ' .. tostring(type(stamp) == 'table' and stamp[2])
       end
       if own ~= tokens then return {0, stored} end
@@ -47,16 +44,16 @@ local function update(letter, key, lease, text, ttl, by, tokens, valid, now)
 
   local answer
   if letter == 'x' or not live then
-    answer = written(store(key, text, ttl), key, lease)
-  elseif letter == '+' and type(entry.value) == 'number' then
+    answer = written(store(key, text, ttl), key, beside)
+  elseif letter == 'i' and type(entry.value) == 'number' then
     local rest = string.match(stored, '^{"value":[%d.eE+-]+([,}].-)%s*$')
-    if not rest or beside.types ~= nil or (beside.v or 1) ~= 1 then return {0, stored} end
+    if not rest or extras.types ~= nil or (extras.v or 1) ~= 1 then return {0, stored} end
     local total = entry.value + tonumber(by)
     if math.abs(total) <= ${Number.MAX_SAFE_INTEGER} then
       local sum = '{"value":' .. string.format('%.17g', total) .. rest
-      answer = written(put('SET', key, sum, 'KEEPTTL'), key, lease)
+      answer = written(put('SET', key, sum, 'KEEPTTL'), key, beside)
     end
-  elseif letter == '+' and beside.types ~= nil then
+  elseif letter == 'i' and extras.types ~= nil then
     return {0, stored}
   end
   if failed(answer) then return answer end
@@ -66,12 +63,10 @@ end
 
 /** Their branches in the script's loop. */
 export const UPDATE_CASES = `
-  elseif letter == 'i' then
+  elseif letter == 'v' then
     local stored = read(key)
     answer = failed(stored) and stored or {versionOf(stored), stored}
-  elseif letter == 's' or letter == 'k' or letter == 'S' then
-    answer = swap(letter, key, lease, ARGV[at], ARGV[at + 1], ARGV[at + 2])
-    at = at + 3
-  elseif letter == '=' or letter == '+' or letter == 'x' then
-    answer = update(letter, key, lease, unpack(ARGV, at, at + 5))
-    at = at + 6`;
+  elseif letter == 's' or letter == 'z' then
+    answer, at = swap(letter, key, beside, ARGV[at], ARGV[at + 1], ARGV[at + 2]), at + 3
+  elseif letter == 'd' or letter == 'i' or letter == 'x' then
+    answer, at = update(letter, key, beside, unpack(ARGV, at, at + 5)), at + 6`;
