@@ -6,6 +6,8 @@ export interface Setup {
   readonly url?: string | undefined;
   /** Whether `url` is one node of a Redis Cluster. */
   readonly isCluster?: boolean | undefined;
+  /** For a released tierkeep, the folder that holds its build. */
+  readonly build?: string | undefined;
 }
 
 /** One cache library behind the calls that the benchmarks make, each a single step away. */

@@ -1,15 +1,32 @@
-import { type Cache, createCache, type MemoryStoreOptions, memoryStore } from 'tierkeep';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import {
+  type Cache,
+  type CreateCacheOptions,
+  createCache,
+  type MemoryStoreOptions,
+  memoryStore,
+} from 'tierkeep';
 import { redisStore } from 'tierkeep/redis';
 import { type Contender, type Setup, type Setups, TTL } from './contender.js';
 
-/** Every option is at its default, so leases, the broadcast and the deadlines are all on. */
+const TODAY = { createCache, memoryStore, redisStore };
+
+async function importBuild(folder: string): Promise<typeof TODAY> {
+  const entry = (name: string) => import(pathToFileURL(join(folder, `${name}.mjs`)).href);
+  return { ...(await entry('index')), ...(await entry('redis')) };
+}
+
+/** Every other option is at its default, so leases, the broadcast and the deadlines are all on. */
 export async function openTierkeep(
-  { max, url, isCluster }: Omit<Setup, 'contender'>,
+  { max, url, isCluster, build }: Omit<Setup, 'contender'>,
   memory: MemoryStoreOptions = {},
+  options: CreateCacheOptions = {},
 ): Promise<Cache> {
-  const local = max ? [memoryStore({ max, ...memory })] : [];
-  const shared = url ? [redisStore(isCluster ? { rootNodes: [{ url }] } : url)] : [];
-  const cache = createCache({ stores: [...local, ...shared] });
+  const version = build ? await importBuild(build) : TODAY;
+  const local = max ? [version.memoryStore({ max, ...memory })] : [];
+  const shared = url ? [version.redisStore(isCluster ? { rootNodes: [{ url }] } : url)] : [];
+  const cache = version.createCache({ stores: [...local, ...shared], ...options });
   await cache.ready();
   return cache;
 }
@@ -27,11 +44,20 @@ function adapt(cache: Cache): Contender {
 export const setups: Setups = {
   default: async (setup) => adapt(await openTierkeep(setup)),
   tinylfu: async (setup) => adapt(await openTierkeep(setup, { policy: 'tinylfu' })),
+  'non-blocking': async (setup) => adapt(await openTierkeep(setup, {}, { nonBlocking: true })),
+
+  async aa4a365(setup) {
+    if (!setup.build) throw new Error(`${setup.contender} needs the folder of its build.`);
+    return adapt(await openTierkeep(setup));
+  },
 
   /** What someone gets who changes the import and keeps cache-manager's fastest stores. */
-  async keyv({ max, url }) {
+  async keyv({ max, url, isCluster }) {
     const { fastestRedis, mapKeyv } = await import('./keyv.js');
-    const stores = [...(max ? [mapKeyv()] : []), ...(url ? [await fastestRedis(url)] : [])];
+    const stores = [
+      ...(max ? [mapKeyv()] : []),
+      ...(url ? [await fastestRedis(url, isCluster)] : []),
+    ];
     return adapt(createCache({ stores }));
   },
 
