@@ -42,6 +42,11 @@ export function times(ratio: number): string {
   return `${(Math.floor(ratio * 100 + 1e-9) / 100).toFixed(2)}x`;
 }
 
+/** Rounds up, for a ratio that must stay under a target. */
+export function timesAtMost(ratio: number): string {
+  return `${(Math.ceil(ratio * 100 - 1e-9) / 100).toFixed(2)}x`;
+}
+
 export function rate(perSecond: number): string {
   if (perSecond >= 1e6) return `${figure(perSecond / 1e6)} M/s`;
   return perSecond >= 1e3 ? `${figure(perSecond / 1e3)} k/s` : `${figure(perSecond)}/s`;

@@ -1,5 +1,7 @@
 import type { RedisServer } from '../../test/support/servers.js';
 
+export type Commander = Pick<RedisServer, 'command'>;
+
 /** What a Redis has done since `resetStats`, as the server itself counts it. */
 export interface RedisStats {
   /** Without the heartbeats of idle connections, and without these queries. */
@@ -17,11 +19,11 @@ function field(info: string, name: string): number {
   return Number(value);
 }
 
-export async function resetStats(redis: RedisServer): Promise<void> {
+export async function resetStats(redis: Commander): Promise<void> {
   await redis.command('CONFIG', 'RESETSTAT');
 }
 
-export async function readStats(redis: RedisServer): Promise<RedisStats> {
+export async function readStats(redis: Commander): Promise<RedisStats> {
   const info = await redis.command<string>('INFO', 'all');
   let commands = 0;
   let publishes = 0;
@@ -34,11 +36,11 @@ export async function readStats(redis: RedisServer): Promise<RedisStats> {
 }
 
 /** The processor time that the server has used since it started, in ms. */
-export async function redisCpuTime(redis: RedisServer): Promise<number> {
+export async function redisCpuTime(redis: Commander): Promise<number> {
   const info = await redis.command<string>('INFO', 'cpu');
   return (field(info, 'used_cpu_sys') + field(info, 'used_cpu_user')) * 1000;
 }
 
-export function countKeys(redis: RedisServer, pattern: string): Promise<number> {
+export function countKeys(redis: Commander, pattern: string): Promise<number> {
   return redis.command('EVAL', "return #redis.call('KEYS', ARGV[1])", 0, pattern);
 }

@@ -6,6 +6,8 @@ export interface Cost extends Sample {
   name: string;
   totalCpu: number;
   spread: number;
+  /** The single rounds, from which ratios are worked out. */
+  rounds: Record<'totalCpu' | 'redisCpu', number[]>;
 }
 
 /** Takes the baseline off round by round, so that a slow spell of the machine cancels out. */
@@ -22,6 +24,7 @@ export function costOf(name: string, rounds: Sample[], baseline: Sample[] = []):
     redisCpu: middle('redisCpu'),
     totalCpu: median(totals),
     spread: spread(totals),
+    rounds: { totalCpu: totals, redisCpu: net.map(({ redisCpu }) => redisCpu) },
     rate: middle('rate'),
     p99: middle('p99'),
   };

@@ -1,20 +1,20 @@
 import type { BenchContext, Benchmark } from '../harness/benchmark.js';
 import { barChart, type Panel } from '../harness/chart.js';
-import { count, figure, percent, rate, times } from '../harness/numbers.js';
+import { count } from '../harness/numbers.js';
 import { chooseContenders, wantsWorkload } from '../harness/options.js';
-import { fastestPeer, judge, paceOf } from '../harness/race.js';
+import { paceOf } from '../harness/race.js';
 import { ROW_BYTES } from '../harness/rows.js';
 import { withTestbed } from '../harness/testbed.js';
 import { costOf } from './costs.js';
-import { CONNECTIONS, measure } from './measure.js';
-import { KEYS, NO_CACHE, WORKLOADS, type Workload } from './workloads.js';
+import { measure } from './measure.js';
+import { judgeCosts, micros, reportCosts } from './results.js';
+import { CONNECTIONS, KEYS, NO_CACHE, RELEASED, WORKLOADS, type Workload } from './workloads.js';
 
-const FULL_PACE = { rounds: 9, ms: 700 };
+/** Many short turns, so that the turns of one round see much the same machine. */
+const FULL_PACE = { rounds: 25, ms: 250 };
 const WARM_UP_MS = 4000;
-/** A shorter round can end before the connections have opened. */
+/** A shorter turn is mostly its start and its end, when not every connection is busy. */
 const SHORTEST_ROUND = 250;
-
-const micros = (ms: number) => `${figure(ms * 1000)} µs`;
 
 async function runWorkload(
   bench: BenchContext,
@@ -22,7 +22,9 @@ async function runWorkload(
   workload: Workload,
 ): Promise<Panel[]> {
   const { options, report } = bench;
-  const contenders = chooseContenders(options, workload.contenders);
+  const contenders = chooseContenders(options, workload.contenders).filter(
+    (each) => each !== RELEASED || options.contenders.includes(RELEASED),
+  );
   if (contenders.length === 0) return [];
   const { rounds, ms } = paceOf(options, FULL_PACE);
   const pace = {
@@ -37,33 +39,14 @@ async function runWorkload(
   );
   const baseline = samples.get(NO_CACHE) ?? [];
   const costs = contenders.map((each) => costOf(each, samples.get(each) ?? [], baseline));
-  // Requests per unit of CPU, so that higher is better. Noise can leave a cost at or below zero.
-  const standings = costs
-    .filter(({ totalCpu }) => totalCpu > 0)
-    .map(({ name, totalCpu, spread }) => ({ name, median: 1 / totalCpu, spread }));
-  const peer = fastestPeer(standings);
 
-  report.table(
-    [
-      ...['Contender', 'Process', 'Redis', 'Together', 'Spread'],
-      ...['To the best peer', 'Requests a second', 'p99'],
-    ],
-    [...costs, costOf(NO_CACHE, baseline)].map((cost) => [
-      cost.name,
-      ...[cost.processCpu, cost.redisCpu, cost.totalCpu].map(micros),
-      cost.spread >= 0 ? `±${percent(cost.spread)}` : '',
-      peer && cost.totalCpu > 0 && cost.name !== NO_CACHE
-        ? times(1 / cost.totalCpu / peer.median)
-        : '',
-      rate(cost.rate),
-      `${figure(cost.p99)} ms`,
-    ]),
-  );
+  reportCosts(report, costs, costOf(NO_CACHE, baseline));
   report.text(
     `CPU per request. The last row's has been taken off the others. Medians of ${pace.rounds} rounds`,
     `of ${pace.ms} ms each, after a warm-up, so the two parts need not add up exactly.`,
+    'Each ratio is the median of the ratios of single rounds.',
   );
-  judge(report, name, standings, workload.target);
+  judgeCosts(report, name, costs, workload.target);
   const bars = costs.map(({ name, totalCpu }) => ({
     name,
     value: totalCpu,

@@ -1,17 +1,22 @@
-import { equal, ok } from 'node:assert/strict';
-import { until } from '../../test/support/async.js';
-import type { RedisServer } from '../../test/support/servers.js';
-import { perSecond } from '../harness/loop.js';
-import { sum, sumOf } from '../harness/numbers.js';
+import { equal } from 'node:assert/strict';
+import { buildReleased } from '../../test/released/build.js';
 import { type Pace, race } from '../harness/race.js';
-import { countKeys, readStats, redisCpuTime, resetStats } from '../harness/redis-stats.js';
+import type { Commander } from '../harness/redis-stats.js';
 import type { Testbed } from '../harness/testbed.js';
 import type { Worker } from '../harness/workers.js';
 import type { create as createClient } from './client-worker.js';
+import { keepConnection, readAfter, readBefore } from './redis-meter.js';
 import type { create as createServer } from './server-worker.js';
-import { KEYS, NO_CACHE, type Workload } from './workloads.js';
-
-export const CONNECTIONS = 64;
+import { verify } from './verify.js';
+import {
+  CONNECTIONS,
+  KEYS,
+  NO_CACHE,
+  RELEASE,
+  RELEASED,
+  type Workload,
+  writes,
+} from './workloads.js';
 
 /** One round of one server. The CPU times are in ms per request. */
 export interface Sample {
@@ -21,66 +26,64 @@ export interface Sample {
   p99: number;
 }
 
-/** Fails unless every request of a round did what the workload claims. Empties Redis after misses. */
-async function verify(
-  { kind }: Workload,
-  contender: string,
-  nodes: RedisServer[],
-  { requests, loads }: { requests: number; loads: number },
-): Promise<void> {
-  equal(loads, kind === 'miss' ? requests : 0, `${contender} loaded ${loads} of ${requests}.`);
-  if (kind === 'miss') {
-    const stored = async () =>
-      sum(await Promise.all(nodes.map((one) => countKeys(one, '*user:*'))));
-    await until(async () => (await stored()) === requests).catch(() => {
-      throw new Error(`${contender} did not leave its ${requests} entries in Redis.`);
-    });
-    await Promise.all(nodes.map((node) => node.command('FLUSHALL')));
-    return;
-  }
-  const stats = await Promise.all(nodes.map(readStats));
-  const reached = sumOf(stats, kind === 'hit' ? 'keyHits' : 'commands');
-  ok(reached >= requests, `${contender} asked Redis for ${reached} of ${requests} requests.`);
+interface Service {
+  readonly contender: string;
+  readonly url: string;
+  readonly server: Worker<typeof createServer>;
+  readonly nodes: readonly Commander[];
 }
 
-async function startServer(
+async function startService(
   testbed: Testbed,
-  client: Worker<typeof createClient>,
-  workload: Workload,
+  { kind, isCluster }: Workload,
   contender: string,
-): Promise<(ms: number) => Promise<Sample>> {
-  const { kind, isCluster } = workload;
+): Promise<Service> {
   // Each contender has its own Redis, so the servers' CPU time is that contender's alone.
-  let nodes: RedisServer[] = [];
+  let urls: string[] = [];
   if (contender !== NO_CACHE) {
-    nodes = isCluster ? (await testbed.cluster()).nodes : [await testbed.redis()];
+    const servers = isCluster ? (await testbed.cluster()).nodes : [await testbed.redis()];
+    urls = servers.map(({ url }) => url);
   }
   const server = await testbed.worker<typeof createServer>('service/server-worker', {
-    ...{ contender, kind, isCluster, url: nodes[0]?.url },
-    max: kind === 'miss' ? 2 * KEYS : undefined,
+    ...{ contender, kind, isCluster, url: urls[0] },
+    max: writes(kind) ? 2 * KEYS : undefined,
+    build: contender === RELEASED ? await buildReleased(RELEASE) : undefined,
   });
-  const url = await server.call('url');
-  const usage = async () => ({
-    ...(await server.call('usage')),
-    redisCpu: sum(await Promise.all(nodes.map(redisCpuTime))),
-  });
+  const nodes = await Promise.all(urls.map(keepConnection));
+  return { contender, server, nodes, url: await server.call('url') };
+}
 
-  return async (ms) => {
-    await Promise.all(nodes.map(resetStats));
-    const before = await usage();
-    const round = await client.call('run', url, ms);
-    const after = await usage();
-    const requests = after.requests - before.requests;
-    equal(round.wrong, 0, `${contender} failed ${round.wrong} requests.`);
-    if (contender !== NO_CACHE) {
-      await verify(workload, contender, nodes, { requests, loads: after.loads - before.loads });
-    }
-    return {
-      processCpu: (after.cpu - before.cpu) / requests,
-      redisCpu: (after.redisCpu - before.redisCpu) / requests,
-      rate: perSecond(round),
-      p99: round.p99,
-    };
+async function takeTurn(
+  { kind }: Workload,
+  { contender, url, server, nodes }: Service,
+  client: Worker<typeof createClient>,
+  ms: number,
+): Promise<Sample> {
+  const before = await server.call('usage');
+  const redisBefore = await readBefore(nodes);
+  const elapsed = await server.call('turn', ms);
+  const redisAfter = await readAfter(nodes, () => server.call('rest'));
+  // After Redis has gone quiet, so that it includes the work on every late reply.
+  const after = await server.call('usage');
+  const { answers, wrong, p99 } = await client.call('take', url);
+
+  const requests = after.requests - before.requests;
+  equal(wrong, 0, `${contender} failed ${wrong} requests.`);
+  equal(answers, requests, `${contender} answered ${answers} of ${requests} requests.`);
+  if (contender !== NO_CACHE) {
+    await verify(kind, contender, nodes, {
+      first: before.requests,
+      requests,
+      loads: after.loads - before.loads,
+      commands: redisAfter.commands - redisBefore.commands,
+      keyHits: redisAfter.keyHits - redisBefore.keyHits,
+    });
+  }
+  return {
+    processCpu: (after.cpu - before.cpu) / requests,
+    redisCpu: (redisAfter.cpu - redisBefore.cpu) / requests,
+    rate: (requests / elapsed) * 1000,
+    p99,
   };
 }
 
@@ -91,22 +94,24 @@ export async function measure(
   contenders: readonly string[],
   pace: Pace & { warmUpMs: number },
 ): Promise<Map<string, Sample[]>> {
-  const client = await testbed.worker<typeof createClient>('service/client-worker', {
-    connections: CONNECTIONS,
-  });
   const names = [...contenders, NO_CACHE];
   // Side by side, because a cluster takes seconds to form. All settle first, so that all are stopped.
-  const starting = names.map((name) => startServer(testbed, client, workload, name));
+  const starting = names.map((name) => startService(testbed, workload, name));
   await Promise.allSettled(starting);
-  const servers = await Promise.all(starting);
+  const services = await Promise.all(starting);
+  // Started last, it is stopped first, and so never reconnects to a server that has gone.
+  const client = await testbed.worker<typeof createClient>('service/client-worker', {
+    urls: services.map(({ url }) => url),
+    connections: CONNECTIONS,
+  });
 
   const samples = new Map(names.map((name) => [name, [] as Sample[]]));
   await race(names, pace, async (name) => {
-    const run = servers[names.indexOf(name)] as (typeof servers)[number];
+    const service = services[names.indexOf(name)] as Service;
     // Compiling counts as CPU time, and takes longer than the one round that `race` leaves out.
-    if (pace.warmUpMs > 0) await run(pace.warmUpMs);
+    if (pace.warmUpMs > 0) await takeTurn(workload, service, client, pace.warmUpMs);
     return async (ms) => {
-      const sample = await run(ms);
+      const sample = await takeTurn(workload, service, client, ms);
       samples.get(name)?.push(sample);
       return sample.rate;
     };

@@ -1,26 +1,24 @@
 import { deepStrictEqual } from 'node:assert';
 import { once } from 'node:events';
-import { createServer } from 'node:http';
+import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { setTimeout as pause } from 'node:timers/promises';
 import type { Setup } from '../contenders/contender.js';
 import { openContender } from '../contenders/index.js';
 import { openLimiter } from '../contenders/limiters.js';
 import { makeRows, type Row } from '../harness/rows.js';
 import { cpuTime, serve } from '../harness/serve.js';
-import { KEYS, NO_CACHE, type Workload } from './workloads.js';
+import { createTurns, rest } from './turns.js';
+import { CONNECTIONS, KEYS, NO_CACHE, type Workload } from './workloads.js';
 
 interface Config extends Setup {
   readonly kind: Workload['kind'];
 }
 
 const FILL_BATCH = 100;
-/** Time for the writes that a non-blocking contender makes after it has answered. */
-const SETTLE_MS = 10;
 
 export async function create(config: Config) {
   const rows = makeRows(KEYS);
-  const counts = { requests: 0, answered: 0, loads: 0 };
+  const counts = { requests: 0, loads: 0 };
   let failure: unknown;
 
   async function load(n: number): Promise<Row> {
@@ -41,7 +39,14 @@ export async function create(config: Config) {
       };
     }
 
-    const { wrap } = await openContender(config);
+    const { wrap, set } = await openContender(config);
+    if (kind === 'set') {
+      return async (n) => {
+        const row = rows[n % KEYS] as Row;
+        await set(`user:${n}`, row);
+        return row;
+      };
+    }
     if (kind === 'miss') return (n) => wrap(`user:${n}`, () => load(n));
     const read = (n: number) => wrap(`user:${n % KEYS}`, () => load(n));
     // Loads each row, then reads it back whole. The handler checks only its id.
@@ -55,7 +60,7 @@ export async function create(config: Config) {
   }
 
   const fetchRow = await open();
-  const server = createServer(async (_, response) => {
+  const turns = createTurns(CONNECTIONS, async (response: ServerResponse) => {
     const n = counts.requests++;
     try {
       const row = await fetchRow(n);
@@ -65,17 +70,19 @@ export async function create(config: Config) {
       failure ??= error;
       response.writeHead(500).end();
     }
-    counts.answered++;
   });
+  const server = createServer((_, response) => turns.arrive(response));
   await once(server.listen(0, '127.0.0.1'), 'listening');
 
   return {
     url: () => `http://127.0.0.1:${(server.address() as AddressInfo).port}/`,
 
-    /** The totals so far, once the work of every request has ended. */
+    turn: turns.take,
+    rest,
+
+    /** The totals so far, once every connection waits for the next turn. */
     async usage() {
-      do await pause(SETTLE_MS);
-      while (counts.answered < counts.requests);
+      await turns.allHeld();
       if (failure) throw failure;
       return { ...counts, cpu: cpuTime() };
     },

@@ -36,16 +36,33 @@ describeWith('redis-server', 'quick runs of the benchmarks that use Redis', () =
   it.each([
     ['service-hit', 'cacheable/fastest'],
     ['service-miss', 'cache-manager/fastest'],
+    ['service-set', 'bentocache/fastest'],
+    ['cluster-hit', 'cache-manager/fastest'],
     ['cluster-miss', 'bentocache/fastest'],
+    ['cluster-set', 'cacheable/non-blocking'],
     ['service-limiter', 'rate-limiter-flexible/fastest'],
   ])('service: measures %s beside %s and a server with no cache', async (workload, peer) => {
     const { rowsWith } = await quickBench(
       `service --workload ${workload} --contender tierkeep --contender ${peer}`,
     );
     const rows = rowsWith('Together');
-    expect(rows.map((row) => row.Contender).slice(-2)).toEqual([peer, 'no cache']);
+    const names = rows.map((row) => row.Contender);
+    expect(names.slice(-2)).toEqual([peer, 'no cache']);
+    expect(names.includes('tierkeep/keyv')).toBe(workload !== 'service-limiter');
+    expect(names.includes('tierkeep/non-blocking')).toBe(/miss|set/.test(workload));
+    expect(names).not.toContain('tierkeep/aa4a365');
     for (const row of rows) expect(numberIn(row['Requests a second'])).toBeGreaterThan(0);
     for (const row of rows.slice(0, -1)) expect(numberIn(row.Redis)).toBeGreaterThan(0);
+  });
+
+  it('service: runs the release when it is named', async () => {
+    const { rowsWith } = await quickBench(
+      'service --workload service-miss --contender tierkeep/aa4a365',
+    );
+    expect(rowsWith('To the release').map((row) => row.Contender)).toEqual([
+      'tierkeep/aa4a365',
+      'no cache',
+    ]);
   });
 
   it('outage: no call fails and no deleted value comes back', async () => {
