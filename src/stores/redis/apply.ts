@@ -2,16 +2,23 @@ import { ignore } from '../../support/errors.js';
 import { encodeMessage, messageHead } from '../../tier/message.js';
 import type { Operation } from '../../tier/operations.js';
 import type { Deadline } from '../../tier/tier.js';
-import { type Args, encodeOperation, endsLeaseKey, letterOf, milliseconds } from './batch.js';
+import {
+  type Args,
+  encodeOperation,
+  endsLeaseKey,
+  letterOf,
+  milliseconds,
+  textAndTtl,
+} from './batch.js';
 import { probeKeyIn } from './connection/probe.js';
-import { AS_BYTES } from './connection/route.js';
+import { AS_BYTES, type Command } from './connection/route.js';
 import type { Session } from './connection/session.js';
-import { isErrorReply, isSlotMoving, publishError } from './errors.js';
+import { hasReplyCode, isErrorReply, isSlotMoving, publishError } from './errors.js';
 import { type FencedReply, fenceOf, NEVER } from './fence.js';
 import type { Keyspace } from './keyspace.js';
 import { isLease, newLease } from './lease-text.js';
 import { AWAITED } from './lua/leases.js';
-import { APPLY, APPLY_WITH_UPDATES } from './lua.js';
+import { APPLY, APPLY_WITH_UPDATES, WRITE } from './lua.js';
 import { publish } from './publish.js';
 import { perSlot } from './reads.js';
 
@@ -37,8 +44,9 @@ export async function applyAll(call: Call, operations: readonly Operation[]): Pr
   const { session, keyspace, channel, processId } = call;
   const { route, features } = session;
   // A cluster passes each message to every node, so the writes of a batch share one for each node.
-  const shares = route.clustered && features.publishInScripts && channel !== '';
-  const written = shares && operations.length > 1 ? new Map<string, string[]>() : undefined;
+  const shares = route.clustered && features.publishInScripts && features.timeInScripts;
+  const written =
+    shares && channel !== '' && operations.length > 1 ? new Map<string, string[]>() : undefined;
   const applying = perSlot(
     session,
     operations,
@@ -73,11 +81,22 @@ async function runScript(
   batch: readonly Operation[],
   hasLeaseKeys = true,
 ): Promise<unknown[]> {
-  const { session, channel, deadline } = call;
+  const { session, keyspace, channel, deadline } = call;
+  const script = batch.some(isUpdate) ? APPLY_WITH_UPDATES : APPLY;
   const send = (notAfter: string, operations = batch): Promise<unknown> => {
-    const { script, keys, args } = requestFor(call, slot, operations, notAfter, hasLeaseKeys);
+    const now = Date.now();
+    const keys: string[] = [];
+    const args: Args = [notAfter, ''];
+    let letters = '';
+    for (const operation of operations) {
+      const letter = hasLeaseKeys ? letterOf(operation) : letterOf(operation).toLowerCase();
+      letters += letter;
+      encodeOperation(operation, letter, keyspace, keys, args, now);
+    }
+    args[1] = letters;
+    if (notAfter !== '' && !session.features.timeInScripts) keys.push(probeKeyIn(keyspace, slot));
     if (channel !== '' && operations.some(mayAnnounce)) {
-      args.push(channel, messageHead(call.processId), call.keyspace.prefixBytes);
+      args.push(channel, messageHead(call.processId), keyspace.prefixBytes);
     }
     return script.run(session, slot, keys, args, AS_BYTES);
   };
@@ -98,29 +117,6 @@ async function runScript(
   if (Buffer.isBuffer(status))
     await publish(session, channel, `${status}`, session.route.addressOf(slot));
   return reply.slice(2);
-}
-
-function requestFor(
-  { session, keyspace }: Call,
-  slot: number,
-  batch: readonly Operation[],
-  notAfter: string,
-  hasLeaseKeys = true,
-) {
-  const now = Date.now();
-  const keys: string[] = [];
-  const args: Args = [notAfter, ''];
-  let letters = '';
-  for (const operation of batch) {
-    const letter = hasLeaseKeys ? letterOf(operation) : letterOf(operation).toLowerCase();
-    letters += letter;
-    encodeOperation(operation, letter, keyspace, keys, args, now);
-  }
-  args[1] = letters;
-  if (notAfter !== '' && !session.features.timeInScripts) {
-    keys.push(probeKeyIn(keyspace, slot));
-  }
-  return { script: batch.some(isUpdate) ? APPLY_WITH_UPDATES : APPLY, keys, args };
 }
 
 /**
@@ -158,9 +154,9 @@ function takePlainly(
 }
 
 /**
- * Sends sets and deletes once, straight to their node, and lists their keys in `written` for the
- * message that is to follow them there. If they have to be sent again, that message has gone ahead
- * of them, so they go by the script that announces its own writes.
+ * Sends a set or a delete once, straight to its node, and lists its key in `written` for the message
+ * that is to follow it there. If it has to be sent again, that message has gone ahead of it, so it
+ * goes by the script that announces its own writes.
  */
 function writeUnannounced(
   call: Call,
@@ -168,23 +164,29 @@ function writeUnannounced(
   batch: readonly Operation[],
   written: Map<string, string[]>,
 ): Promise<unknown[]> | undefined {
-  const { session, deadline } = call;
-  if (!batch.every(isAnnouncedWrite)) return undefined;
-  const isFenced = deadline !== undefined && batch.some(mayNotLandLate);
-  const notAfter = isFenced ? fenceOf(session, slot).limitFor(deadline) : '';
-  if (notAfter === undefined) return undefined;
+  const { session, keyspace, deadline } = call;
+  const write = batch[0] as Operation;
+  if (batch.length > 1 || letterOf(write) !== 'W') return undefined;
+  const [text, ttl] = textAndTtl(write.type === 'set' ? write.packed : undefined, Date.now());
+  const keys = [keyspace.fullKey(write.key), keyspace.leaseIn(slot, write.key)];
+  let command: Command = ['UNLINK', ...keys];
+  if (text !== '') {
+    const notAfter = deadline ? fenceOf(session, slot).limitFor(deadline) : NEVER;
+    if (notAfter === undefined) return undefined;
+    command = WRITE.command(session, keys, ttl ? [notAfter, text, 'PX', ttl] : [notAfter, text]);
+  }
 
   const address = session.route.addressOf(slot);
-  if (written.get(address)?.push(...batch.map(keyOf)) === undefined) {
-    written.set(address, batch.map(keyOf));
-  }
-  const { script, keys, args } = requestFor(call, slot, batch, notAfter);
-  return session.sendTo(address, script.command(session, keys, args), AS_BYTES).then(
-    (reply) => {
-      const [, status, ...answers] = reply as FencedReply;
-      return status === 0 ? applyInSlot(call, slot, batch) : answers;
+  if (written.get(address)?.push(write.key) === undefined) written.set(address, [write.key]);
+  return session.sendTo(address, command).then(
+    (reply) => (reply === 0 && text !== '' ? applyInSlot(call, slot, batch) : [1]),
+    (error) => {
+      if (!isErrorReply(error)) throw error;
+      // A run that comes too late does nothing, but leaves the script with the node.
+      if (hasReplyCode(error, 'NOSCRIPT'))
+        WRITE.run(session, slot, keys.slice(0, 1), ['0']).catch(ignore);
+      return applyInSlot(call, slot, batch);
     },
-    (error) => (isErrorReply(error) ? applyInSlot(call, slot, batch) : Promise.reject(error)),
   );
 }
 
@@ -244,10 +246,6 @@ function isAcquire(operation: Operation): operation is Acquire {
 
 function isUpdate({ type }: Operation): boolean {
   return type === 'inspect' || type === 'swap' || type === 'update';
-}
-
-function isAnnouncedWrite(operation: Operation): boolean {
-  return letterOf(operation) === 'W';
 }
 
 function needsClock({ type }: Operation): boolean {

@@ -22,7 +22,7 @@ const LONGEST_TEXT_ARGUMENT = 65_536;
 export function letterOf(operation: Operation): string {
   switch (operation.type) {
     case 'acquire':
-      return MODE_LETTERS[operation.mode];
+      return operation.isRepeat && operation.mode === 'first' ? 'A' : MODE_LETTERS[operation.mode];
     case 'commit':
       if (operation.forced) return 'O';
       return operation.replaces ? 'C' : 'c';
@@ -64,28 +64,29 @@ export function encodeOperation(
   switch (operation.type) {
     case 'acquire': {
       const { token, mode, isRepeat, ttl, life } = operation;
-      // A first try that lands late, after a write, must not bring back the guard of its repeat.
-      const guard = `${mode === 'steal' ? FORCED : ''}${token}${isRepeat ? '+' : ''}`;
-      args.push(token, guard === token ? '' : guard, milliseconds(ttl), milliseconds(life));
+      args.push(token, milliseconds(ttl), milliseconds(life));
+      // The guard for a new lease. A first try that lands late must not bring back that of its repeat.
+      if (letter !== 'a')
+        args.push(`${mode === 'steal' ? FORCED : ''}${token}${isRepeat ? '+' : ''}`);
       break;
     }
     case 'commit':
       args.push(operation.guard);
-      pushEntry(args, operation.packed, now);
+      args.push(...textAndTtl(operation.packed, now));
       if (operation.replaces) args.push(operation.version ?? '');
       break;
     case 'set':
     case 'delete':
-      pushEntry(args, operation.type === 'set' ? operation.packed : undefined, now);
+      args.push(...textAndTtl(operation.type === 'set' ? operation.packed : undefined, now));
       break;
     case 'swap':
       args.push(operation.version ?? '');
-      pushEntry(args, operation.packed, now);
+      args.push(...textAndTtl(operation.packed, now));
       break;
     case 'update': {
       const { by, packed, tags } = operation;
       const tokens = tags?.stamps.map(([, token]) => ` ${token}`).join('') ?? '';
-      pushEntry(args, packed, now);
+      args.push(...textAndTtl(packed, now));
       args.push(`${by}`, tokens, tags?.valid ? '1' : '', `${now}`);
       break;
     }
@@ -98,13 +99,13 @@ export function encodeOperation(
 }
 
 /** The expiry is relative, so that the server's clock does not matter. No text means a delete. */
-function pushEntry(args: Args, packed: Packed | undefined, now: number): void {
+export function textAndTtl(packed: Packed | undefined, now: number): [string | Buffer, string] {
   const left = packed ? keptUntil(packed.entry) - now : 0;
   const text = left > 0 ? (packed?.text ?? '') : '';
-  args.push(
+  return [
     text.length > LONGEST_TEXT_ARGUMENT ? Buffer.from(text) : text,
     left > 0 && left < Infinity ? milliseconds(left) : '',
-  );
+  ];
 }
 
 export function milliseconds(ttl: number): string {

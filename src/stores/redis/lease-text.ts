@@ -7,6 +7,9 @@ const TAIL = '"}}';
 /** In Lua, captures the guard, the holder, the state, its deadline and the number of loads. */
 export const LEASE_PATTERN = `^${HEAD}(%S+) (%S+) (%a+) (%d+) (%d+)${TAIL}`;
 
+/** In Lua, captures the guard of a lease that has one load, which nobody waits for. */
+export const LONE_LEASE_PATTERN = `^${HEAD}(%S+) %S+ held %d+ 1${TAIL}`;
+
 /** A Lua expression for the text, from expressions for those five fields. */
 export function leaseInLua(...fields: string[]): string {
   return `'${HEAD}' .. ${fields.join(" .. ' ' .. ")} .. '${TAIL}'`;

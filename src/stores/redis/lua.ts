@@ -1,7 +1,7 @@
 import { clockLua } from './clock.js';
 import type { Features } from './connection/route.js';
 import { BASICS, WRONG_TYPE } from './lua/basics.js';
-import { LEASES } from './lua/leases.js';
+import { LEASES, PLAIN_MISSES } from './lua/leases.js';
 import { UPDATE_CASES, UPDATES } from './lua/updates.js';
 import { Script } from './script.js';
 
@@ -43,19 +43,20 @@ local now = ARGV[1] ~= '' and serverTime(KEYS[#KEYS]) or 0
 if now > 0 and now > tonumber(ARGV[1]) then return {now, 0} end
 
 local call, letters, reply, changed = redis.pcall, ARGV[2], {now, 1}, nil
-${BASICS}${LEASES}${withUpdates ? UPDATES : ''}
+${PLAIN_MISSES}${BASICS}${LEASES}${withUpdates ? UPDATES : ''}
 local keyAt, at = 1, 3
 for i = 1, #letters do
   local given = string.sub(letters, i, i)
   local letter, key, answer = string.lower(given), KEYS[keyAt], 0
   local beside = given ~= letter and KEYS[keyAt + 1]
   keyAt = keyAt + (beside and 2 or 1)
-  if letter == 'c' or letter == 'o' then
+  if reply[i + 2] then answer, at = reply[i + 2], at + 3
+  elseif letter == 'c' or letter == 'o' then
     answer = commit(letter == 'o', key, beside, ARGV[at], ARGV[at + 1], ARGV[at + 2], beside and ARGV[at + 3])
     at = at + (beside and 4 or 3)
   elseif letter == 'a' or letter == 'f' or letter == 'h' or letter == 't' then
-    local name = ARGV[at + 1] == '' and ARGV[at] or ARGV[at + 1]
-    answer, at = take(letter, key, beside, ARGV[at], name, ARGV[at + 2], ARGV[at + 3]), at + 4
+    answer = take(letter, key, beside, ARGV[at], ARGV[at + 1], ARGV[at + 2], ARGV[beside and at + 3 or at])
+    at = at + (beside and 4 or 3)
   elseif letter == 'w' then
     answer, at = written(store(key, ARGV[at], ARGV[at + 1]), key, beside), at + 2
   elseif letter == 'q' then
@@ -79,6 +80,19 @@ return reply
 
 const PUBLISH_INSIDE = `local answer = call('PUBLISH', ARGV[at], message)
   if failed(answer) then reply[2] = answer end`;
+
+/**
+ * One `W` of APPLY with a value and no message, for a cluster, where few writes can share a script.
+ * ARGV: the time after which to do nothing, the text, and `PX` with the TTL if there is one.
+ * Reply: 0 if it came too late, and otherwise 1.
+ */
+export const WRITE = new Script(`
+local clock = redis.call('TIME')
+if clock[1] * 1000 + clock[2] / 1000 > tonumber(ARGV[1]) then return 0 end
+redis.call('SET', KEYS[1], unpack(ARGV, 2))
+redis.call('UNLINK', KEYS[2])
+return 1
+`);
 
 /** Lua makes a script's functions afresh at each run, so the common batches get a shorter one. */
 export const APPLY = new Script((features) => applySource(features, false));

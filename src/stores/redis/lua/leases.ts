@@ -1,4 +1,4 @@
-import { LEASE_PATTERN, leaseInLua } from '../lease-text.js';
+import { LEASE_PATTERN, LONE_LEASE_PATTERN, leaseInLua } from '../lease-text.js';
 
 /** Starts the guard of a forced load, over whose lease no older load may commit. */
 export const FORCED = '!';
@@ -6,6 +6,34 @@ export const FORCED = '!';
 /** The answers of a commit or a release that took effect, besides 1. */
 export const FILLED = 2;
 export const AWAITED = 3;
+
+/**
+ * Most batches hold nothing but the two steps of misses that meet no other load. One read serves them
+ * all, and they end before Lua has made the functions below. An operation that meets anything else
+ * gets no answer here, and goes on to those.
+ */
+export const PLAIN_MISSES = `
+if string.find(letters, '^[ac]+$') then
+  local found, isDone, turn, deadline = redis.call('MGET', unpack(KEYS)), true, nil, nil
+  for i = 1, #letters do
+    local stored, token, answer = found[i], ARGV[3 * i], nil
+    if string.byte(letters, i) == ${'c'.charCodeAt(0)} then
+      local text, ttl = ARGV[3 * i + 1], ARGV[3 * i + 2]
+      if stored and text ~= '' and string.match(stored, '${LONE_LEASE_PATTERN}') == token then
+        answer = ttl == '' and call('SET', KEYS[i], text) or call('SET', KEYS[i], text, 'PX', ttl)
+        answer = answer.ok and ${FILLED} or answer
+      end
+    elseif not stored then
+      if turn ~= ARGV[3 * i + 1] then turn, deadline = ARGV[3 * i + 1], tostring(now + ARGV[3 * i + 1]) end
+      local lease = ${leaseInLua('token', 'token', "'held'", 'deadline', "'1'")}
+      answer = call('SET', KEYS[i], lease, 'NX', 'PX', ARGV[3 * i + 2])
+      answer = answer and (answer.ok and 1 or answer)
+    elseif not string.find(stored, '${LEASE_PATTERN}') then answer = stored end
+    reply[i + 2], isDone = answer or false, isDone and answer
+  end
+  if isDone then return reply end
+end
+`;
 
 /**
  * The table of a lease's states and moves in docs/architecture.md. A lease's `home` is the entry's
@@ -25,7 +53,7 @@ local function lasts(deadline)
   return now > 0 and now < tonumber(deadline)
 end
 
-local function take(mode, key, beside, token, name, ttl, life)
+local function take(mode, key, beside, token, ttl, life, name)
   local home, text, entry = key, read(key), 0
   if failed(text) then return text end
   if not parse(text) then
