@@ -6,6 +6,7 @@ import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operatio
 import type { Codec } from '../codec/index.js';
 import { commandError } from './errors.js';
 import type { Keyspace } from './keyspace.js';
+import { loneFields } from './lease-text.js';
 import { WRONG_TYPE } from './lua/basics.js';
 import { FILLED, FORCED } from './lua/leases.js';
 
@@ -71,7 +72,7 @@ export function encodeOperation(
       break;
     }
     case 'commit':
-      args.push(operation.guard);
+      args.push(letter === 'c' ? loneFields(operation.guard) : operation.guard);
       args.push(...textAndTtl(operation.packed, now));
       if (operation.replaces) args.push(operation.version ?? '');
       break;

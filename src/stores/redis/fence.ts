@@ -28,6 +28,9 @@ export class Fence {
   /** The server's clock less our `performance.now()`, at least. */
   #offset: number | undefined;
   #readAt = 0;
+  /** The best guess at that offset from the last reply alone, and how wrong it can be. */
+  #lastOffset = 0;
+  #lastError = Infinity;
   /** How long the last batch took to reach the server, in ms. */
   #transit = 0;
 
@@ -36,12 +39,10 @@ export class Fence {
     return this.#offset !== undefined && performance.now() - this.#readAt < READING_LIFE;
   }
 
-  /** The earliest that the server's clock can show now, in ms, if it is known. */
-  serverTime(): number | undefined {
-    const now = performance.now();
-    return now - this.#readAt < READING_LIFE && this.#offset !== undefined
-      ? now + (this.#offsetAt(now) as number)
-      : undefined;
+  /** What the server's clock shows at our time `now`, if that is known to within `tolerance` ms. */
+  serverTimeAt(now: number, tolerance: number): number | undefined {
+    const isKnown = now - this.#readAt < READING_LIFE && this.#lastError <= tolerance;
+    return isKnown ? now + this.#lastOffset : undefined;
   }
 
   /** The limit for a batch that is sent now, and only once. Undefined if `send` has to be used. */
@@ -96,6 +97,8 @@ export class Fence {
     const offset = known > time + 1 - sentAt ? time - now : Math.max(known, time - now);
     this.#offset = offset;
     this.#readAt = now;
+    this.#lastError = (now - sentAt) / 2;
+    this.#lastOffset = time - now + this.#lastError;
     // What seems to be more than the round trip is a clock that went forward.
     return Math.min(time - sentAt - offset, now - sentAt);
   }

@@ -4,11 +4,16 @@
 const HEAD = '{"tierkeep":{"v":1,"until":1,"lease":"';
 const TAIL = '"}}';
 
-/** In Lua, captures the guard, the holder, the state, its deadline and the number of loads. */
-export const LEASE_PATTERN = `^${HEAD}(%S+) (%S+) (%a+) (%d+) (%d+)${TAIL}`;
+/** In Lua, captures the guard, the state, the number of loads, the holder and the state's deadline. */
+export const LEASE_PATTERN = `^${HEAD}(%S+) (%a+) (%d+) (%S+) (%d+)${TAIL}`;
 
-/** In Lua, captures the guard of a lease that has one load, which nobody waits for. */
-export const LONE_LEASE_PATTERN = `^${HEAD}(%S+) %S+ held %d+ 1${TAIL}`;
+/** Where, counting from 1, those fields start. */
+export const FIELDS_AT = HEAD.length + 1;
+
+/** How the fields start while the load of `guard` is the only one, and nobody waits for it. */
+export function loneFields(guard: string): string {
+  return `${guard} held 1 `;
+}
 
 /** A Lua expression for the text, from expressions for those five fields. */
 export function leaseInLua(...fields: string[]): string {
@@ -17,13 +22,14 @@ export function leaseInLua(...fields: string[]): string {
 
 /** The lease of a key's only load, whose turn ends at `deadline` on the server's clock. */
 export function newLease(token: string, deadline: number): string {
-  return `${HEAD}${token} ${token} held ${deadline} 1${TAIL}`;
+  return `${HEAD}${loneFields(token)}${token} ${deadline}${TAIL}`;
 }
 
 const HEAD_BYTES = Buffer.from(HEAD);
 
 export function isLease(stored: Buffer): boolean {
-  return HEAD_BYTES.equals(stored.subarray(0, HEAD_BYTES.length));
+  // Nearly every entry starts with `{"value"`, and so is told by one byte.
+  return stored[2] === HEAD_BYTES[2] && HEAD_BYTES.equals(stored.subarray(0, HEAD.length));
 }
 
 /** How a placeholder starts: as a lease, or in the form that the previous release gives it. */
@@ -39,6 +45,6 @@ export function isPlaceholder(text: string): boolean {
 /** How many loads share a placeholder, and whether one is known to be alive at the timestamp `now`. */
 export function readPlaceholder(text: string, now: number): { loads: number; hasTurn: boolean } {
   if (!text.startsWith(HEAD)) return { loads: Number(/\d+/.exec(text)), hasTurn: false };
-  const [, holder, , deadline, loads = ''] = text.split(' ');
-  return { loads: Number.parseInt(loads, 10), hasTurn: holder !== '-' && now < Number(deadline) };
+  const [, , loads, holder, deadline = ''] = text.split(' ');
+  return { loads: Number(loads), hasTurn: holder !== '-' && now < Number.parseInt(deadline, 10) };
 }

@@ -52,7 +52,7 @@ for i = 1, #letters do
   keyAt = keyAt + (beside and 2 or 1)
   if reply[i + 2] then answer, at = reply[i + 2], at + 3
   elseif letter == 'c' or letter == 'o' then
-    answer = commit(letter == 'o', key, beside, ARGV[at], ARGV[at + 1], ARGV[at + 2], beside and ARGV[at + 3])
+    answer = commit(letter == 'o', key, beside, string.match(ARGV[at], '%S+'), ARGV[at + 1], ARGV[at + 2], beside and ARGV[at + 3])
     at = at + (beside and 4 or 3)
   elseif letter == 'a' or letter == 'f' or letter == 'h' or letter == 't' then
     answer = take(letter, key, beside, ARGV[at], ARGV[at + 1], ARGV[at + 2], ARGV[beside and at + 3 or at])

@@ -1,4 +1,4 @@
-import { LEASE_PATTERN, LONE_LEASE_PATTERN, leaseInLua } from '../lease-text.js';
+import { FIELDS_AT, LEASE_PATTERN, leaseInLua } from '../lease-text.js';
 
 /** Starts the guard of a forced load, over whose lease no older load may commit. */
 export const FORCED = '!';
@@ -8,28 +8,28 @@ export const FILLED = 2;
 export const AWAITED = 3;
 
 /**
- * Most batches hold nothing but the two steps of misses that meet no other load. One read serves them
- * all, and they end before Lua has made the functions below. An operation that meets anything else
- * gets no answer here, and goes on to those.
+ * Most batches hold nothing but commits of loads that met no other, and on Redis 6 their lookups. One
+ * read serves them all, and they end before Lua has made the functions below. An operation that meets
+ * anything else gets no answer here, and goes on to those.
  */
 export const PLAIN_MISSES = `
 if string.find(letters, '^[ac]+$') then
-  local found, isDone, turn, deadline = redis.call('MGET', unpack(KEYS)), true, nil, nil
+  local KEYS, ARGV, find, byte = KEYS, ARGV, string.find, string.byte
+  local found, isDone = redis.call('MGET', unpack(KEYS)), true
   for i = 1, #letters do
-    local stored, token, answer = found[i], ARGV[3 * i], nil
-    if string.byte(letters, i) == ${'c'.charCodeAt(0)} then
+    local stored, name, answer = found[i], ARGV[3 * i], false
+    if byte(letters, i) == ${'c'.charCodeAt(0)} then
       local text, ttl = ARGV[3 * i + 1], ARGV[3 * i + 2]
-      if stored and text ~= '' and string.match(stored, '${LONE_LEASE_PATTERN}') == token then
+      if stored and text ~= '' and find(stored, name, ${FIELDS_AT}, true) == ${FIELDS_AT} then
         answer = ttl == '' and call('SET', KEYS[i], text) or call('SET', KEYS[i], text, 'PX', ttl)
         answer = answer.ok and ${FILLED} or answer
       end
     elseif not stored then
-      if turn ~= ARGV[3 * i + 1] then turn, deadline = ARGV[3 * i + 1], tostring(now + ARGV[3 * i + 1]) end
-      local lease = ${leaseInLua('token', 'token', "'held'", 'deadline', "'1'")}
+      local lease = ${leaseInLua('name', "'held 1'", 'name', '(now + ARGV[3 * i + 1])')}
       answer = call('SET', KEYS[i], lease, 'NX', 'PX', ARGV[3 * i + 2])
       answer = answer and (answer.ok and 1 or answer)
-    elseif not string.find(stored, '${LEASE_PATTERN}') then answer = stored end
-    reply[i + 2], isDone = answer or false, isDone and answer
+    elseif not find(stored, '${LEASE_PATTERN}') then answer = stored end
+    reply[i + 2], isDone = answer, isDone and answer
   end
   if isDone then return reply end
 end
@@ -44,8 +44,8 @@ local function parse(text)
   if type(text) == 'string' then return string.match(text, '${LEASE_PATTERN}') end
 end
 
-local function save(home, guard, holder, state, deadline, loads, ...)
-  return put('SET', home, ${leaseInLua('guard', 'holder', 'state', 'deadline', 'loads')}, ...)
+local function save(home, guard, state, loads, holder, deadline, ...)
+  return put('SET', home, ${leaseInLua('guard', 'state', 'loads', 'holder', 'deadline')}, ...)
 end
 
 -- Where the clock cannot be read no write works either, so nobody is worth waiting for.
@@ -68,7 +68,7 @@ local function take(mode, key, beside, token, ttl, life, name)
     text = 0
   end
 
-  local guard, holder, state, deadline, loads = parse(text)
+  local guard, state, loads, holder, deadline = parse(text)
   if type(text) == 'string' and not guard then
     -- The lease key holds the bare token of a load of an earlier release.
     return mode == 'h' and {2, name, entry, 1} or {0, (string.gsub(text, '%+$', '')), entry}
@@ -76,11 +76,11 @@ local function take(mode, key, beside, token, ttl, life, name)
     if not guard or not lasts(deadline) then
       guard, holder, state, deadline = guard or name, token, 'held', now + ttl
     elseif state ~= 'open' and mode ~= 'h' then
-      if state == 'held' then save(home, guard, holder, 'awaited', deadline, loads, 'KEEPTTL') end
+      if state == 'held' then save(home, guard, 'awaited', loads, holder, deadline, 'KEEPTTL') end
       return {0, holder, entry}
     end
     if holder == '-' then holder = token end
-    local answer = save(home, guard, holder, state, deadline, (loads or 0) + 1, 'PX', life)
+    local answer = save(home, guard, state, (loads or 0) + 1, holder, deadline, 'PX', life)
     if failed(answer) then return answer end
   end
   if guard == token and home == key then return 1 end
@@ -88,15 +88,15 @@ local function take(mode, key, beside, token, ttl, life, name)
 end
 
 local function renew(home, token, own, ttl, life)
-  local guard, holder, state, deadline, loads = parse(read(home))
+  local guard, state, loads, holder, deadline = parse(read(home))
   if guard ~= own then return 0 end
   if holder == token and state == 'open' and not lasts(deadline) then state = 'held' end
   if holder == token and state ~= 'open' then deadline = now + ttl end
-  return done(save(home, guard, holder, state, deadline, loads, 'PX', life))
+  return done(save(home, guard, state, loads, holder, deadline, 'PX', life))
 end
 
 local function release(home, token, own, openFor, life)
-  local guard, holder, state, deadline, loads = parse(read(home))
+  local guard, state, loads, holder, deadline = parse(read(home))
   if guard ~= own and holder ~= token then return 0 end
   local endsWait = state == 'awaited' and (holder == token or openFor ~= '0')
   if openFor ~= '0' then state, deadline = 'open', now + openFor
@@ -104,7 +104,7 @@ local function release(home, token, own, openFor, life)
   if holder == token then holder = '-' end
   loads = math.max(loads - 1, 0)
   if loads == 0 then life = lasts(deadline) and state == 'open' and deadline - now end
-  local answer = life and save(home, guard, holder, state, deadline, loads, 'PX', life)
+  local answer = life and save(home, guard, state, loads, holder, deadline, 'PX', life)
   if loads == 0 and (not answer or failed(answer)) then answer = remove('UNLINK', home) end
   return done(answer, endsWait and ${AWAITED})
 end
@@ -114,7 +114,7 @@ local function commit(forced, key, beside, own, text, ttl, version)
   if other ~= own then
     local stored = read(key)
     if failed(stored) then return stored end
-    local guard, _, state, _, loads = parse(stored)
+    local guard, state, loads = parse(stored)
     isAlone = guard == own and state ~= 'awaited' and loads == '1'
     -- The key holds the very text if this commit is a repeat, and the first one was carried out.
     if guard ~= own and stored ~= text then
