@@ -5,10 +5,12 @@ import { setImmediate as nextLoop, setTimeout as pause } from 'node:timers/promi
 const POLL_MS = 5;
 const PATIENCE_MS = 60_000;
 const REST_MS = 10;
+/** Under the profiler a process never looks idle. */
+const MOST_RESTS = 100;
 
 /** Resolves once this process has had nothing to do for a while. */
 export async function rest(): Promise<void> {
-  for (;;) {
+  for (let rests = 0; rests < MOST_RESTS; rests++) {
     const start = performance.eventLoopUtilization();
     await pause(REST_MS);
     // On a busy machine the timer can fire ahead of replies that have long been there.
