@@ -87,7 +87,7 @@ export class Leases {
 
   /** A token for one `acquire`. No two are alike, in any process. */
   nextToken(): string {
-    return this.#tokenHead + this.#issued++;
+    return this.#tokenHead + (this.#issued++).toString(36);
   }
 
   /** Reads the key, and asks for its lease. Pass the answer to `accept`. */

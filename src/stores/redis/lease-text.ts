@@ -4,7 +4,10 @@
 const HEAD = '{"tierkeep":{"v":1,"until":1,"lease":"';
 const TAIL = '"}}';
 
-/** In Lua, captures the guard, the state, the number of loads, the holder and the state's deadline. */
+/**
+ * In Lua, captures the guard, the state, the number of loads, the holder and the state's deadline.
+ * The holder is `-` if there is none, and `=` if its token is the guard.
+ */
 export const LEASE_PATTERN = `^${HEAD}(%S+) (%a+) (%d+) (%S+) (%d+)${TAIL}`;
 
 /** Where, counting from 1, those fields start. */
@@ -15,14 +18,12 @@ export function loneFields(guard: string): string {
   return `${guard} held 1 `;
 }
 
-/** A Lua expression for the text, from expressions for those five fields. */
-export function leaseInLua(...fields: string[]): string {
-  return `'${HEAD}' .. ${fields.join(" .. ' ' .. ")} .. '${TAIL}'`;
-}
+/** A Lua expression for the text, from variables that are named after those fields. */
+export const LEASE_IN_LUA = `'${HEAD}' .. guard .. ' ' .. state .. ' ' .. loads .. ' ' .. holder .. ' ' .. deadline .. '${TAIL}'`;
 
 /** The lease of a key's only load, whose turn ends at `deadline` on the server's clock. */
 export function newLease(token: string, deadline: number): string {
-  return `${HEAD}${loneFields(token)}${token} ${deadline}${TAIL}`;
+  return `${HEAD}${loneFields(token)}= ${deadline}${TAIL}`;
 }
 
 const HEAD_BYTES = Buffer.from(HEAD);

@@ -1,7 +1,7 @@
 import { clockLua } from './clock.js';
 import type { Features } from './connection/route.js';
 import { BASICS, WRONG_TYPE } from './lua/basics.js';
-import { LEASES, PLAIN_MISSES } from './lua/leases.js';
+import { FILLED, LEASES, LONE_COMMITS } from './lua/leases.js';
 import { UPDATE_CASES, UPDATES } from './lua/updates.js';
 import { Script } from './script.js';
 
@@ -32,25 +32,26 @@ return values
  * and their arguments. To announce: the channel, the head of the message, and the length of the
  * namespace prefix.
  * Reply: the time in ms (or 0), a status, then the answers. The status is 0 if it came too late, 1,
- * the error from PUBLISH, or the message if a script may not publish.
+ * the error from PUBLISH, or the message if a script may not publish. The answers are left out if
+ * all are `FILLED`.
  *
  * batch.ts gives each letter its meaning.
  */
 function applySource(features: Features, withUpdates: boolean): string {
   return `
-${clockLua(features)}
+local call, letters, filled = redis.pcall, ARGV[2], 0${LONE_COMMITS}${clockLua(features)}
 local now = ARGV[1] ~= '' and serverTime(KEYS[#KEYS]) or 0
 if now > 0 and now > tonumber(ARGV[1]) then return {now, 0} end
 
-local call, letters, reply, changed = redis.pcall, ARGV[2], {now, 1}, nil
-${PLAIN_MISSES}${BASICS}${LEASES}${withUpdates ? UPDATES : ''}
+local reply, changed = {now, 1}, nil
+${BASICS}${LEASES}${withUpdates ? UPDATES : ''}
 local keyAt, at = 1, 3
 for i = 1, #letters do
   local given = string.sub(letters, i, i)
   local letter, key, answer = string.lower(given), KEYS[keyAt], 0
   local beside = given ~= letter and KEYS[keyAt + 1]
   keyAt = keyAt + (beside and 2 or 1)
-  if reply[i + 2] then answer, at = reply[i + 2], at + 3
+  if i <= filled then answer, at = ${FILLED}, at + 3
   elseif letter == 'c' or letter == 'o' then
     answer = commit(letter == 'o', key, beside, string.match(ARGV[at], '%S+'), ARGV[at + 1], ARGV[at + 2], beside and ARGV[at + 3])
     at = at + (beside and 4 or 3)

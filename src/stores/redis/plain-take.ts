@@ -9,7 +9,7 @@ import { isLease, newLease } from './lease-text.js';
 
 /** The share of a turn by which our idea of the server's clock may be wrong. */
 const CLOCK_TOLERANCE = 0.1;
-/** How long, in ms, lookups go by script after a server has refused one as a plain command. */
+/** How long, in ms, lookups take two commands after a server has refused to do both in one. */
 const PAUSE_AFTER_REFUSAL = 60_000;
 
 const pausedUntil = new WeakMap<Session, number>();
@@ -25,19 +25,26 @@ export function takePlainly(call: Call, take: Operation): Promise<unknown> | und
   if (take.type !== 'acquire' || take.mode !== 'first' || take.isRepeat) return undefined;
   const { session, keyspace } = call;
   const now = performance.now();
-  if (now < (pausedUntil.get(session) ?? 0)) return undefined;
   const slot = session.route.sharded ? keyspace.slotOf(take.key) : 0;
   const serverTime = fenceOf(session, slot).serverTimeAt(now, take.ttl * CLOCK_TOLERANCE);
   if (serverTime === undefined) return undefined;
 
   const lease = newLease(take.token, Math.floor(serverTime + take.ttl));
   const key = keyspace.fullKey(take.key);
-  const command = ['SET', key, lease, 'NX', 'GET', 'PX', milliseconds(take.life)];
-  return session.send(slot, command, AS_BYTES).then(answerTo, (error) => {
-    if (!isErrorReply(error)) return error;
+  const set = ['SET', key, lease, 'NX', 'PX', milliseconds(take.life)];
+  const leaveToScript = (error: unknown) => (isErrorReply(error) ? undefined : error);
+  if (now < (pausedUntil.get(session) ?? 0)) {
+    const taking = session.send(slot, set).catch(leaveToScript);
+    return session.send(slot, ['GET', key], AS_BYTES).then(async (found) => {
+      if ((await taking) === 'OK') return 1;
+      return found === null ? undefined : answerTo(found);
+    }, leaveToScript);
+  }
+  set.push('GET');
+  return session.send(slot, set, AS_BYTES).then(answerTo, (error) => {
     // Redis 6 lacks this form, and a server that is full or read-only refuses it even for a hit.
-    pausedUntil.set(session, performance.now() + PAUSE_AFTER_REFUSAL);
-    return undefined;
+    if (isErrorReply(error)) pausedUntil.set(session, performance.now() + PAUSE_AFTER_REFUSAL);
+    return leaveToScript(error);
   });
 }
 

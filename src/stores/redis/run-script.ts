@@ -7,6 +7,7 @@ import { probeKeyIn } from './connection/probe.js';
 import { AS_BYTES } from './connection/route.js';
 import { isSlotMoving, publishError } from './errors.js';
 import { type FencedReply, fenceOf, NEVER } from './fence.js';
+import { FILLED } from './lua/leases.js';
 import { APPLY, APPLY_WITH_UPDATES } from './lua.js';
 import { publish } from './publish.js';
 
@@ -62,7 +63,7 @@ async function runScript(
   if (status instanceof Error) throw publishError(status, channel);
   if (Buffer.isBuffer(status))
     await publish(session, channel, `${status}`, session.route.addressOf(slot));
-  return reply.slice(2);
+  return reply.length > 2 ? reply.slice(2) : batch.map(() => FILLED);
 }
 
 /**

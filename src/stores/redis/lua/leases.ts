@@ -1,4 +1,4 @@
-import { FIELDS_AT, LEASE_PATTERN, leaseInLua } from '../lease-text.js';
+import { FIELDS_AT, LEASE_IN_LUA, LEASE_PATTERN } from '../lease-text.js';
 
 /** Starts the guard of a forced load, over whose lease no older load may commit. */
 export const FORCED = '!';
@@ -8,30 +8,20 @@ export const FILLED = 2;
 export const AWAITED = 3;
 
 /**
- * Most batches hold nothing but commits of loads that met no other, and on Redis 6 their lookups. One
- * read serves them all, and they end before Lua has made the functions below. An operation that meets
- * anything else gets no answer here, and goes on to those.
+ * Most batches hold nothing but commits of loads that met no other. One read serves them all, and the
+ * script ends before Lua has made its functions. At the first that meets more, the rest takes over.
  */
-export const PLAIN_MISSES = `
-if string.find(letters, '^[ac]+$') then
-  local KEYS, ARGV, find, byte = KEYS, ARGV, string.find, string.byte
-  local found, isDone = redis.call('MGET', unpack(KEYS)), true
+export const LONE_COMMITS = `
+if string.find(letters, '^c+$') then
+  local KEYS, ARGV, find = KEYS, ARGV, string.find
+  local found = redis.call('MGET', unpack(KEYS))
   for i = 1, #letters do
-    local stored, name, answer = found[i], ARGV[3 * i], false
-    if byte(letters, i) == ${'c'.charCodeAt(0)} then
-      local text, ttl = ARGV[3 * i + 1], ARGV[3 * i + 2]
-      if stored and text ~= '' and find(stored, name, ${FIELDS_AT}, true) == ${FIELDS_AT} then
-        answer = ttl == '' and call('SET', KEYS[i], text) or call('SET', KEYS[i], text, 'PX', ttl)
-        answer = answer.ok and ${FILLED} or answer
-      end
-    elseif not stored then
-      local lease = ${leaseInLua('name', "'held 1'", 'name', '(now + ARGV[3 * i + 1])')}
-      answer = call('SET', KEYS[i], lease, 'NX', 'PX', ARGV[3 * i + 2])
-      answer = answer and (answer.ok and 1 or answer)
-    elseif not find(stored, '${LEASE_PATTERN}') then answer = stored end
-    reply[i + 2], isDone = answer, isDone and answer
+    local text, ttl = ARGV[3 * i + 1], ARGV[3 * i + 2]
+    if text == '' or find(found[i] or '', ARGV[3 * i], ${FIELDS_AT}, true) ~= ${FIELDS_AT} then break end
+    if (ttl == '' and call('SET', KEYS[i], text) or call('SET', KEYS[i], text, 'PX', ttl)).err then break end
+    filled = i
   end
-  if isDone then return reply end
+  if filled == #letters then return {0, 1} end
 end
 `;
 
@@ -41,11 +31,13 @@ end
  */
 export const LEASES = `
 local function parse(text)
-  if type(text) == 'string' then return string.match(text, '${LEASE_PATTERN}') end
+  if type(text) ~= 'string' then return nil end
+  local guard, state, loads, holder, deadline = string.match(text, '${LEASE_PATTERN}')
+  return guard, state, loads, holder == '=' and guard or holder, deadline
 end
 
 local function save(home, guard, state, loads, holder, deadline, ...)
-  return put('SET', home, ${leaseInLua('guard', 'state', 'loads', 'holder', 'deadline')}, ...)
+  return put('SET', home, ${LEASE_IN_LUA}, ...)
 end
 
 -- Where the clock cannot be read no write works either, so nobody is worth waiting for.
