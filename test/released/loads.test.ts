@@ -1,8 +1,8 @@
-// Loads that the two versions share through leases in one Redis.
+// Loads of two versions in one Redis. Each may load a key once, but neither may keep a stale value.
 import { randomUUID } from 'node:crypto';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { pause, until } from '../support/async.js';
-import { slowLoader, watch } from '../support/caches.js';
+import { slowLoader } from '../support/caches.js';
 import { startLink } from '../support/link.js';
 import { startRedis } from '../support/servers.js';
 import { describeWith } from '../support/suites.js';
@@ -17,12 +17,28 @@ const WRITES = [
   ['add', (cache) => cache.add('users:1', 'new'), 'new'],
   ['increment', (cache) => cache.increment('users:1', 7), 7],
   ['forceRefresh', (cache) => cache.wrap('users:1', () => 'new', { forceRefresh: true }), 'new'],
+  ['take', (cache) => cache.take('users:1')],
+  ['expire', (cache) => cache.expire('users:1')],
   ['del', (cache) => cache.del('users:1')],
   ['clear', (cache) => cache.clear()],
   ['deleteByPrefix', (cache) => cache.deleteByPrefix('users')],
   ['deleteByPattern', (cache) => cache.deleteByPattern('u*1')],
   ["a namespace's clear", (cache) => cache.namespace('users').clear()],
   ['invalidateTags', (cache) => cache.invalidateTags(['t'])],
+];
+
+/** What Redis holds when the load begins, and the options under which `wrap` then loads. */
+const STARTS = [
+  ['a miss', async () => {}, {}],
+  ['a refresh', (cache) => cache.set('users:1', 0, '10m'), { ttl: '1h', refreshThreshold: '30m' }],
+  [
+    'the reload of a stale entry',
+    async (cache) => {
+      await cache.set('users:1', 0, { ttl: '1h', staleIfError: '1h' });
+      await cache.expire('users:1');
+    },
+    { ttl: '1h', staleIfError: '1h' },
+  ],
 ];
 
 /** Gives a `wrap` that has just been called the round trips that it needs to find the lease. */
@@ -62,41 +78,40 @@ describeWith('redis-server', 'loads beside the released version', () => {
       return { holder, other: await tiered(versions[1], redis.url), link, stored };
     }
 
-    /** The holder is in its loader, and the other cache waits for it. */
-    async function openWaiting(leaseTtl = LONG_LEASE) {
+    /** The holder is in its loader, and the other cache has asked for the same absent key. */
+    async function openBoth(leaseTtl = LONG_LEASE) {
       const fleet = await open(leaseTtl);
       const loader = slowLoader();
-      const held = watch(fleet.holder.wrap('k', loader.load));
+      const held = fleet.holder.wrap('k', loader.load).catch(() => 'failed');
       await loader.started;
       const ownLoad = vi.fn(() => 'own');
-      const waiting = fleet.other.wrap('k', ownLoad);
+      const second = fleet.other.wrap('k', ownLoad);
       await reachRedis(fleet.other);
-      expect(ownLoad).not.toHaveBeenCalled();
-      return { ...fleet, loader, held, ownLoad, waiting };
+      return { ...fleet, loader, held, ownLoad, second };
     }
 
-    it("gives the waiter the holder's value", async () => {
-      const { loader, ownLoad, waiting } = await openWaiting();
+    it('ends with one value for both, after a load in each at most', async () => {
+      const { holder, other, loader, held, ownLoad, second, stored } = await openBoth();
       loader.resolve('held');
-      expect(await waiting).toBe('held');
-      expect(ownLoad).not.toHaveBeenCalled();
-    });
-
-    it('keeps the waiter waiting through a load that outlasts the lease', async () => {
-      const { loader, ownLoad, waiting } = await openWaiting(1500);
-      await pause(2500);
-      loader.resolve('held');
-      expect(await waiting).toBe('held');
-      expect(ownLoad).not.toHaveBeenCalled();
+      expect([await held, await second]).toEqual([
+        'held',
+        ownLoad.mock.calls.length === 1 ? 'own' : 'held',
+      ]);
+      const value = await stored('k');
+      expect(['held', 'own']).toContain(value);
+      const again = vi.fn();
+      for (const cache of [holder, other])
+        await until(async () => (await cache.wrap('k', again)) === value);
+      expect(again).not.toHaveBeenCalled();
     });
 
     it.each([
       ['fails', (loader) => loader.reject(new Error('down'))],
       ['stores nothing', (loader) => loader.resolve(undefined)],
-    ])('lets the waiter load and store when the holder %s', async (_, end) => {
-      const { loader, waiting, stored } = await openWaiting();
+    ])("stores the other's load when the holder %s", async (_, end) => {
+      const { loader, second, stored } = await openBoth();
       end(loader);
-      expect(await waiting).toBe('own');
+      expect(await second).toBe('own');
       expect(await stored('k')).toBe('own');
     });
 
@@ -107,28 +122,35 @@ describeWith('redis-server', 'loads beside the released version', () => {
       expect(await stored('k')).toBe('own');
     });
 
-    it('lets the waiter take over from a holder that dies', async () => {
-      const { link, loader, waiting, stored } = await openWaiting(1500);
-      link.cut();
-      expect(await waiting).toBe('own');
-      expect(await stored('k')).toBe('own');
-      loader.resolve('late');
-    });
+    // A placeholder lasts for minutes, so a caller who sat that out would fail the test.
+    it.each([STARTS[0], STARTS[2]])(
+      'waits no longer than leaseTtl and a poll for a process that dies in %s',
+      async (_, prepare, options) => {
+        const { holder, other, link, stored } = await open(1000);
+        await prepare(other);
+        const loader = slowLoader();
+        void holder.wrap('users:1', loader.load, options);
+        await loader.started;
+        link.cut();
+        const leaseKeys = await redis.command('KEYS', `${other.stores[1].namespace}*:lease:*`);
+        for (const name of leaseKeys)
+          expect(await redis.command('PTTL', name)).toBeLessThanOrEqual(1000);
+        expect(await other.wrap('users:1', () => 'own', options)).toBe('own');
+        expect(await stored('users:1')).toBe('own');
+        loader.resolve('late');
+      },
+    );
 
-    it('gives the waiter a value that the holder sets meanwhile', async () => {
-      const { holder, loader, waiting } = await openWaiting();
-      await holder.set('k', 'new');
-      expect(await waiting).toBe('new');
-      loader.resolve('old');
-    });
-
-    it('loads each key of a stampede once', async () => {
+    it('loads each key of a stampede once in each version at most', async () => {
       const { holder, other } = await open();
-      const load = vi.fn((key) => pause(20).then(() => key));
       const keys = Array.from({ length: 50 }, (_, n) => `k${n}`);
-      const ask = (cache) => Promise.all(keys.map((key) => cache.wrap(key, () => load(key))));
-      expect(await Promise.all([ask(holder), ask(other)])).toEqual([keys, keys]);
-      expect(load).toHaveBeenCalledTimes(keys.length);
+      const ask = async (cache) => {
+        const load = vi.fn((key) => pause(20).then(() => key));
+        const calls = [...keys, ...keys].map((key) => cache.wrap(key, () => load(key)));
+        expect(await Promise.all(calls)).toEqual([...keys, ...keys]);
+        expect(new Set(load.mock.calls.flat()).size).toBe(load.mock.calls.length);
+      };
+      await Promise.all([ask(holder), ask(other)]);
     });
 
     it("refreshes once, and drops the other cache's copy", async () => {
@@ -146,23 +168,43 @@ describeWith('redis-server', 'loads beside the released version', () => {
       expect(ownLoad).not.toHaveBeenCalled();
     });
 
-    // The holder hears no message here, so only what is in Redis can stop its commit.
-    it.each(WRITES)('never stores a load over a later %s', async (name, write, after) => {
+    describe.each(STARTS)('in %s', (_, prepare, options) => {
+      // Over a fresh entry, `add` writes nothing.
+      const writes = WRITES.filter(([name]) => name !== 'add' || !options.refreshThreshold);
+      // The holder hears no message here, so only what is in Redis can stop its commit.
+      it.each(writes)('never stores a load over a later %s', async (name, write, after) => {
+        const { holder, other, link, stored } = await open();
+        await prepare(holder);
+        const loader = slowLoader();
+        const tags = name.endsWith('Tags') ? ['t'] : undefined;
+        const refreshed =
+          options.refreshThreshold && new Promise((end) => holder.on('refresh', end));
+        const held = holder.wrap('users:1', loader.load, { ...options, tags });
+        await loader.started;
+        link.subscribers.freeze();
+        await write(other);
+        const written = await stored('users:1');
+        loader.resolve('old');
+        await Promise.all([held, refreshed]);
+        await holder.flush();
+        expect(await stored('users:1')).toBe(written);
+        if (!options.refreshThreshold) expect(written).toBe(after);
+        await link.restore();
+        await until(async () => (await holder.get('users:1')) === written);
+      });
+    });
+
+    it('never stores a forced load over a set of the very same bytes', async () => {
       const { holder, other, link, stored } = await open();
+      await other.set('k', 'same');
       const loader = slowLoader();
-      const held = holder.wrap(
-        'users:1',
-        loader.load,
-        name.endsWith('Tags') ? { tags: ['t'] } : {},
-      );
+      const held = holder.wrap('k', loader.load, { forceRefresh: true });
       await loader.started;
       link.subscribers.freeze();
-      await write(other);
+      await other.set('k', 'same');
       loader.resolve('old');
       await held;
-      expect(await stored('users:1')).toBe(after);
-      await link.restore();
-      await until(async () => (await holder.get('users:1')) === after);
+      expect(await stored('k')).not.toBe('old');
     });
 
     it('does not take the lease of a later load for its own', async () => {
@@ -183,9 +225,9 @@ describeWith('redis-server', 'loads beside the released version', () => {
     });
 
     it('guards a load that follows one which stored nothing', async () => {
-      const { holder, other, link, stored, loader, waiting } = await openWaiting();
+      const { holder, other, link, stored, loader, second } = await openBoth();
       loader.resolve(undefined);
-      await waiting;
+      await second;
       await holder.del('k');
       await holder.wrap('k', () => undefined);
       const next = slowLoader();

@@ -33,6 +33,8 @@ export class FakeServer {
   readonly inFlight: (() => void)[];
   /** With this set, everything arrives by itself, in order. */
   automatic = false;
+  /** What it tells caches of its eviction policy. */
+  evictsLeases = false;
 
   /** A `neighbour` is on the same network, so its `deliver` and `drain` move both servers. */
   constructor(neighbour?: FakeServer) {
@@ -271,6 +273,7 @@ export class FakeClient {
       atomic: full,
       updates: full,
       leases: full,
+      evictsLeases: () => server.evictsLeases,
       showsBytes: true,
       fenced: full,
       maxBatch: 100,

@@ -59,6 +59,9 @@ class World {
   writers = perKey(() => []);
   /** How many calls of `add` and `increment` have not ended. */
   updating = perKey(() => 0);
+  setsInHooks = 0;
+  /** G1: a store behind may have missed a set whose value the shared tier then lost. */
+  mayComeBack = perKey(() => false);
   loads = [];
   unanswered = 0;
   faulty = false;
@@ -79,7 +82,12 @@ class World {
       const cache = createCache({ stores, bus, maxRepairs, ttl, ...options });
       cache.on('error', () => {});
       for (const name of hooks ? HOOKS : []) {
-        cache.onHook(name, () => new Promise((resolve) => this.server.send(resolve)));
+        cache.onHook(name, async () => {
+          const isWrite = name.startsWith('beforeSet');
+          if (isWrite) this.setsInHooks++;
+          await new Promise((resolve) => this.server.send(resolve));
+          if (isWrite) this.setsInHooks--;
+        });
       }
       return { clients: [client, other], cache, floor: perKey(() => ({ fresh: 1, stale: 1 })) };
     };
@@ -182,11 +190,14 @@ class World {
     // G1: an update takes its place after its hooks, and these three do not wait for one.
     const mayOvertake = this.hasHooks || ['clear', 'prefix', 'tags'].includes(how);
     if (mayOvertake && keys.some((each) => this.updating[each] > 0)) return;
+    // A set that is in its hooks yields to a later set or delete, but nothing else waits for it.
+    const yields = ['set', 'mset', 'del', 'prefix', 'clear'].includes(how);
+    if (this.setsInHooks > 0 && !yields) return;
 
     const versions = keys.map((each) => ++this.origin[each]);
     for (const each of keys) {
       this.calm[each] = false;
-      this.writers[each].push({ process, valued, forced: how === 'force' });
+      this.writers[each].push({ process, valued, sets: valued, forced: how === 'force' });
       if (how !== 'expire' && how !== 'force') this.deleted[each] = this.origin[each];
     }
     const mode = { nonBlocking };
@@ -256,6 +267,9 @@ class World {
     if (what === 'full') client.refused = ['set', 'commit', 'acquire'];
     if (what === 'readOnly') client.refused = ['set', 'commit', 'acquire', 'delete', 'swap'];
     if (what === 'stall') vi.advanceTimersByTime(500);
+    if (this.hasStoreBehind && (what === 'evict' || what === 'restart')) {
+      for (const key of KEYS) this.mayComeBack[key] ||= this.writers[key].some(({ sets }) => sets);
+    }
     if (what === 'evict') this.server.entries.delete([...this.server.entries.keys()][process]);
     if (what === 'lapse') this.server.leases.lapse();
     if (what === 'blip') client.dropConnection();
@@ -276,7 +290,7 @@ class World {
     if (this.unanswered === 0) this.faulty = false;
     for (const { floor } of this.processes) {
       for (const key of KEYS) {
-        if (this.writers[key].some(({ valued }) => valued)) continue;
+        if (this.mayComeBack[key] || this.writers[key].some(({ valued }) => valued)) continue;
         floor[key] = { fresh: this.origin[key], stale: this.deleted[key] };
       }
     }

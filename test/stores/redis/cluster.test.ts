@@ -1,8 +1,10 @@
 import fc from 'fast-check';
-import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
+import { createRateLimiter } from '../../../src/index.js';
 import { Keyspace } from '../../../src/stores/redis/keyspace.js';
 import { slotOf, tagFor } from '../../../src/stores/redis/slots.js';
 import { settle, until } from '../../support/async.js';
+import { itemsOf, keysUpTo } from '../../support/fake-fleet.js';
 import { slotsFrom } from '../../support/servers/redis.js';
 import { startRedisCluster } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
@@ -100,6 +102,86 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
       { value: 1 },
       { value: 2 },
     ]);
+  });
+
+  it('writes and loads in a slot that is half moved, at no cost to other slots', async () => {
+    const namespace = uniqueName();
+    const [cache, other] = [0, 1].map(() => openCache(target(), namespace, { strict: true }));
+    const [from, to] = cluster.nodes;
+    const moving = keysUpTo(6, `{${tagFor(11)}}`);
+    const steady = keysUpTo(30);
+    const faults = vi.fn();
+    for (const event of ['error', 'tierDown']) cache.on(event, faults);
+    await other.mset(itemsOf([...moving.slice(0, 4), ...steady], 1));
+
+    const finish = await startMoving(11, from, to);
+    await from.command('MIGRATE', '127.0.0.1', to.port, `${namespace}::${moving[0]}`, 0, 5000);
+    await Promise.all([
+      cache.mset(itemsOf([moving[0], moving[1], steady[0]], 2)),
+      cache.del(moving[2]),
+      cache.increment(moving[3], 1),
+      cache.wrap(moving[4], () => 2),
+      cache.wrap(moving[5], () => 2, { staleIfError: '1m' }),
+    ]);
+    expect(await cache.mget(steady)).toEqual(steady.map((_, at) => (at === 0 ? 2 : 1)));
+    await expect.poll(() => other.mget(moving)).toEqual([2, 2, undefined, 2, 2, 2]);
+    const limiter = createRateLimiter({
+      name: `{${tagFor(11)}}`,
+      store: cache.stores[1],
+      limit: 2,
+      window: '1m',
+      storeTimeout: 5000,
+    });
+    onTestFinished(() => limiter.disconnect());
+    const results = await Promise.all([...'aaab'].map((key) => limiter.consume(key)));
+    expect(results.map(({ allowed, degraded }) => allowed && !degraded)).toEqual([
+      true,
+      true,
+      false,
+      true,
+    ]);
+    expect(faults).not.toHaveBeenCalled();
+    await finish(cluster.nodes);
+  });
+
+  it('does not count a reload that a moving slot refuses against its node', async () => {
+    const cache = openCache(target(), uniqueName(), { ttl: 1, staleIfError: '1m' });
+    cache.on('error', () => {});
+    const keys = keysUpTo(5, `{${tagFor(12)}}`);
+    await cache.mset(itemsOf(keys));
+    const finish = await startMoving(12, ...cluster.nodes.slice(0, 2));
+    for (const key of keys) expect(await cache.wrap(key, () => 'new')).toBe('new');
+    expect(cache.health().tiers[1].nodes.map(({ failures }) => failures)).toEqual([0, 0, 0]);
+    await finish(cluster.nodes);
+  });
+
+  it('announces the writes of a batch in one message for each node, once they are done', async () => {
+    const namespace = uniqueName();
+    const [own, other] = [0, 1].map(() => openTier(target(), { namespace }));
+    const heard = listen(other.tier.bus);
+    await heard.is('up');
+    const keys = keysUpTo(60);
+    const deadline = { left: () => 5000, extend() {} };
+    const writeAll = async (value) => {
+      heard.texts.length = 0;
+      const writes = keys.map((key) => ({ type: 'set', key, packed: own.pack(value) }));
+      expect(await own.tier.apply(writes, deadline)).toEqual(keys.map(() => true));
+      for (const node of cluster.nodes)
+        await node.command('PUBLISH', `tierkeep:0:${namespace}`, '{"v":1,"from":"end"}');
+      await until(() => heard.texts.filter((text) => text.includes('"end"')).length === 3);
+      expect((await other.tier.read(keys)).map((entry) => entry.value)).toEqual(
+        keys.map(() => value),
+      );
+      return heard.notices().filter((notice) => notice.keys);
+    };
+    await writeAll('first');
+    // The messages go ahead of the writes that have to be sent again, so those are announced twice.
+    for (const node of cluster.nodes) await node.command('SCRIPT', 'FLUSH');
+    expect((await writeAll('again')).flatMap((notice) => notice.keys).sort()).toEqual(
+      [...keys, ...keys].sort(),
+    );
+    expect(await writeAll('shared')).toHaveLength(3);
+    expect(heard.keys().sort()).toEqual(keys.toSorted());
   });
 
   it('clears keys that move during the scan, in whichever direction and at whichever step', async () => {

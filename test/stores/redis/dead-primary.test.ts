@@ -1,11 +1,11 @@
-import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { createCache } from '../../../src/index.js';
 import { slotOf } from '../../../src/stores/redis/slots.js';
 import { pause, until } from '../../support/async.js';
 import { itemsOf, keysUpTo } from '../../support/fake-fleet.js';
 import { startRedisCluster } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
-import { openLink, openStore, uniqueName } from './harness.js';
+import { openCache, openLink, openStore, uniqueName } from './harness.js';
 
 describeWith('redis-server', 'a cache on a cluster with one primary out of reach', () => {
   let cluster;
@@ -58,6 +58,29 @@ describeWith('redis-server', 'a cache on a cluster with one primary out of reach
     expect(await other.mget(healthy.slice(0, 3))).toEqual([undefined, 'loaded', 1]);
     await recovered();
     expect(await other.mget(doomed.slice(0, 2))).toEqual([undefined, 'v']);
+  });
+
+  describe.each(['cut', 'freeze'])('during a %s', (fault) => {
+    it.each([
+      ['del', (cache, key) => cache.del(key)],
+      ['set', (cache, key) => cache.set(key, 'new')],
+      ['expire', (cache, key) => cache.expire(key)],
+      ['forced load', (cache, key) => cache.wrap(key, () => 'new', { forceRefresh: true })],
+      ['invalidateTags', (cache, _key, tag) => cache.invalidateTags([tag])],
+    ])('tells other processes of a %s through a node that works', async (_name, write) => {
+      const { link, cache, other, doomed } = await open();
+      const { namespace } = other.stores[0];
+      const tag = keysUpTo(50).find(
+        (each) => slotOf(`${namespace}::__tierkeep:tag:${each}`) < 5400,
+      );
+      const reader = openCache({ rootNodes: cluster.rootNodes }, namespace);
+      await reader.set(doomed[0], 'old', { tags: [tag] });
+      expect(reader.getSync(doomed[0])).toBe('old');
+      link[fault]();
+      await write(cache, doomed[0], tag);
+      await until(() => reader.getSync(doomed[0]) === undefined);
+      await link.restore();
+    });
   });
 
   it("clears only that node's keys after more missed writes than maxRepairs", async () => {

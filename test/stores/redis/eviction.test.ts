@@ -6,7 +6,10 @@ import { describeWith } from '../../support/suites.js';
 import { openCache, owned, uniqueName } from './harness.js';
 
 describeWith('redis-server', 'a full Redis under volatile-ttl', () => {
-  it('keeps slow loads, although it evicts their turns first', async () => {
+  it.each([
+    ['absent keys, whose placeholders outlast the entries', {}],
+    ['stale entries, although it evicts their lease keys first', { staleIfError: '1d' }],
+  ])('keeps slow loads of %s', async (_name, options) => {
     const args = ['--maxmemory', '4mb', '--maxmemory-policy', 'volatile-ttl'];
     const redis = await owned(startRedis({ args }));
     const namespace = uniqueName();
@@ -19,14 +22,15 @@ describeWith('redis-server', 'a full Redis under volatile-ttl', () => {
     await fill('before');
 
     const keys = keysUpTo(100);
+    if (options.staleIfError) await filler.mset(itemsOf(keys, 'stale'), { ...options, ttl: 1 });
     const slow = deferred();
     let started = 0;
-    const calls = keys.map((key) => cache.wrap(key, () => ++started && slow.promise));
+    const calls = keys.map((key) => cache.wrap(key, () => ++started && slow.promise, options));
     await until(() => started === keys.length);
     await fill('during');
     expect((await redis.command('KEYS', '*:lease:*')).length).toBeLessThan(50);
     slow.resolve('v');
     await Promise.all(calls);
-    expect((await filler.mget(keys)).filter(Boolean).length).toBeGreaterThanOrEqual(95);
+    expect((await filler.mget(keys)).filter((value) => value === 'v').length).toBeGreaterThanOrEqual(95);
   });
 });

@@ -18,6 +18,8 @@ export type Refusal = (request: ProxyRequest) => string | undefined | false;
 
 export interface ProxyOptions {
   refuse?: Refusal[];
+  /** Whether to pass a request on, and close the connection in place of the reply. */
+  dropsReply?(request: Pick<ProxyRequest, 'name' | 'args'>): boolean;
   /** Speaks TLS, and closes a connection that does not ask for `servername`. */
   tls?: { key: string; cert: string; servername: string };
 }
@@ -84,7 +86,7 @@ function failing(error: string): string {
 /** Imitates a managed service on loopback, by refusing some requests to a real Redis. */
 export async function startRedisProxy(
   targetPort: number,
-  { refuse = [], tls }: ProxyOptions = {},
+  { refuse = [], dropsReply, tls }: ProxyOptions = {},
 ): Promise<RedisProxy> {
   const scripts = new Map<string, string>();
   const sockets = new Set<Socket>();
@@ -117,6 +119,13 @@ export async function startRedisProxy(
     client.on('data', (chunk) => {
       unread = Buffer.concat([unread, chunk]);
       for (let next = parseRequest(unread); next; next = parseRequest(unread)) {
+        const [name = '', ...args] = next[0];
+        if (dropsReply?.({ name: name.toUpperCase(), args })) {
+          target
+            .unpipe(client)
+            .once('data', () => client.destroy())
+            .resume();
+        }
         target.write(forward(next[0], unread.subarray(0, next[1])));
         unread = unread.subarray(next[1]);
       }
