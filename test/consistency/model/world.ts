@@ -102,6 +102,10 @@ class World {
     const { cache } = this.processes[process];
     const inner = KEYS[KEYS.indexOf(key) + 1];
     const load = async (context) => {
+      // G6: a call that reloads nothing does not look for the lease of an entry that has gone.
+      const reloads = options.tags || mode === 'stale' || mode === 'refresh';
+      const homes = [false, true].filter((beside) => this.server.leases.keys(beside).includes(key));
+      if (!reloads && homes.length === 2) this.calm[key] = false;
       const version = this.load(key, context);
       if (mode !== 'nested' || !inner || cache !== this.processes[process].cache) return version;
       const nested = this.wrap({ process, key: inner, mode }).catch(() => {});
@@ -136,6 +140,8 @@ class World {
       .some((writer) => writer.forced);
     // Repairs die with their process, and a forced load is not a write until it has a value.
     if (this.faulty || hasForcedLoad) return;
+    // An update may yet be followed by a delete, which a closed cache would not carry out.
+    if (KEYS.some((key) => this.updating[key] > 0)) return;
     this.calm = perKey(() => false);
     const closing = cache.disconnect();
     await this.server.drain();
