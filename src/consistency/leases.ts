@@ -6,7 +6,14 @@ import type { Background } from '../stack/background.js';
 import type { Loss } from '../stack/in-flight.js';
 import { PassingMap } from '../support/passing-map.js';
 import { unref } from '../support/timers.js';
-import type { LeaseAnswer, LeaseMode, Outcome, Packed, ReadResult } from '../tier/operations.js';
+import type {
+  LeaseAnswer,
+  LeaseMode,
+  LeaseShare,
+  Outcome,
+  Packed,
+  ReadResult,
+} from '../tier/operations.js';
 import { LeaseWatchers } from './lease-watchers.js';
 import { Orphans } from './orphans.js';
 
@@ -20,18 +27,11 @@ const LOOKUPS_REMEMBERED = 64;
 
 /** The right to store one key in the shared tier, until any process writes that key. */
 export interface Lease {
-  readonly key: string;
-  readonly token: string;
-  /** '' if it is not known whether the lease was granted. */
-  readonly guard: string;
-  /** Whether it is in the lease key beside an entry, and not in the key itself. */
-  readonly beside: boolean;
+  readonly share: LeaseShare;
+  /** The answer that granted it, with the entry that it is beside. */
+  readonly grant: LeaseAnswer;
   readonly policy: Policy;
-  /** The entry that it is beside: a digest of its bytes, and when it turns stale. */
-  readonly version: string | undefined;
-  readonly expires: number;
-  /** When its turn is given up, so that a hung loader cannot stall other processes. */
-  readonly giveUpAt: number;
+  readonly takenAt: number;
   renewAt: number;
   /** Until when it cannot have run out by itself. */
   keptUntil: number;
@@ -99,53 +99,44 @@ export class Leases {
   /** Gives the holder the lease that came with `outcome`, if any, and returns the stored entry. */
   accept(holder: LeaseHolder, token: string, outcome: Outcome): ReadResult {
     const { key, policy } = holder;
-    const failed = outcome instanceof Error;
-    const { entry, lease: state, guard, beside = false, version } = outcome as LeaseAnswer;
-    holder.leaseState = failed ? undefined : state;
-    if (failed && this.tier.mayHaveRun(outcome)) {
-      this.#handBack({ key, token, guard: '', beside: false, policy }, 0);
-      this.#handBack({ key, token, guard: '', beside: true, policy }, 0);
-    } else if (!failed && guard !== undefined) {
-      const now = Date.now();
-      const expires = entry instanceof Error ? Infinity : (entry?.expires ?? Infinity);
-      const [giveUpAt, keptUntil] = [now + policy.maxLoadAge, now + this.ttl];
-      const lease = {
-        key,
-        token,
-        guard,
-        beside,
-        policy,
-        version,
-        expires,
-        giveUpAt,
-        renewAt: 0,
-        keptUntil,
-      };
-      holder.lease = lease;
-      this.#held.set(lease, lease);
-      if (this.#onIdle !== undefined) this.release(lease);
-      else this.#renewals ??= unref(setInterval(() => this.#renew(), this.ttl / RENEWALS_PER_TTL));
-    }
     if (++this.#answered === this.#issued) this.#onIdle?.();
-    return failed ? outcome : entry;
+    if (outcome instanceof Error) {
+      holder.leaseState = undefined;
+      for (const beside of this.tier.mayHaveRun(outcome) ? [false, true] : []) {
+        this.#handBack({ key, token, guard: '', beside }, policy, 0);
+      }
+      return outcome;
+    }
+    const grant = outcome as LeaseAnswer;
+    holder.leaseState = grant.lease;
+    if (grant.guard === undefined) return grant.entry;
+    const share = { key, token, guard: grant.guard, beside: grant.beside === true };
+    const now = Date.now();
+    const lease = { share, grant, policy, takenAt: now, renewAt: 0, keptUntil: now + this.ttl };
+    holder.lease = lease;
+    this.#held.set(lease, lease);
+    if (this.#onIdle !== undefined) this.release(lease);
+    else this.#renewals ??= unref(setInterval(() => this.#renew(), this.ttl / RENEWALS_PER_TTL));
+    return grant.entry;
   }
 
   /** Stores the entry unless a write came first. Pass the outcome to `committed`. */
   commit(holder: LeaseHolder, lease: Lease, packed: Packed): Promise<Outcome> {
-    const { key, guard, beside, policy } = lease;
+    const { key, guard, beside } = lease.share;
     if (!this.#held.delete(lease)) return Promise.resolve(false);
-    const forced = policy.forceRefresh;
+    const forced = lease.policy.forceRefresh;
     const replaces = beside || forced;
-    const version = beside && this.#bytesProve(holder, lease, packed) ? lease.version : undefined;
+    const version =
+      beside && this.#bytesProve(holder, lease, packed) ? lease.grant.version : undefined;
     return this.tier.execute({ type: 'commit', key, guard, replaces, forced, version, packed });
   }
 
   committed(lease: Lease, outcome: Outcome): void {
-    const { key, version } = lease;
-    if (outcome instanceof Error) this.#handBack(lease, OPEN_FOR);
-    else if (outcome === false && version && lease.expires === Infinity && this.#mayBeLost(lease)) {
-      // The entry was of no use to this load, and would cost the next its result too. A placeholder
-      // in its place cannot be lost so.
+    const { key } = lease.share;
+    const { version } = lease.grant;
+    if (outcome instanceof Error) this.#handBack(lease.share, lease.policy, OPEN_FOR);
+    else if (!outcome && version && expiryOf(lease) === Infinity && this.#mayBeLost(lease)) {
+      // The entry would cost the next load its result too. A placeholder cannot be lost that way.
       this.#background.track(this.tier.execute({ type: 'swap', key, version, packed: undefined }));
     }
     this.watchers.wake(key);
@@ -157,8 +148,8 @@ export class Leases {
    */
   release(lease: Lease, inVain = false): void {
     if (!this.#held.delete(lease)) return;
-    this.#handBack(lease, inVain ? OPEN_FOR : 0);
-    this.watchers.wake(lease.key);
+    this.#handBack(lease.share, lease.policy, inVain ? OPEN_FOR : 0);
+    this.watchers.wake(lease.share.key);
   }
 
   /** Hands every lease back, and resolves once it has done so for those that were on their way. */
@@ -180,8 +171,8 @@ export class Leases {
   #lifeOf(policy: Policy, beside: boolean): number {
     if (beside) return this.ttl;
     const ttl = policy.tierTtls?.[this.tier.index] ?? policy.ttl ?? this.tier.driver.defaultTtl;
-    const entryLife = typeof ttl === 'number' && ttl < Infinity ? ttl + graceOf(policy) : 0;
-    return Math.max(loadLifeOf(policy), (entryLife < Infinity ? entryLife : 0) + this.ttl);
+    const life = typeof ttl === 'number' ? ttl + graceOf(policy) + this.ttl : Infinity;
+    return Math.max(loadLifeOf(policy), life < Infinity ? life : 0);
   }
 
   /** Whether, if the lease key has gone, an entry with the same bytes shows that nobody has written. */
@@ -189,49 +180,50 @@ export class Leases {
     if (lost !== undefined) return false;
     // A later write would carry the tags' new tokens, or an expiry of its own.
     if (missReason === 'invalidated' && !policy.forceRefresh) return true;
-    if (lease.expires === Infinity) return false;
+    if (expiryOf(lease) === Infinity) return false;
     // An earlier release's `expire` leaves a stale entry as it is, and removes just the lease key.
-    return Date.now() < lease.expires || this.#mayBeLost(lease, allowanceFor(bytes));
+    return Date.now() < expiryOf(lease) || this.#mayBeLost(lease, allowanceFor(bytes));
   }
 
   /** Whether anything but a write can have removed the lease key, now or within `delay` ms. */
   #mayBeLost({ keptUntil }: Lease, delay = 0): boolean {
     const arrival = Date.now() + delay + this.ttl / RENEWALS_PER_TTL;
-    return arrival >= keptUntil || this.tier.driver.evictsLeases?.() === true;
+    return arrival >= keptUntil || this.tier.driver.evictsByTtl?.() === true;
   }
 
-  #handBack(lease: Pick<Lease, 'key' | 'token' | 'guard' | 'beside' | 'policy'>, openFor: number) {
-    const { key, token, guard, beside, policy } = lease;
-    // Loads that share the lease may be dead. Those that live renew it.
-    const life = beside ? this.ttl : loadLifeOf(policy);
-    const release = { type: 'release', key, token, guard, beside, life, openFor } as const;
-    this.#background.keepAlive(this.#orphans.handBack(release, this.#lifeOf(policy, beside)));
+  #handBack(share: LeaseShare, policy: Policy, openFor: number): void {
+    // The other loads that share the lease may be dead. Those that live renew it.
+    const life = share.beside ? this.ttl : loadLifeOf(policy);
+    const release = { type: 'release', ...share, life, openFor } as const;
+    this.#background.keepAlive(this.#orphans.handBack(release, this.#lifeOf(policy, share.beside)));
   }
 
   #renew(): void {
     if (this.#held.size === 0) this.#stopRenewing();
     const now = Date.now();
-    for (const lease of this.#held.values()) {
-      const { key, token, guard, beside, policy } = lease;
-      if (now < lease.renewAt) continue;
-      // A load that is too old lets its turn lapse at once. It keeps a placeholder, as its guard.
-      const ttl = now < lease.giveUpAt ? this.ttl : 0;
-      if (ttl === 0)
-        lease.renewAt = beside ? Infinity : now + loadLifeOf(policy) / RENEWALS_PER_TTL;
-      const life = this.#lifeOf(policy, beside);
-      void this.tier
-        .execute({ type: 'renew', key, token, guard, beside, ttl, life })
-        .then((done) => {
-          if (!(done instanceof Error) && Date.now() < lease.keptUntil)
-            lease.keptUntil = now + this.ttl;
-        });
-    }
+    for (const lease of this.#held.values())
+      if (now >= lease.renewAt) void this.#extend(lease, now);
+  }
+
+  async #extend(lease: Lease, now: number): Promise<void> {
+    const { share, policy } = lease;
+    // A hung loader must not stall other processes, so its turn ends. It keeps a placeholder's guard.
+    const isOld = now - lease.takenAt >= policy.maxLoadAge;
+    if (isOld) lease.renewAt = share.beside ? Infinity : now + loadLifeOf(policy) / 2;
+    const [ttl, life] = [isOld ? 0 : this.ttl, this.#lifeOf(policy, share.beside)];
+    const outcome = await this.tier.execute({ type: 'renew', ...share, ttl, life });
+    if (outcome instanceof Error || Date.now() >= lease.keptUntil) return;
+    lease.keptUntil = now + this.ttl;
   }
 
   #stopRenewing(): void {
     clearInterval(this.#renewals);
     this.#renewals = undefined;
   }
+}
+
+function expiryOf({ grant: { entry } }: Lease): number {
+  return entry === undefined || entry instanceof Error ? Infinity : entry.expires;
 }
 
 /** How a lookup asks. Only a policy that reloads stored entries has to look for a lease beside one. */

@@ -92,11 +92,13 @@ export class LoadCommitter {
         const stored = this.#store(flight, change, plan);
         if (stored !== undefined) await stored;
       }
-      // Only now, so that a load which stores nothing leaves no token for long.
-      const extend = () => tokens?.extend(lifeOf(stack, item.ttl, policy));
-      if (verdict && tokens) background.track(verdict.then((stored) => stored && extend()));
-      else if (tokens && policy.nonBlocking) background.track(Promise.resolve(extend()));
-      else if (tokens) await extend();
+      if (tokens) {
+        // Only now, so that a load which stores nothing leaves no token for long.
+        const extend = async () =>
+          (await verdict) !== false && tokens.extend(lifeOf(stack, item.ttl, policy));
+        if (verdict || policy.nonBlocking) background.track(extend());
+        else await extend();
+      }
       observer.wrote(key, item.value);
       if (request.hooks) await request.hooks.afterStore(item);
       return change.packed.find((each) => each !== undefined)?.entry.expires ?? Date.now();

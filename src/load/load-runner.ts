@@ -1,4 +1,4 @@
-import { isCacheable, loadLifeOf, ttlOf } from '../policy/draft.js';
+import { isCacheable, lifeOf, loadLifeOf, ttlOf } from '../policy/draft.js';
 import type { LoadContext } from '../policy/options.js';
 import { unref } from '../support/timers.js';
 import type { TagStamp } from '../tier/entry.js';
@@ -123,7 +123,13 @@ export class LoadRunner {
   async #stamp(flight: Flight, names: readonly string[]): Promise<TagStamp[]> {
     const { stack, tags } = this.#parts;
     const life = loadLifeOf(flight.policy);
-    const stamps = await tags.stamp(names, life);
+    // A full server that evicts what expires first would take a short-lived token from under the load.
+    const { ttl } = flight.policy;
+    const isAtRisk = typeof ttl === 'number' && stack.shared?.driver.evictsByTtl?.();
+    const stamps = await tags.stamp(
+      names,
+      isAtRisk ? Math.max(life, lifeOf(stack, ttl, flight.policy)) : life,
+    );
     if (stack.shared !== undefined && !flight.ended) {
       flight.untilEnd(unref(setInterval(() => void tags.confirm(stamps, life), life / 2)));
     }

@@ -67,18 +67,16 @@ export interface UpdateOperation {
 export type LeaseMode = 'first' | 'if-absent' | 'if-free' | 'share' | 'steal';
 
 /** One load's share in a lease. A token is short ASCII text, with no space, that names the load. */
-interface LeaseShare {
+export interface LeaseShare {
   readonly key: string;
   readonly token: string;
   /** '' if it is not known whether the lease was taken. */
   readonly guard: string;
   /** Whether the lease is in the lease key. */
   readonly beside: boolean;
-  /** How long the lease is kept from now, in ms, if any load still has a share in it. */
-  readonly life: number;
 }
 
-/** For tiers that have `leases`. */
+/** For tiers that have `leases`. `life` is how long the lease is then kept, if a load has a share. */
 export type LeaseOperation =
   /** Reads the key and may take a lease, whose turn lasts `ttl` ms. Answers with a `LeaseAnswer`. */
   | {
@@ -93,7 +91,7 @@ export type LeaseOperation =
       readonly isRepeat?: boolean;
     }
   /** Makes the turn last `ttl` ms more if it is the token's. Answers whether the lease is there. */
-  | (LeaseShare & { readonly type: 'renew'; readonly ttl: number })
+  | (LeaseShare & { readonly type: 'renew'; readonly ttl: number; readonly life: number })
   /**
    * A set, if the lease is still there or the entry still has `version`. Answers whether it stored, or
    * `filled` if it did so unpublished, because it `replaces` nothing and nobody else came for the key.
@@ -110,7 +108,7 @@ export type LeaseOperation =
       readonly packed: Packed;
     }
   /** Gives up the share, opens the turn to all for `openFor` ms, and tells those who wait for it. */
-  | (LeaseShare & { readonly type: 'release'; readonly openFor: number });
+  | (LeaseShare & { readonly type: 'release'; readonly openFor: number; readonly life: number });
 
 export type ConditionalOperation = AtomicOperation | UpdateOperation | LeaseOperation;
 export type Operation = WriteOperation | ConditionalOperation;

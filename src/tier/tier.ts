@@ -115,8 +115,8 @@ export interface AsyncTier extends TierBase {
   readonly showsBytes?: boolean | undefined;
   /** A number that changes whenever the node shows life. '' stands for all nodes. */
   progress?(node: string): number;
-  /** True if the server, when it is full, evicts a lease key before any entry. */
-  evictsLeases?(): boolean;
+  /** True if the server, when it is full, evicts the keys that expire first, such as lease keys. */
+  evictsByTtl?(): boolean;
   /** Tells other processes to drop their copies of `keys`, through `node` if that works. */
   announceKeys?(keys: readonly string[], node: string): Promise<void>;
   /** Advice on how the server is set up, for `health()`. It asks no server. */

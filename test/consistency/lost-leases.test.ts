@@ -73,7 +73,7 @@ it('takes the early loss of the lease beside a stale entry for a write', async (
 });
 
 it('stores that reload where the server is known to evict leases first', async () => {
-  fleet.server.evictsLeases = true;
+  fleet.server.evictsByTtl = true;
   const { finish } = await reloading(RELOADS['a stale entry']);
   fleet.server.leases.delete('k', true);
   await finish();

@@ -34,7 +34,7 @@ export class FakeServer {
   /** With this set, everything arrives by itself, in order. */
   automatic = false;
   /** What it tells caches of its eviction policy. */
-  evictsLeases = false;
+  evictsByTtl = false;
 
   /** A `neighbour` is on the same network, so its `deliver` and `drain` move both servers. */
   constructor(neighbour?: FakeServer) {
@@ -273,7 +273,7 @@ export class FakeClient {
       atomic: full,
       updates: full,
       leases: full,
-      evictsLeases: () => server.evictsLeases,
+      evictsByTtl: () => server.evictsByTtl,
       showsBytes: true,
       fenced: full,
       maxBatch: 100,

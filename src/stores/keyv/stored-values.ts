@@ -39,6 +39,7 @@ export function toStoredValue(entry: Entry): unknown {
 
 /** The entry in what Keyv read. Throws if it is not one. */
 export function fromRow(row: unknown): Entry {
+  if (isLease(row)) return createEntry(undefined, 0);
   if (!isRow(row)) throw new Error('it was not written by Keyv');
   const until = row.expires ?? Infinity;
   if (!isMarked(row.value)) return createEntry(row.value, until);
@@ -110,6 +111,11 @@ function looksMarked(value: unknown): boolean {
   if (MARK in value) return true;
   if (value instanceof Date || value instanceof Uint8Array) return false;
   return 'toJSON' in value && typeof value.toJSON === 'function' && isMarked(value.toJSON());
+}
+
+/** What a `redisStore` on the same keys keeps in an absent key while it loads it. */
+function isLease(row: unknown): boolean {
+  return typeof (row as { tierkeep?: { lease?: unknown } } | null)?.tierkeep?.lease === 'string';
 }
 
 function isRow(row: unknown): row is { value?: unknown; expires?: number | null } {

@@ -133,7 +133,7 @@ export class RedisTier implements AsyncTier {
     return this.#parts.connection.progress(node);
   }
 
-  evictsLeases(): boolean {
+  evictsByTtl(): boolean {
     return this.#parts.connection.session?.features.evictsByTtl === true;
   }
 

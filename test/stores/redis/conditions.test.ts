@@ -148,7 +148,9 @@ describeWith('redis-server', 'a Redis that works, under the default timeout', ()
     let waiting;
     await cache.wrap('awaited', async () => {
       waiting = other.wrap('awaited', () => 'own');
-      await until(async () => / awaited /.test(await redis.command('GET', `${namespace}::awaited`)));
+      await until(async () =>
+        / awaited /.test(await redis.command('GET', `${namespace}::awaited`)),
+      );
       await pause(50);
       return 'held';
     });

@@ -8,6 +8,7 @@ import { openCache, owned, uniqueName } from './harness.js';
 describeWith('redis-server', 'a full Redis under volatile-ttl', () => {
   it.each([
     ['absent keys, whose placeholders outlast the entries', {}],
+    ['tagged keys, whose tokens do so too', { tags: ['t'] }],
     ['stale entries, although it evicts their lease keys first', { staleIfError: '1d' }],
   ])('keeps slow loads of %s', async (_name, options) => {
     const args = ['--maxmemory', '4mb', '--maxmemory-policy', 'volatile-ttl'];
@@ -31,6 +32,8 @@ describeWith('redis-server', 'a full Redis under volatile-ttl', () => {
     expect((await redis.command('KEYS', '*:lease:*')).length).toBeLessThan(50);
     slow.resolve('v');
     await Promise.all(calls);
-    expect((await filler.mget(keys)).filter((value) => value === 'v').length).toBeGreaterThanOrEqual(95);
+    expect(
+      (await filler.mget(keys)).filter((value) => value === 'v').length,
+    ).toBeGreaterThanOrEqual(95);
   });
 });

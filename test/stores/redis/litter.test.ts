@@ -2,6 +2,7 @@
 import { createKeyv } from '@keyv/redis';
 import { createCache as createCacheManager } from 'cache-manager';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
+import { createCache } from '../../../src/index.js';
 import { until } from '../../support/async.js';
 import { slowLoader } from '../../support/caches.js';
 import { itemsOf, keysUpTo } from '../../support/fake-fleet.js';
@@ -217,6 +218,22 @@ describeWith('redis-server', 'what a load leaves in Redis', () => {
     loader.resolve('v');
     await call;
     expect(await theirs.get('k')).toBe('v');
+  });
+
+  it('is a miss, and no error, to a cache on a plain Keyv', async () => {
+    const { cache, namespace } = await open();
+    const plain = createCache({
+      stores: [createKeyv(redis.url, { namespace })],
+      storeTimeout: 5000,
+    });
+    onTestFinished(() => plain.disconnect());
+    const errors = vi.fn();
+    plain.on('error', errors);
+    const loader = slowLoader();
+    void cache.wrap('k', loader.load);
+    await loader.started;
+    expect(await plain.wrap('k', () => 'own', { negativeTtl: '1m' })).toBe('own');
+    expect(errors).not.toHaveBeenCalled();
   });
 
   it('is one key, written by two round trips, for a plain miss', async () => {
