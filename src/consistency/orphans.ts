@@ -38,7 +38,8 @@ export class Orphans {
     if (this.#closed || this.#waiting.size >= MAX_ORPHANS) return;
     const retry = (): void => {
       this.#waiting.delete(timer);
-      void this.handBack(release, life, since);
+      // By now the failure says nothing about the next load, so the turn is not opened to all.
+      void this.handBack({ ...release, openFor: 0 }, life, since);
     };
     const pause = mayComeYet ? LATEST_ARRIVAL - age : age < this.#ttl ? SHORT_PAUSE : LONG_PAUSE;
     const timer = unref(setTimeout(retry, pause));

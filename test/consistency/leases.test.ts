@@ -72,6 +72,19 @@ describe('G6', () => {
     expect(waiting.value).toBe('own');
   });
 
+  it('does not open the turn with a lease that it hands back late', async () => {
+    const { client, cache } = join();
+    const slow = slowLoader();
+    void cache.wrap('k', slow.load);
+    await slow.started;
+    client.connected = false;
+    slow.resolve('unsent');
+    await advance(500);
+    client.restore();
+    await advance(400);
+    expect(server.leases.size).toBe(0);
+  });
+
   /** Resolves to the call's answer, once the server has granted its lease and before that is heard. */
   async function granted(cache) {
     server.automatic = false;

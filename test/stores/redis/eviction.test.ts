@@ -23,7 +23,7 @@ describeWith('redis-server', 'a full Redis under volatile-ttl', () => {
     await fill('before');
 
     const keys = keysUpTo(100);
-    if (options.staleIfError) await filler.mset(itemsOf(keys, 'stale'), { ...options, ttl: 1 });
+    if (options.staleIfError) await cache.mset(itemsOf(keys, 'stale'), { ...options, ttl: 1 });
     const slow = deferred();
     let started = 0;
     const calls = keys.map((key) => cache.wrap(key, () => ++started && slow.promise, options));
