@@ -207,9 +207,11 @@ export class Leases {
 
   async #extend(lease: Lease, now: number): Promise<void> {
     const { share, policy } = lease;
-    // A hung loader must not stall other processes, so its turn ends. It keeps a placeholder's guard.
+    // A hung loader must not stall other processes, so its turn ends. For those of earlier releases
+    // its lease key has to go too, unless there is nothing else to guard the load.
     const isOld = now - lease.takenAt >= policy.maxLoadAge;
-    if (isOld) lease.renewAt = share.beside ? Infinity : now + loadLifeOf(policy) / 2;
+    if (isOld && !share.beside) lease.renewAt = now + loadLifeOf(policy) / 2;
+    else if (isOld && expiryOf(lease) < Infinity) lease.renewAt = Infinity;
     const [ttl, life] = [isOld ? 0 : this.ttl, this.#lifeOf(policy, share.beside)];
     const outcome = await this.tier.execute({ type: 'renew', ...share, ttl, life });
     if (outcome instanceof Error || Date.now() >= lease.keptUntil) return;

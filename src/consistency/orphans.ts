@@ -4,9 +4,9 @@ import type { LeaseOperation } from '../tier/operations.js';
 
 type Release = Extract<LeaseOperation, { type: 'release' }>;
 
-/** The pause between tries while others may be waiting for the lease's turn, and after that. */
-const SHORT_PAUSE = 100;
-const LONG_PAUSE = 2000;
+/** The pause between tries. It grows once nobody can be waiting for the lease's turn. */
+const SHORTEST_PAUSE = 100;
+const LONGEST_PAUSE = 60_000;
 /** How long the network may go on delivering what was sent on a connection that is closed. */
 const LATEST_ARRIVAL = 120_000;
 /** Past this, a lease is left to run out by itself. */
@@ -41,8 +41,8 @@ export class Orphans {
       // By now the failure says nothing about the next load, so the turn is not opened to all.
       void this.handBack({ ...release, openFor: 0 }, life, since);
     };
-    const pause = mayComeYet ? LATEST_ARRIVAL - age : age < this.#ttl ? SHORT_PAUSE : LONG_PAUSE;
-    const timer = unref(setTimeout(retry, pause));
+    const pause = Math.min(Math.max(SHORTEST_PAUSE, age - this.#ttl), LONGEST_PAUSE);
+    const timer = unref(setTimeout(retry, mayComeYet ? LATEST_ARRIVAL - age : pause));
     this.#waiting.set(timer, release);
   }
 

@@ -1,5 +1,5 @@
 import type { Lease, Leases } from '../consistency/leases.js';
-import type { Tags } from '../consistency/tags.js';
+import type { CheckedTokens, Tags } from '../consistency/tags.js';
 import { draftOf, lifeOf } from '../policy/draft.js';
 import type { Policy } from '../policy/policy.js';
 import type { ResilientTier } from '../resilience/resilient-tier.js';
@@ -68,16 +68,16 @@ export class LoadCommitter {
       const change = stack.prepare(key, draftOf(item.value, item.ttl, policy, stamps));
       reason = 'tier-failed';
       let plan = this.#planFor(flight, item.value);
-      /** The shared tier's verdict, where the caller does not wait for it. */
-      let verdict: Promise<Outcome> | undefined;
       const { lease } = flight;
       const packed = leases && change.packed[leases.tier.index];
-      if (leases && lease && packed) {
-        // The shared tier goes first: only it knows whether another process has written since.
-        const committing = leases.commit(flight, lease, packed);
+      // The shared tier goes first: only it knows whether another process has written since.
+      const committing = leases && lease && packed && leases.commit(flight, lease, packed);
+      const extending =
+        tokens && extendIfStored(tokens, lifeOf(stack, item.ttl, policy), committing);
+      if (extending) background.track(extending);
+      if (committing) {
         if (leases.tier !== stack.slowest) plan = this.#rechecking(plan, key, packed, committing);
         if (!this.#waitsForCommit(flight, leases.tier)) {
-          verdict = committing;
           await this.#storeOnTrust(flight, lease, change, plan, committing);
         } else {
           const outcome = await committing;
@@ -92,13 +92,7 @@ export class LoadCommitter {
         const stored = this.#store(flight, change, plan);
         if (stored !== undefined) await stored;
       }
-      if (tokens) {
-        // Only now, so that a load which stores nothing leaves no token for long.
-        const extend = async () =>
-          (await verdict) !== false && tokens.extend(lifeOf(stack, item.ttl, policy));
-        if (verdict || policy.nonBlocking) background.track(extend());
-        else await extend();
-      }
+      if (extending && !policy.nonBlocking && !stack.shared?.failing) await extending;
       observer.wrote(key, item.value);
       if (request.hooks) await request.hooks.afterStore(item);
       return change.packed.find((each) => each !== undefined)?.entry.expires ?? Date.now();
@@ -241,6 +235,11 @@ export class LoadCommitter {
     };
     return { ...plan, onStored };
   }
+}
+
+/** The tokens get the entry's life only now, so that a load which stores nothing leaves none for long. */
+async function extendIfStored(tokens: CheckedTokens, life: number, committing?: Promise<Outcome>) {
+  if ((await committing) !== false) await tokens.extend(life);
 }
 
 /** A flight that only suspects a newer write can still ask its lease. */

@@ -127,7 +127,10 @@ export class Flight extends Waiters implements SharedLoad, Search {
     this.lostReason = byTag ? 'tag-invalidated' : 'superseded';
     // What was deleted or replaced is never served as stale.
     this.previous = undefined;
-    if (loss === 'outdated') this.releaseLease(false);
+    if (loss === 'outdated') {
+      this.releaseLease(false);
+      this.stopIntervals();
+    }
     this.#parts.leases?.watchers.wake(this.key);
   }
 
@@ -142,10 +145,14 @@ export class Flight extends Waiters implements SharedLoad, Search {
     this.#timer = startTimer(() => onTimeout(this, loadTimeout(this.key, timeout)), timeout);
   }
 
-  /** Stops `interval` when the flight ends. */
+  /** Stops `interval` when the flight ends, or can store nothing any more. */
   untilEnd(interval: NodeJS.Timeout): void {
     this.#intervals ??= [];
     this.#intervals.push(interval);
+  }
+
+  stopIntervals(): void {
+    this.#intervals?.forEach(clearInterval);
   }
 
   /** From now on, the batch that the load would join does not wait for it. */
@@ -213,7 +220,7 @@ export class Flight extends Waiters implements SharedLoad, Search {
     this.ended = true;
     this.releaseBatch();
     if (this.#timer !== undefined) clearTimeout(this.#timer);
-    this.#intervals?.forEach(clearInterval);
+    this.stopIntervals();
     this.releaseLease(this.loading);
     this.#finished?.();
   }

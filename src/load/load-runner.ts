@@ -130,7 +130,7 @@ export class LoadRunner {
       names,
       isAtRisk ? Math.max(life, lifeOf(stack, ttl, flight.policy)) : life,
     );
-    if (stack.shared !== undefined && !flight.ended) {
+    if (stack.shared !== undefined && !flight.ended && flight.lost !== 'outdated') {
       flight.untilEnd(unref(setInterval(() => void tags.confirm(stamps, life), life / 2)));
     }
     return stamps;

@@ -64,6 +64,7 @@ export class Pipeline {
     this.#closed = true;
     for (const flight of inFlight.flights()) {
       flight.lostReason = 'closed';
+      flight.stopIntervals();
       if (!flight.background) continue;
       const error = new TierError('TIER_CLOSED', 'The load was stopped: disconnect() was called.');
       if (flight.loading) observer.notStored(flight.key, 'closed');

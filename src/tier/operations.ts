@@ -102,7 +102,7 @@ export type LeaseOperation =
       readonly guard: string;
       /** The load is forced, or its lease is beside an entry. */
       readonly replaces: boolean;
-      /** It outdates what is stored, so if it is refused it deletes the key. */
+      /** It outdates what is stored, so if it is refused it deletes the entry. */
       readonly forced: boolean;
       readonly version: string | undefined;
       readonly packed: Packed;

@@ -116,6 +116,43 @@ it.each([0, '1h'])('stores a tagged load that takes half an hour, with the TTL %
   expect(await fleet.join().get('k')).toBe('v');
 });
 
+it('stores a forced load that takes ten minutes over an entry with no TTL', async () => {
+  const cache = fleet.join({ ttl: 0 });
+  await cache.set('k', 'old');
+  const loader = slowLoader();
+  const call = cache.wrap('k', loader.load, { forceRefresh: true });
+  await advance(10 * 60_000, 1000);
+  loader.resolve('new');
+  await call;
+  expect(fleet.stored('k')).toBe('new');
+});
+
+it('gives the tokens their life before a disconnect that meets the commit', async () => {
+  const cache = fleet.join();
+  const loader = slowLoader();
+  void cache.wrap('k', loader.load, { tags: ['t'] });
+  await loader.started;
+  fleet.server.automatic = false;
+  loader.resolve('v');
+  while (fleet.stored('k') === undefined) await settle().then(() => fleet.server.deliver(0));
+  const closing = cache.disconnect();
+  await fleet.server.drain();
+  await closing;
+  fleet.server.automatic = true;
+  await advance(30 * 60_000, 60_000);
+  expect(await fleet.join().get('k')).toBe('v');
+});
+
+it('keeps no timer for loaders that never end, once they are superseded or closed', async () => {
+  const cache = fleet.join({ maxLoadAge: 100 });
+  for (let call = 0; call < 3; call++) {
+    void cache.wrap('k', slowLoader().load, { tags: ['t'] });
+    await advance(200);
+  }
+  await cache.disconnect();
+  expect(vi.getTimerCount()).toBe(0);
+});
+
 it('removes a placeholder whose request lands long after it was given up', async () => {
   const cache = fleet.join();
   await cache.get('warm');

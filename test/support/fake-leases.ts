@@ -102,8 +102,8 @@ export class FakeLeases {
     const own = this.#get(key);
     const other = replaces ? this.#get(homeOf(key, true))?.guard : undefined;
     const isUnchanged = version !== undefined && version === stored && !isForced(other);
-    if (forced || other === guard) this.delete(key, true);
     if (other !== guard && own?.guard !== guard && !isUnchanged) return false;
+    if (forced || other === guard) this.delete(key, true);
     return !replaces && own?.state !== 'awaited' && own?.loads === 1 ? 'filled' : true;
   }
 

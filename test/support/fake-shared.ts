@@ -122,8 +122,8 @@ export class FakeServer {
       case 'commit': {
         const isRepeat = version === inspect(operation.packed.entry, { depth: null });
         const outcome = this.leases.commit(operation, version) || isRepeat;
-        if (outcome || operation.forced)
-          this.#store(key, outcome ? operation.packed.entry : undefined);
+        if (outcome) this.#store(key, operation.packed.entry);
+        else if (operation.forced) this.entries.delete(key);
         if (outcome === true || operation.forced) announce({ keys: [key] });
         return outcome;
       }

@@ -4,10 +4,10 @@ import type { Operation } from '../../tier/operations.js';
 import type { Call } from './call.js';
 import { announceBehind, sharesMessages, writeUnannounced } from './cluster-writes.js';
 import { AWAITED } from './lua/leases.js';
+import { applyInSlot } from './moving-slot.js';
 import { takePlainly } from './plain-take.js';
 import { publish } from './publish.js';
 import { perSlot } from './reads.js';
-import { applyInSlot } from './run-script.js';
 
 /** Sends each operation the cheapest way, and resolves to the answers in the APPLY script's form. */
 export async function applyAll(call: Call, operations: readonly Operation[]): Promise<unknown[]> {

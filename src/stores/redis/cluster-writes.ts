@@ -8,7 +8,7 @@ import type { Command } from './connection/route.js';
 import { hasReplyCode, isErrorReply, publishError } from './errors.js';
 import { fenceOf, NEVER } from './fence.js';
 import { WRITE } from './lua.js';
-import { applyInSlot } from './run-script.js';
+import { applyInSlot } from './moving-slot.js';
 
 /** A service that restricts scripts may be a proxy, which need not keep commands in order. */
 export function sharesMessages({ session: { route, features }, channel }: Call): boolean {

@@ -1,28 +1,18 @@
 // Operations by the APPLY script, which can carry out any of them.
 import { messageHead } from '../../tier/message.js';
 import type { Operation } from '../../tier/operations.js';
-import { type Args, encodeOperation, endsLeaseKey, letterOf } from './batch.js';
+import { type Args, encodeOperation, letterOf } from './batch.js';
 import type { Call } from './call.js';
 import { probeKeyIn } from './connection/probe.js';
 import { AS_BYTES } from './connection/route.js';
-import { isSlotMoving, publishError } from './errors.js';
+import { publishError } from './errors.js';
 import { type FencedReply, fenceOf, NEVER } from './fence.js';
 import { FILLED } from './lua/leases.js';
 import { APPLY, APPLY_WITH_UPDATES } from './lua.js';
 import { publish } from './publish.js';
 
-/** Runs operations whose keys may share a script. */
-export function applyInSlot(
-  call: Call,
-  slot: number,
-  batch: readonly Operation[],
-): Promise<unknown[]> {
-  return runScript(call, slot, batch).catch((error) =>
-    isSlotMoving(error) ? applyKeyByKey(call, slot, batch) : Promise.reject(error),
-  );
-}
-
-async function runScript(
+/** Runs operations whose keys share a slot. Without `hasLeaseKeys`, lease keys are left out. */
+export async function runScript(
   call: Call,
   slot: number,
   batch: readonly Operation[],
@@ -64,32 +54,6 @@ async function runScript(
   if (Buffer.isBuffer(status))
     await publish(session, channel, `${status}`, session.route.addressOf(slot));
   return reply.length > 2 ? reply.slice(2) : batch.map(() => FILLED);
-}
-
-/**
- * While a slot moves, a command with several keys works only if one node has them all, and a lease key
- * seldom exists. So each write ends the lease by a command of its own, first. What needs both keys in
- * one step fails alone.
- */
-async function applyKeyByKey(
-  call: Call,
-  slot: number,
-  batch: readonly Operation[],
-): Promise<unknown[]> {
-  const answers: unknown[] = [];
-  for (const operation of batch) {
-    const endsLease = endsLeaseKey(operation);
-    const isLookup = operation.type === 'acquire' && operation.mode === 'if-absent';
-    try {
-      if (endsLease)
-        await call.session.send(slot, ['UNLINK', call.keyspace.leaseKey(operation.key)]);
-      answers.push(...(await runScript(call, slot, [operation], !endsLease && !isLookup)));
-    } catch (error) {
-      if (!isSlotMoving(error)) throw error;
-      answers.push(error);
-    }
-  }
-  return answers;
 }
 
 function isAcquire({ type }: Operation): boolean {

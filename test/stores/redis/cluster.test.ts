@@ -144,6 +144,22 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
     await finish(cluster.nodes);
   });
 
+  it('stores a reload and a large batch that meet a short move', async () => {
+    const own = openTier(target());
+    const [key, ...keys] = keysUpTo(401, `{${tagFor(13)}}`);
+    await own.set(key, 'old');
+    const finish = await startMoving(13, ...cluster.nodes.slice(0, 2));
+    const writes = keys.map((each) => ({ type: 'set', key: each, packed: own.pack(1) }));
+    expect(await own.tier.apply(writes)).toEqual(keys.map(() => true));
+    // A busy machine may take longer over the move than the store would wait.
+    const clock = vi.spyOn(performance, 'now').mockReturnValue(performance.now());
+    onTestFinished(() => clock.mockRestore());
+    const acquired = own.acquire(key, 't', 'if-free');
+    await finish(cluster.nodes);
+    expect(await acquired).toMatchObject({ lease: 'held' });
+    expect(await own.commit(key, 't', 'new')).toBe(true);
+  });
+
   it('does not count a reload that a moving slot refuses against its node', async () => {
     const cache = openCache(target(), uniqueName(), { ttl: 1, staleIfError: '1m' });
     cache.on('error', () => {});

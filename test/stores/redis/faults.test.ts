@@ -113,6 +113,14 @@ describeWith('redis-server', 'the Redis tier under faults', () => {
       await expect(own.store.set('new', 1)).rejects.toThrow('OOM');
     });
 
+    it('has nobody wait for a load whose commit it would refuse', async () => {
+      const short = await owned(startRedis());
+      const own = openTier(short.url);
+      await own.acquire('k', 'holder');
+      await short.command('CONFIG', 'SET', 'min-replicas-to-write', '1');
+      expect(await own.acquire('k', 'waiter')).toMatchObject(refused('NOREPLICAS'));
+    });
+
     it('serves hits when it is read-only', async () => {
       const replica = await owned(startRedis());
       const own = openTier(replica.url);

@@ -96,6 +96,16 @@ export function leaseSuite(server) {
       await until(() => heard.keys().includes('k'));
     });
 
+    it('let the later of two forced loads store', async () => {
+      const own = await held();
+      for (const token of ['early', 'late']) await own.acquire('k', token, 'steal');
+      expect(await own.commit('k', 'early', 1, { forced: true })).toBe(false);
+      expect([await own.commit('k', 'late', 2, { forced: true }), await own.get('k')]).toEqual([
+        true,
+        2,
+      ]);
+    });
+
     it.each(['set', 'delete', 'swap'])('end at a %s', async (type) => {
       const own = await held();
       const { version } = await own.one({ type: 'inspect', key: 'k' });

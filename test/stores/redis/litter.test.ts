@@ -85,8 +85,8 @@ describeWith('redis-server', 'what a load leaves in Redis', () => {
     async function loading(more = {}) {
       const fleet = await open();
       if (isStored) {
-        await fleet.other.set('k', 'old', { ttl: 60_000, staleIfError: 60_000 });
-        await fleet.other.expire('k');
+        await fleet.cache.set('k', 'old', { ttl: 60_000, staleIfError: 60_000 });
+        await fleet.cache.expire('k');
       }
       const [loader, abort] = [slowLoader(), new AbortController()];
       const state = { ...fleet, loader, abort };
@@ -191,15 +191,16 @@ describeWith('redis-server', 'what a load leaves in Redis', () => {
 
   it('does not grow the stale entries that are served while the origin is down', async () => {
     const options = { ttl: 1, staleIfError: HOUR };
-    const { cache, other, namespace } = await open(options);
+    const { cache, namespace } = await open(options);
     const keys = keysUpTo(100);
-    await other.mset(itemsOf(keys, 'x'.repeat(700)));
+    await cache.mset(itemsOf(keys, 'x'.repeat(700)));
     const script = `local sum = 0
       for _, key in ipairs(KEYS) do sum = sum + redis.call('MEMORY', 'USAGE', key) end
       return sum`;
     const names = keys.map((key) => `${namespace}::${key}`);
     const usage = () => redis.command('EVAL', script, names.length, ...names);
     const before = await usage();
+    await until(async () => (await cache.get(keys.at(-1))) === undefined);
     const load = vi.fn(() => Promise.reject(failure));
     await Promise.all(keys.map((key) => cache.wrap(key, load)));
     expect([load.mock.calls.length, await usage()]).toEqual([keys.length, before]);

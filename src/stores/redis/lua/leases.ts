@@ -55,10 +55,7 @@ local function take(mode, key, beside, token, ttl, life, name)
     local other = beside and read(beside)
     if entry ~= 0 or (mode ~= 't' and parse(other)) then home, text, life = beside, other, ttl end
   end
-  if mode == 't' then
-    if home == key then remove('UNLINK', beside) end
-    text = 0
-  end
+  if mode == 't' then text = 0 end
 
   local guard, state, loads, holder, deadline = parse(text)
   if type(text) == 'string' and not guard then
@@ -68,12 +65,14 @@ local function take(mode, key, beside, token, ttl, life, name)
     if not guard or not lasts(deadline) then
       guard, holder, state, deadline = guard or name, token, 'held', now + ttl
     elseif state ~= 'open' and mode ~= 'h' then
-      if state == 'held' then save(home, guard, 'awaited', loads, holder, deadline, 'KEEPTTL') end
-      return {0, holder, entry}
+      -- A server that refuses this would refuse the holder's commit too, so it is not waited for.
+      local marked = state == 'held' and save(home, guard, 'awaited', loads, holder, deadline, 'KEEPTTL')
+      return done(marked, {0, holder, entry})
     end
     if holder == '-' then holder = token end
     local answer = save(home, guard, state, (loads or 0) + 1, holder, deadline, 'PX', life)
     if failed(answer) then return answer end
+    if mode == 't' and home == key then call('UNLINK', beside) end
   end
   if guard == token and home == key then return 1 end
   return {holder == token and state ~= 'open' and 1 or 2, guard, entry, home == key and 0 or 1}
@@ -113,7 +112,8 @@ local function commit(forced, key, beside, own, text, ttl, version)
       local isOvertaken = other and string.sub(other, 1, 1) == '${FORCED}'
       local mayCompare = version and version ~= '' and type(stored) == 'string' and not isOvertaken
       if not (mayCompare and redis.sha1hex(stored) == version) then
-        return forced and done(written(store(key, ''), key, beside), 0) or 0
+        -- The entry may be older than a forced load. Any lease that is there now is newer.
+        return forced and done(written(not guard and store(key, ''), key), 0) or 0
       end
     end
   end
