@@ -60,8 +60,9 @@ describeWith('redis-server', 'with REDIS_URL', () => {
     const server = await startRedis();
     onTestFinished(() => server.stop());
     await tryExample(server.url);
-    expect(await server.command('KEYS', 'nestjs-example::product:*')).toEqual([
-      'nestjs-example::product:1',
-    ]);
+    // The missing product's placeholder stays for the second in which its turn is open to all.
+    await expect
+      .poll(() => server.command('KEYS', 'nestjs-example::product:*'), { timeout: 5000 })
+      .toEqual(['nestjs-example::product:1']);
   });
 });

@@ -53,7 +53,8 @@ describeWith('redis-server', 'a loader on Redis', () => {
     await b.rows.get('first');
     const missing = await roundTrips(() => Promise.all(range(200).map((id) => a.rows.get(id))));
     expect(batchesOf(a.fetchMany).slice(1)).toEqual([range(200)]);
-    expect(missing.scripts).toBe(2);
+    // The leases are taken by plain commands, and one script stores all the rows.
+    expect(missing.scripts).toBe(1);
     expect(await roundTrips(() => b.rows.getMany(range(200)))).toEqual({ scripts: 0, mgets: 1 });
     expect(b.fetchMany).not.toHaveBeenCalled();
   });
