@@ -10,6 +10,8 @@ const DRIFT = 0.000_05;
 const TRANSIT_LIFE = 2000;
 /** An older reading is not trusted, since the server's clock may have been set back. */
 const READING_LIFE = 60_000;
+/** How much worse a guess counts for each ms of its age, so that a newer one soon takes its place. */
+const GUESS_DECAY = 0.01;
 const MAX_SENDS = 4;
 export const NEVER = `${Number.MAX_SAFE_INTEGER}`;
 
@@ -28,9 +30,8 @@ export class Fence {
   /** The server's clock less our `performance.now()`, at least. */
   #offset: number | undefined;
   #readAt = 0;
-  /** The best guess at that offset from the last reply alone, and how wrong it can be. */
-  #lastOffset = 0;
-  #lastError = Infinity;
+  /** The best guess at that offset from one recent reply, how wrong it can be, and when it was made. */
+  #guess = { offset: 0, error: Infinity, at: 0 };
   /** How long the last batch took to reach the server, in ms. */
   #transit = 0;
 
@@ -41,8 +42,8 @@ export class Fence {
 
   /** What the server's clock shows at our time `now`, if that is known to within `tolerance` ms. */
   serverTimeAt(now: number, tolerance: number): number | undefined {
-    const isKnown = now - this.#readAt < READING_LIFE && this.#lastError <= tolerance;
-    return isKnown ? now + this.#lastOffset : undefined;
+    const { offset, error, at } = this.#guess;
+    return now - at < READING_LIFE && error <= tolerance ? now + offset : undefined;
   }
 
   /** The limit for a batch that is sent now, and only once. Undefined if `send` has to be used. */
@@ -97,8 +98,11 @@ export class Fence {
     const offset = known > time + 1 - sentAt ? time - now : Math.max(known, time - now);
     this.#offset = offset;
     this.#readAt = now;
-    this.#lastError = (now - sentAt) / 2;
-    this.#lastOffset = time - now + this.#lastError;
+    // A slow round trip, as of a large value, says little, so it does not replace a good guess.
+    const error = (now - sentAt) / 2;
+    if (error <= this.#guess.error + (now - this.#guess.at) * GUESS_DECAY) {
+      this.#guess = { offset: time - now + error, error, at: now };
+    }
     // What seems to be more than the round trip is a clock that went forward.
     return Math.min(time - sentAt - offset, now - sentAt);
   }

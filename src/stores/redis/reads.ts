@@ -43,7 +43,15 @@ export function perSlot<Item, Answer>(
 
 /** What each key holds, for `decodeStored`. */
 export function readKeys(session: Session, fullKeys: readonly string[]): Promise<unknown[]> {
-  return readWith(session, fullKeys, (slot, keys) => READ.run(session, slot, keys, [], AS_BYTES));
+  return readWith(session, fullKeys, async (slot, keys) => {
+    // Values that pass through Lua are copied and hashed, and large ones would stall the server.
+    const [values, count] = await Promise.all([
+      session.send(slot, ['MGET', ...keys], AS_BYTES) as Promise<unknown[]>,
+      session.send(slot, ['EXISTS', ...keys]),
+    ]);
+    const hasOtherType = (count as number) > values.filter((value) => value !== null).length;
+    return hasOtherType ? READ.run(session, slot, keys, [], AS_BYTES) : values;
+  });
 }
 
 /** Like `readKeys`, at less cost to the server, but a key of another type may look missing. */
