@@ -23,12 +23,12 @@ describeWith('redis-server', 'add, take and increment on Redis', () => {
     return cache;
   }
 
-  /** The result of `call`, and how many scripts it ran. */
+  /** The result of `call`, and how many scripts and batched reads it ran. */
   async function counted(call) {
     await redis.command('CONFIG', 'RESETSTAT');
     const result = await call();
     const stats = String(await redis.command('INFO', 'commandstats'));
-    const runs = [...stats.matchAll(/cmdstat_eval\w*:calls=(\d+)/g)];
+    const runs = [...stats.matchAll(/cmdstat_(?:eval\w*|mget):calls=(\d+)/g)];
     return [result, runs.reduce((sum, [, calls]) => sum + Number(calls), 0)];
   }
 
