@@ -114,11 +114,11 @@ describeWith('redis-server', 'the Redis tier under faults', () => {
     });
 
     it('has nobody wait for a load whose commit it would refuse', async () => {
-      const short = await owned(startRedis());
-      const own = openTier(short.url);
+      const full = await owned(startRedis());
+      const own = openTier(full.url);
       await own.acquire('k', 'holder');
-      await short.command('CONFIG', 'SET', 'min-replicas-to-write', '1');
-      expect(await own.acquire('k', 'waiter')).toMatchObject(refused('NOREPLICAS'));
+      await full.command('CONFIG', 'SET', 'maxmemory', '1');
+      expect(await own.acquire('k', 'waiter')).toMatchObject(refused('OOM'));
     });
 
     it('serves hits when it is read-only', async () => {
