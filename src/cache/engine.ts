@@ -10,7 +10,7 @@ import type { Flight } from '../load/flight.js';
 import { Lookup } from '../load/lookup.js';
 import { Origin } from '../load/origin.js';
 import { Pipeline } from '../load/pipeline.js';
-import { ResilientTier } from '../resilience/resilient-tier.js';
+import { RemoteTier } from '../remote/tier.js';
 import { Announcer } from '../stack/announcer.js';
 import { Background } from '../stack/background.js';
 import { createBusTier } from '../stack/bus-tier.js';
@@ -37,7 +37,7 @@ export class Engine {
   readonly inFlight = new InFlightTable<Flight>();
   // These depend on the tiers, and are set by `#wire`.
   stack!: Stack;
-  busTier: ResilientTier | undefined;
+  busTier: RemoteTier | undefined;
   order!: CallOrder;
   writer!: Writer;
   tags!: Tags;
@@ -98,7 +98,7 @@ export class Engine {
       return (bus as Bus).publish(text);
     };
     const busTier = bus
-      ? new ResilientTier(createBusTier({ publish }, processId), BUS_POSITION, stackSettings)
+      ? new RemoteTier(createBusTier({ publish }, processId), BUS_POSITION, stackSettings)
       : undefined;
     const announcer = new Announcer(shared, busTier, settings.maxRepairs);
     const writer: Writer = new Writer(stack, inFlight, announcer, background);

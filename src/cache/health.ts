@@ -1,6 +1,16 @@
-import type { NodeHealth } from '../resilience/recovery.js';
 import type { StackedTier } from '../stack/stack.js';
 import type { Engine } from './engine.js';
+
+/** How one server of a tier stands. */
+interface NodeHealth {
+  /** Its address. */
+  node: string;
+  /** `down` while its breaker is open. */
+  state: 'up' | 'down';
+  /** Failures since its last success, and the latest of them. */
+  failures: number;
+  error: Error | undefined;
+}
 
 export interface TierHealth {
   store: string;
@@ -43,20 +53,24 @@ export function healthOf({ stack, subscription, busTier }: Engine, closed: boole
 }
 
 function reportOn(tier: StackedTier): { health: TierHealth; degraded: boolean } {
-  const report = tier.sync ? undefined : tier.recovery.health();
-  const nodes = report?.nodes ?? [];
+  const remote = tier.sync ? undefined : tier;
+  const nodes = (remote?.nodes.current() ?? []).map(({ name, breaker }): NodeHealth => {
+    const { open, failures, error } = breaker;
+    return { node: name, state: open ? 'down' : 'up', failures, error };
+  });
   const down = nodes.filter(({ state }) => state === 'down');
-  const warnings = tier.sync ? [] : [...(tier.driver.warnings?.() ?? [])];
+  const notCleared = remote?.outbox.sweeps.failure();
+  const warnings = [...(remote?.driver.warnings?.() ?? [])];
   const health: TierHealth = {
     store: tier.label,
     kind: tier.driver.kind,
     state: down.length > 0 && down.length === nodes.length ? 'down' : 'up',
     failures: Math.max(0, ...nodes.map(({ failures }) => failures)),
-    error: [...down, ...nodes].find(({ error }) => error)?.error ?? report?.error,
-    pendingWrites: report?.pendingWrites ?? 0,
-    pendingRepairs: report?.pendingRepairs ?? 0,
+    error: [...down, ...nodes].find(({ error }) => error)?.error ?? notCleared,
+    pendingWrites: remote?.outbox.writes.size ?? 0,
+    pendingRepairs: remote?.catchUp.pending ?? 0,
     ...(nodes.length > 1 && { nodes }),
     ...(warnings.length > 0 && { warnings }),
   };
-  return { health, degraded: down.length > 0 || report?.error !== undefined };
+  return { health, degraded: down.length > 0 || notCleared !== undefined };
 }

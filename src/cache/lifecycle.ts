@@ -13,10 +13,10 @@ export async function connect(engine: Engine, timeout: number): Promise<void> {
     if (subscription === undefined) return undefined;
     subscription.start();
     await withDeadline(subscription.attempted, timeout, late);
-    return subscription.error ?? busTier?.recovery.ping(timeout);
+    return subscription.error ?? busTier?.nodes.main.ping(timeout);
   };
   const errors = await Promise.all([
-    ...stack.asyncTiers.map((tier) => tier.recovery.ping(timeout)),
+    ...stack.asyncTiers.map((tier) => tier.nodes.main.ping(timeout)),
     subscribe().catch((error: Error) => error),
   ]);
   const error = errors.find((each) => each !== undefined);
@@ -36,7 +36,7 @@ export async function shutDown(engine: Engine): Promise<undefined> {
   const within = (work: Promise<unknown>, timeout: number) =>
     withDeadline(work, Math.max(1, timeout), () => new Error('Out of time')).catch(ignore);
   pipeline.close();
-  const releasing = leases?.close().then(() => leases.tier.settled());
+  const releasing = leases?.close().then(() => leases.tier.outbox.writes.settled());
   await within(Promise.all([releasing, flush(engine, true)]), settings.disconnectTimeout);
 
   const closing = engine.closeTiers();

@@ -1,8 +1,8 @@
 import type { Write } from '../consistency/call-order.js';
-import { nextTurn } from '../resilience/scheduler.js';
 import type { Change } from '../stack/stack.js';
 import { callerWrite, type WriteMode } from '../stack/write-plan.js';
 import { ignore } from '../support/errors.js';
+import { nextTurn } from '../support/timers.js';
 import type { Engine } from './engine.js';
 
 /** How many keys of a batch call are handled in one turn of the event loop. */
@@ -33,10 +33,10 @@ export async function writeInSlices<Item extends Write>(
   changeFor: (item: Item) => Change,
   mode: WriteMode,
 ): Promise<void> {
-  const timeouts = () => stack.asyncTiers.reduce((sum, tier) => sum + tier.timeouts, 0);
+  const timeouts = () => stack.asyncTiers.reduce((sum, tier) => sum + tier.nodes.timeouts, 0);
   const before = timeouts();
   let writes: (Promise<void> | undefined)[] = [];
-  const ends = stack.asyncTiers.map((tier) => tier.recovery.repairs.expect(items.length));
+  for (const { outbox } of stack.asyncTiers) outbox.expected += items.length;
   try {
     await order.inSlices(async (mayGo) => {
       const changes = (await mapSlices(items, (slice) => slice.map(changeFor))).flat();
@@ -49,6 +49,6 @@ export async function writeInSlices<Item extends Write>(
     });
     await Promise.all(writes);
   } finally {
-    for (const end of ends) end();
+    for (const { outbox } of stack.asyncTiers) outbox.expected -= items.length;
   }
 }

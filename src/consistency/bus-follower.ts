@@ -110,7 +110,7 @@ export class BusFollower {
       if (key.startsWith(TAG_PREFIX)) tagNames.push(key.slice(TAG_PREFIX.length));
       inFlight.supersede(key, 'suspect');
       leases?.watchers.wake(key);
-      for (const tier of stack.asyncTiers) tier.late.wrote(key);
+      for (const tier of stack.asyncTiers) tier.outbox.outdate(key);
     }
     if (tagNames.length > 0) tags.forget(tagNames, 'suspect');
     writer.store(keys.map(deletionOf), this.#localPlan)?.catch(ignore);
@@ -119,7 +119,7 @@ export class BusFollower {
   #drop(selector: KeySelector): void {
     const { inFlight, leases, stack, tags, writer } = this.#parts;
     inFlight.supersedeWithin(selector, 'suspect');
-    for (const tier of stack.asyncTiers) tier.late.swept(selector);
+    for (const tier of stack.asyncTiers) tier.outbox.outdateWithin(selector);
     if (selector === 'all') tags.forgetAll();
     writer.sweep(selector, this.#localPlan).catch(ignore);
     leases?.watchers.wakeAll();

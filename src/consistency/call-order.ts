@@ -1,4 +1,4 @@
-import type { ResilientTier } from '../resilience/resilient-tier.js';
+import type { RemoteTier } from '../remote/tier.js';
 import { createDeferred } from '../support/deferred.js';
 import { atEndOfTick } from '../support/timers.js';
 import { covers, type KeySelector } from '../tier/pattern.js';
@@ -45,10 +45,10 @@ export class CallOrder {
   /** Each resolves once all its slices have been sent. */
   readonly #sliced = new Map<SlicedWrite, Promise<unknown>>();
   readonly #calls = new Set<Promise<unknown>>();
-  readonly #shared: ResilientTier | undefined;
+  readonly #shared: RemoteTier | undefined;
   #tickets = 0;
 
-  constructor(shared: ResilientTier | undefined) {
+  constructor(shared: RemoteTier | undefined) {
     this.#shared = shared;
   }
 
@@ -166,10 +166,10 @@ export class CallOrder {
     ready: T | Promise<T>,
     send: (ready: T, timedOut: boolean) => unknown,
   ): Promise<unknown> {
-    const timeouts = this.#shared?.timeouts;
+    const timeouts = this.#shared?.nodes.timeouts;
     // Boxed, so that `sent` does not wait for the tiers to answer.
     const sent = Promise.all([ready, earlier]).then(([value]) => ({
-      answer: send(value, timeouts !== this.#shared?.timeouts),
+      answer: send(value, timeouts !== this.#shared?.nodes.timeouts),
     }));
     for (const line of lines) this.#extend(line, 'unsent', sent);
     return sent.then(({ answer }) => answer);

@@ -1,7 +1,8 @@
 import { graceOf, loadLifeOf } from '../policy/draft.js';
 import type { Policy } from '../policy/policy.js';
-import type { ResilientTier } from '../resilience/resilient-tier.js';
-import { allowanceFor } from '../resilience/sizes.js';
+import { mayHaveRun } from '../remote/errors.js';
+import { allowanceFor } from '../remote/silence.js';
+import type { RemoteTier } from '../remote/tier.js';
 import type { Background } from '../stack/background.js';
 import type { Loss } from '../stack/in-flight.js';
 import { PassingMap } from '../support/passing-map.js';
@@ -15,7 +16,6 @@ import type {
   ReadResult,
 } from '../tier/operations.js';
 import { LeaseWatchers } from './lease-watchers.js';
-import { Orphans } from './orphans.js';
 
 const RENEWALS_PER_TTL = 3;
 /** How long the turn is open to all after a load that stored nothing. It outlasts a waiter's poll. */
@@ -51,12 +51,11 @@ export interface LeaseHolder {
 
 /** Takes, renews and ends leases in the shared tier. docs/architecture.md has their states and moves. */
 export class Leases {
-  readonly tier: ResilientTier;
+  readonly tier: RemoteTier;
   readonly ttl: number;
   readonly watchers = new LeaseWatchers();
   readonly #tokenHead: string;
   readonly #held = new PassingMap<Lease, Lease>();
-  readonly #orphans: Orphans;
   readonly #background: Background;
   #issued = 0;
   /** How many of the tokens that were issued have had their answer. */
@@ -67,11 +66,10 @@ export class Leases {
   /** Set by `close`, and called when no answer is awaited. */
   #onIdle: (() => void) | undefined;
 
-  constructor(tier: ResilientTier, processId: string, ttl: number, background: Background) {
+  constructor(tier: RemoteTier, processId: string, ttl: number, background: Background) {
     this.tier = tier;
     this.ttl = ttl;
     this.#tokenHead = processId;
-    this.#orphans = new Orphans(tier, ttl);
     this.#background = background;
   }
 
@@ -102,7 +100,7 @@ export class Leases {
     if (++this.#answered === this.#issued) this.#onIdle?.();
     if (outcome instanceof Error) {
       holder.leaseState = undefined;
-      for (const beside of this.tier.mayHaveRun(outcome) ? [false, true] : []) {
+      for (const beside of mayHaveRun(outcome) ? [false, true] : []) {
         this.#handBack({ key, token, guard: '', beside }, policy, 0);
       }
       return outcome;
@@ -154,7 +152,6 @@ export class Leases {
 
   /** Hands every lease back, and resolves once it has done so for those that were on their way. */
   close(): Promise<void> {
-    this.#orphans.close();
     for (const lease of this.#held.values()) this.release(lease);
     this.#stopRenewing();
     return new Promise((resolve) => {
@@ -195,7 +192,9 @@ export class Leases {
     // The other loads that share the lease may be dead. Those that live renew it.
     const life = share.beside ? this.ttl : loadLifeOf(policy);
     const release = { type: 'release', ...share, life, openFor } as const;
-    this.#background.keepAlive(this.#orphans.handBack(release, this.#lifeOf(policy, share.beside)));
+    this.#background.keepAlive(
+      this.tier.catchUp.handBack(release, this.#lifeOf(policy, share.beside)),
+    );
   }
 
   #renew(): void {

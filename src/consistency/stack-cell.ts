@@ -1,4 +1,4 @@
-import type { ResilientTier } from '../resilience/resilient-tier.js';
+import type { RemoteTier } from '../remote/tier.js';
 import type { InFlightTable, ReadGuard } from '../stack/in-flight.js';
 import {
   type Change,
@@ -23,7 +23,7 @@ export class StackCell implements Cell {
   readonly #inFlight: InFlightTable;
   readonly #tags: Tags;
   readonly #writer: Writer;
-  readonly #atomic: ResilientTier | undefined;
+  readonly #atomic: RemoteTier | undefined;
   readonly #defaults: Lifetimes;
 
   constructor(

@@ -1,4 +1,4 @@
-import type { ResilientTier } from '../resilience/resilient-tier.js';
+import type { RemoteTier } from '../remote/tier.js';
 import type { InFlightTable } from '../stack/in-flight.js';
 import { ValueError } from '../support/errors.js';
 import type { Entry } from '../tier/entry.js';
@@ -15,11 +15,11 @@ const MAX_SENDS = 3;
  * function works out the caller's result and the other tiers' copy.
  */
 export class SharedTierUpdates implements StoreUpdates {
-  readonly #tier: ResilientTier;
+  readonly #tier: RemoteTier;
   readonly #cell: StackCell;
   readonly #inFlight: InFlightTable;
 
-  constructor(tier: ResilientTier, cell: StackCell, inFlight: InFlightTable) {
+  constructor(tier: RemoteTier, cell: StackCell, inFlight: InFlightTable) {
     this.#tier = tier;
     this.#cell = cell;
     this.#inFlight = inFlight;

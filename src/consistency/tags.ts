@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { isTierFault } from '../resilience/faults.js';
-import type { ResilientTier } from '../resilience/resilient-tier.js';
+import { isTierFault } from '../remote/errors.js';
+import type { RemoteTier } from '../remote/tier.js';
 import type { InFlightTable, Loss } from '../stack/in-flight.js';
 import type { Stack, StackedTier } from '../stack/stack.js';
 import { ignore } from '../support/errors.js';
@@ -36,7 +36,7 @@ const tablesByStore = new WeakMap<object, TokenTable>();
  * lost token is a miss and never brings anything back.
  */
 export class Tags {
-  readonly #shared: ResilientTier | undefined;
+  readonly #shared: RemoteTier | undefined;
   readonly #inFlight: InFlightTable;
   readonly #updater: Updater | undefined;
   /** The tokens as this process last saw them. Without a shared tier, the only record. */
@@ -122,11 +122,7 @@ export class Tags {
     this.#table.clear();
   }
 
-  async #fetch(
-    shared: ResilientTier,
-    tag: string,
-    forever: boolean,
-  ): Promise<TagStamp | undefined> {
+  async #fetch(shared: RemoteTier, tag: string, forever: boolean): Promise<TagStamp | undefined> {
     const guard = this.#inFlight.guardRead(TAG_PREFIX + tag);
     const result = await shared.read(guard.key);
     this.#inFlight.endRead(guard);
@@ -192,7 +188,7 @@ export class Tags {
   }
 }
 
-function tokenCell(tier: ResilientTier): Cell {
+function tokenCell(tier: RemoteTier): Cell {
   return {
     read: (key) => readForUpdate(tier, key),
     check: (key, entry) => void tier.driver.pack(key, entry),
@@ -200,7 +196,9 @@ function tokenCell(tier: ResilientTier): Cell {
       const packed = next && tier.driver.pack(key, next);
       if (tier.driver.atomic) return swapIn(tier, key, reading, packed, 'unseen');
       if (lost !== undefined || packed === undefined) return false;
-      const outcome = await tier.writeBestEffort({ type: 'set', key, packed, skipPublish: true });
+      const outcome = await new Promise((answer) =>
+        tier.write({ type: 'set', key, packed, skipPublish: true }, false, answer),
+      );
       if (outcome instanceof Error) throw outcome;
       return true;
     },

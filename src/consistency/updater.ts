@@ -1,5 +1,5 @@
-import { isTierFault } from '../resilience/faults.js';
-import type { ResilientTier } from '../resilience/resilient-tier.js';
+import { isTierFault } from '../remote/errors.js';
+import type { RemoteTier } from '../remote/tier.js';
 import type { InFlightTable, ReadGuard } from '../stack/in-flight.js';
 import type { Lifetimes } from '../stack/stack.js';
 import { ArgumentError, show, TierError, ValueError } from '../support/errors.js';
@@ -171,7 +171,7 @@ function contended(key: string, attempts: number): TierError {
 }
 
 /** What a tier holds for `key`, with its version if the tier is atomic. Rejects if the tier fails. */
-export async function readForUpdate(tier: ResilientTier, key: string): Promise<Reading> {
+export async function readForUpdate(tier: RemoteTier, key: string): Promise<Reading> {
   if (!tier.driver.atomic) {
     const entry = await tier.read(key);
     if (isTierFault(entry)) throw entry instanceof StoreThrew ? entry.cause : entry;
@@ -185,7 +185,7 @@ export async function readForUpdate(tier: ResilientTier, key: string): Promise<R
 
 /** Compare-and-swap in an atomic tier. Rejects if the tier fails. */
 export async function swapIn(
-  tier: ResilientTier,
+  tier: RemoteTier,
   key: string,
   { version }: Reading,
   packed: Packed | undefined,

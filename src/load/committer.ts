@@ -2,7 +2,7 @@ import type { Lease, Leases } from '../consistency/leases.js';
 import type { CheckedTokens, Tags } from '../consistency/tags.js';
 import { draftOf, lifeOf } from '../policy/draft.js';
 import type { Policy } from '../policy/policy.js';
-import type { ResilientTier } from '../resilience/resilient-tier.js';
+import type { RemoteTier } from '../remote/tier.js';
 import type { Background } from '../stack/background.js';
 import type { InFlightTable } from '../stack/in-flight.js';
 import { type Change, deletionOf, type Stack, type StackedTier } from '../stack/stack.js';
@@ -135,7 +135,7 @@ export class LoadCommitter {
     return loadedValue(tiers, policy.nonBlocking, forced, observer.onStored(key, value), onFailed);
   }
 
-  #waitsForCommit({ key, lost, policy }: Flight, shared: ResilientTier): boolean {
+  #waitsForCommit({ key, lost, policy }: Flight, shared: RemoteTier): boolean {
     if (shared.failureOf(key) !== undefined) return false;
     return !policy.nonBlocking || shared.index === 0 || lost !== undefined;
   }
@@ -150,7 +150,7 @@ export class LoadCommitter {
   #missedShared(flight: Flight, error: Error | undefined): void {
     const { leases, writer } = this.#parts;
     if (flight.forced && leases !== undefined) {
-      leases.tier.missed(flight.key);
+      leases.tier.outbox.owe(flight.key);
       writer.announceMissed(leases.tier, flight.key);
     }
     this.#missedTier(flight, error);
@@ -248,7 +248,7 @@ function mayStore({ ended, lost, lease }: Flight): boolean {
 }
 
 /** Entries without a TTL have the same expiry, so their stored forms are compared too. */
-function isSameEntry(tier: ResilientTier, key: string, entry: Entry, ours: Packed): boolean {
+function isSameEntry(tier: RemoteTier, key: string, entry: Entry, ours: Packed): boolean {
   if (entry.expires !== ours.entry.expires) return false;
   if (ours.text === undefined) return entry === ours.entry;
   return tier.driver.pack(key, entry).text === ours.text;

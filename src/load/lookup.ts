@@ -1,6 +1,6 @@
 import { lookupMode } from '../consistency/leases.js';
 import type { Tags } from '../consistency/tags.js';
-import { isTierFault } from '../resilience/faults.js';
+import { isTierFault } from '../remote/errors.js';
 import type { InFlightTable } from '../stack/in-flight.js';
 import type { StackedTier } from '../stack/stack.js';
 import type { Entry } from '../tier/entry.js';
@@ -75,7 +75,7 @@ export class Lookup {
     for (const tier of readable) {
       if (tier === front) continue;
       // Our own write may land before or after another process's, so it is not copied from here.
-      const isOwnWrite = !tier.sync && tier.pendingWrite(key)?.type === 'set';
+      const isOwnWrite = !tier.sync && tier.isWriting(key);
       // What is loaded, or found in a tier behind, can be stored in this one only under a lease.
       const leased =
         tier === leases?.tier && !isOwnWrite && (search.loads || tier.index < tiers.length - 1);

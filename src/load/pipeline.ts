@@ -80,10 +80,11 @@ export class Pipeline {
     const { key, policy } = request;
     const margin = policy.refreshThreshold;
     const tier = stack.readable[0];
-    if (tier?.index !== 0 || tier.sync || !tier.driver.readInstantly) return undefined;
+    if (tier?.index !== 0 || tier.sync || !tier.driver.readDirectly) return undefined;
     if (policy.forceRefresh || request.collector || typeof margin !== 'number') return undefined;
     if (inFlight.flightOf(key) !== undefined) return undefined;
-    return tier.readInstantly(key, now, (entry) => {
+    return tier.readDirectly(key, now, (result) => {
+      const entry = result instanceof Error ? undefined : result;
       if (entry?.value === undefined || entry.extras || entry.expires - now <= margin) {
         policy.signal?.throwIfAborted();
         return this.#joinOrStart(request, undefined, 'absent', false);

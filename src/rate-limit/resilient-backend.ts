@@ -1,9 +1,9 @@
-import { Breaker } from '../resilience/breaker.js';
+import { Breaker } from '../remote/breaker.js';
 import { ignore } from '../support/errors.js';
 import type { Backend, Call } from './backends/backend.js';
-import { CallBatcher } from './batcher.js';
 import { FAILED, fallBack } from './fallback.js';
 import { PROBE_ID, storedKey, storedPrefix } from './keys.js';
+import { CallLane } from './lane.js';
 import type { LedgerTable } from './ledger-table.js';
 import { RefusalCache } from './refusal-cache.js';
 import { createRequest, type Request } from './request.js';
@@ -27,7 +27,7 @@ interface Job extends Call {
 
 /** One server of the store. Each has its own queue, and fails without the others. */
 interface StoreNode {
-  readonly batcher: CallBatcher<Job>;
+  readonly lane: CallLane<Job>;
   readonly breaker: Breaker;
 }
 
@@ -95,7 +95,7 @@ export class ResilientBackend {
       this.#onDrained = resolve;
       this.#checkDrained();
     });
-    for (const { batcher } of this.#nodes.values()) batcher.stop();
+    for (const { lane } of this.#nodes.values()) lane.stop();
   }
 
   /** Applies the request to what this process remembers. Returns its answer, if that is all it needs. */
@@ -118,11 +118,11 @@ export class ResilientBackend {
   }
 
   #route(job: Job): void {
-    const { batcher, breaker } = this.#nodeFor(job.key);
+    const { lane, breaker } = this.#nodeFor(job.key);
     if (breaker.open) this.#degrade(job, this.#settings.onStoreError);
     // The store works, and may have given out the whole limit, so a count from zero would double it.
-    else if (batcher.pending >= MAX_PENDING) this.#degrade(job, 'deny');
-    else batcher.add(job);
+    else if (lane.pending >= MAX_PENDING) this.#degrade(job, 'deny');
+    else lane.add(job);
   }
 
   #nodeFor(key: string): StoreNode {
@@ -132,12 +132,8 @@ export class ResilientBackend {
 
   #addNode(name: string): StoreNode {
     this.#forgetFormerNodes();
-    const breaker = new Breaker({
-      probe: () => this.#probe(name, node),
-      onOpen: ignore,
-      onClose: ignore,
-    });
-    const batcher = new CallBatcher<Job>(this.#backend, name, this.#settings.storeTimeout, {
+    const breaker = new Breaker(() => this.#probe(name, node));
+    const lane = new CallLane<Job>(this.#backend, name, this.#settings.storeTimeout, {
       onResults: (jobs, results, sentAt) => {
         breaker.succeeded();
         jobs.forEach((job, at) => {
@@ -147,18 +143,18 @@ export class ResilientBackend {
       },
       onFailure: (jobs, error) => {
         breaker.failed(error);
-        this.#fail(breaker.open ? jobs.concat(batcher.takeQueued()) : jobs, error);
+        this.#fail(breaker.open ? jobs.concat(lane.takeQueued()) : jobs, error);
         this.#checkDrained();
       },
       reroute: (jobs) => {
         for (const job of jobs) {
-          if (isProbe(job)) this.#nodeFor(job.key).batcher.add(job);
+          if (isProbe(job)) this.#nodeFor(job.key).lane.add(job);
           else this.#route(job);
         }
         this.#checkDrained();
       },
     });
-    const node: StoreNode = { batcher, breaker };
+    const node: StoreNode = { lane, breaker };
     if (this.#stopped) breaker.stop();
     this.#nodes.set(name, node);
     return node;
@@ -167,10 +163,10 @@ export class ResilientBackend {
   /** A cluster's servers come and go. */
   #forgetFormerNodes(): void {
     const current = this.#backend.nodes?.() ?? [];
-    for (const [name, { batcher, breaker }] of this.#nodes) {
-      if (batcher.pending > 0 || current.includes(name)) continue;
+    for (const [name, { lane, breaker }] of this.#nodes) {
+      if (lane.pending > 0 || current.includes(name)) continue;
       breaker.stop();
-      batcher.stop();
+      lane.stop();
       this.#nodes.delete(name);
     }
   }
@@ -203,11 +199,11 @@ export class ResilientBackend {
 
   #checkDrained(): void {
     if (this.#onDrained === undefined) return;
-    if ([...this.#nodes.values()].every((node) => node.batcher.pending === 0)) this.#onDrained();
+    if ([...this.#nodes.values()].every((node) => node.lane.pending === 0)) this.#onDrained();
   }
 
   /** A write, because a store that is full or read-only still answers a ping. */
-  async #probe(name: string, { batcher, breaker }: StoreNode): Promise<void> {
+  async #probe(name: string, { lane, breaker }: StoreNode): Promise<void> {
     const id = this.#probeIdOn(name);
     // The node holds no keys any more, as after a failover.
     if (id === undefined) return;
@@ -215,7 +211,7 @@ export class ResilientBackend {
     const request = { ...block, id, amount: 1000 };
     const { degraded } = await new Promise<RateLimitStatus>((resolve) => {
       const key = storedKey(this.#prefix, id);
-      batcher.add({ key, request, resolve, onDecision: ignore, epoch: this.#epoch });
+      lane.add({ key, request, resolve, onDecision: ignore, epoch: this.#epoch });
     });
     if (degraded) throw breaker.error;
   }

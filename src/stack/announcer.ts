@@ -1,4 +1,4 @@
-import type { ResilientTier } from '../resilience/resilient-tier.js';
+import type { RemoteTier } from '../remote/tier.js';
 import type { Change } from './stack.js';
 
 /**
@@ -10,32 +10,28 @@ import type { Change } from './stack.js';
  */
 export class Announcer {
   /** The tier to a bus that is not part of the shared tier. */
-  readonly bus: ResilientTier | undefined;
-  readonly #shared: ResilientTier | undefined;
+  readonly bus: RemoteTier | undefined;
+  readonly #shared: RemoteTier | undefined;
   readonly #limit: number;
   /** Keys whose set only a tier behind the shared one missed. Their repairs are not repeated. */
   readonly #spared = new Set<string>();
 
   /** Past `limit` spared keys the oldest is forgotten, which costs a miss at most. */
-  constructor(shared: ResilientTier | undefined, bus: ResilientTier | undefined, limit: number) {
+  constructor(shared: RemoteTier | undefined, bus: RemoteTier | undefined, limit: number) {
     this.bus = bus;
     this.#shared = shared;
     this.#limit = limit;
   }
 
   /** The tiers that must hear of a change which went as far as the tier at `index`. */
-  tiersAfter(index: number): ResilientTier[] {
+  tiersAfter(index: number): RemoteTier[] {
     const shared = this.#shared;
     const asyncTiers = shared?.driver.bus && index > shared.index ? [shared] : [];
     return this.bus === undefined ? asyncTiers : [...asyncTiers, this.bus];
   }
 
   /** The keys to delete through `tier`. `missedBy` are the tiers that did not take the changes. */
-  keysFor(
-    tier: ResilientTier,
-    changes: readonly Change[],
-    missedBy: readonly ResilientTier[],
-  ): string[] {
+  keysFor(tier: RemoteTier, changes: readonly Change[], missedBy: readonly RemoteTier[]): string[] {
     const keys: string[] = [];
     for (const { key, packed } of changes) {
       const isDelete = packed[tier.index] === undefined;
@@ -48,7 +44,7 @@ export class Announcer {
   }
 
   /** The same after a repair. It deletes for a missed set too, whose value the shared tier keeps. */
-  repairedKeysFor(tier: ResilientTier, keys: readonly string[]): readonly string[] {
+  repairedKeysFor(tier: RemoteTier, keys: readonly string[]): readonly string[] {
     return tier === this.bus ? keys : keys.filter((key) => !this.#spared.has(key));
   }
 

@@ -6,7 +6,7 @@ import type { AsyncTier } from '../tier/tier.js';
 const MAX_KEYS_LENGTH = 64 * 1024;
 
 /**
- * A bus as a tier that holds nothing and publishes what is deleted from it. Behind a `ResilientTier` it gets
+ * A bus as a tier that holds nothing and publishes what is deleted from it. Behind a `RemoteTier` it gets
  * what every tier gets: batching, a deadline, a breaker, and a repair for each message it missed.
  */
 export function createBusTier(bus: Pick<Bus, 'publish'>, processId: string): AsyncTier {

@@ -1,9 +1,9 @@
-import { ResilientTier } from '../resilience/resilient-tier.js';
+import { RemoteTier } from '../remote/tier.js';
 import { createKeyvTier } from '../stores/keyv/index.js';
 import { reasonOf, show, TierError, ValueError } from '../support/errors.js';
 import { abilitiesOf } from '../tier/abilities.js';
 import { capped, createEntry, type Entry, type Extras } from '../tier/entry.js';
-import type { ResilienceSettings, TierPosition } from '../tier/observer.js';
+import type { RemoteSettings, TierPosition } from '../tier/observer.js';
 import type { Packed } from '../tier/operations.js';
 import type { SyncTier, Tier, TierContext } from '../tier/tier.js';
 
@@ -13,7 +13,7 @@ export interface StackedSyncTier extends TierPosition {
 }
 
 /** A tier in its place. */
-export type StackedTier = StackedSyncTier | ResilientTier;
+export type StackedTier = StackedSyncTier | RemoteTier;
 
 /** A TTL per tier, fastest first. */
 export type TierTtls = readonly (number | undefined)[];
@@ -48,7 +48,7 @@ export function deletionOf(key: string): Change {
   return { key, packed: IN_NO_TIER };
 }
 
-export interface StackSettings extends ResilienceSettings {
+export interface StackSettings extends RemoteSettings {
   readonly processId: string;
   readonly broadcast: boolean;
   readonly maxValueBytes: number;
@@ -57,9 +57,9 @@ export interface StackSettings extends ResilienceSettings {
 /** The ordered tiers of one cache, and the form that an entry takes in each. */
 export class Stack {
   readonly tiers: readonly StackedTier[];
-  readonly asyncTiers: readonly ResilientTier[];
+  readonly asyncTiers: readonly RemoteTier[];
   /** The tier that other processes share: the first with leases, or else the slowest that is async. */
-  readonly shared: ResilientTier | undefined;
+  readonly shared: RemoteTier | undefined;
   /** The tiers that hold this process's own copies, which other processes' writes outdate. */
   readonly local: readonly StackedTier[];
   /** Gives a caller a value of its own, if a memory tier has `clone` set. */
@@ -182,7 +182,7 @@ function stackTier(store: object, index: number, settings: StackSettings): Stack
     createKeyvTier(store as Parameters<typeof createKeyvTier>[0], context);
   const tier: StackedTier = driver.sync
     ? { sync: true, driver, ...position }
-    : new ResilientTier(driver, position, settings);
+    : new RemoteTier(driver, position, settings);
   return tier;
 }
 

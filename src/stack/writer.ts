@@ -1,4 +1,4 @@
-import type { ResilientTier } from '../resilience/resilient-tier.js';
+import type { RemoteTier } from '../remote/tier.js';
 import { ignore, TierError, toError } from '../support/errors.js';
 import { atEndOfTick } from '../support/timers.js';
 import type { Outcome, WriteOperation } from '../tier/operations.js';
@@ -15,7 +15,7 @@ const MAX_COUNTED_KEYS = 100_000;
 
 /** A change on its way to one tier. */
 interface TierWrite {
-  readonly tier: ResilientTier;
+  readonly tier: RemoteTier;
   /** Whether the caller waits for it. */
   readonly waited: boolean;
   readonly done: Promise<Error | undefined>;
@@ -59,7 +59,7 @@ export class Writer {
     }
     // Only now, because a store's hook or a listener may write again, and must come after us.
     if (writes !== undefined)
-      for (const { tier } of writes) tier.endWrites(plan.isBatchCall === true);
+      for (const { tier } of writes) tier.outbox.mainLane.release(plan.isBatchCall === true);
     if (plan.onStored !== undefined) for (const tier of tiers) if (tier.sync) plan.onStored(tier);
     if (writes === undefined && this.#announcer.bus === undefined) return undefined;
     return this.#finish(writes ?? [], plan, (tier, missedBy) =>
@@ -79,7 +79,7 @@ export class Writer {
     const freeing: Promise<void>[] = [];
     for (const tier of plan.tiers ?? this.#stack.tiers) {
       if (!tier.sync) {
-        const done = tier.sweep(selector, counter(tier));
+        const done = tier.outbox.sweep(selector, counter(tier));
         writes.push({ tier, waited: waitsFor(tier, plan, undefined), done });
       } else if (selector === 'all') tier.driver.clear();
       else freeing.push(tier.driver.deleteMatching(selector, counter(tier)));
@@ -101,13 +101,13 @@ export class Writer {
 
   /** Tells a separate bus of a change that reached the shared tier by another way than `store`. */
   announce(key: string): void {
-    const sent = this.#announcer.bus?.write({ type: 'delete', key });
+    const sent = this.#announcer.bus && deleteIn(this.#announcer.bus, key);
     if (sent !== undefined) this.#background.keepAlive(sent);
   }
 
   /** Tells other processes of a write that `tier` has missed, and so has not announced. */
-  announceMissed(tier: ResilientTier, key: string): void {
-    const sent = tier.failureOf(key) && tier.notices.add(key);
+  announceMissed(tier: RemoteTier, key: string): void {
+    const sent = tier.announceMissed(key);
     if (sent) this.#background.track(sent);
   }
 
@@ -123,20 +123,21 @@ export class Writer {
   /** With `closing`, it is the last chance for the repairs of a tier whose breaker is open. */
   async flush(closing = false): Promise<void> {
     const { asyncTiers, slowest } = this.#stack;
-    const flush = (tier: ResilientTier) => tier.recovery.flush(closing);
+    const flush = (tier: RemoteTier) => tier.catchUp.flush(closing);
     await Promise.all([this.#background.settled(), ...asyncTiers.map(flush)]);
     for (const tier of this.#announcer.tiersAfter(slowest.index)) await flush(tier);
   }
 
-  #send(tier: ResilientTier, changes: readonly Change[], plan: WritePlan): TierWrite {
+  #send(tier: RemoteTier, changes: readonly Change[], plan: WritePlan): TierWrite {
     const { skipPublish = false } = plan;
     const waited = waitsFor(tier, plan, changes.length === 1 ? changes[0]?.key : undefined);
+    tier.outbox.mainLane.hold();
     const outcomes = changes.map(({ key, packed: byTier }) => {
       const packed = byTier[tier.index];
       const operation: WriteOperation = packed
         ? { type: 'set', key, packed, skipPublish }
         : { type: 'delete', key, skipPublish };
-      return plan.bestEffort ? tier.writeBestEffort(operation) : tier.write(operation);
+      return new Promise<Outcome>((answer) => tier.write(operation, !plan.bestEffort, answer));
     });
     const done = failureAmong(outcomes, (failure) => {
       if (failure === undefined) return plan.onStored?.(tier);
@@ -149,27 +150,27 @@ export class Writer {
     return { tier, waited, done };
   }
 
-  #passOnKeys(tier: ResilientTier, keys: readonly string[]): Promise<Outcome>[] {
+  #passOnKeys(tier: RemoteTier, keys: readonly string[]): Promise<Outcome>[] {
     if (tier === this.#stack.shared && keys.length > 0) {
       for (const key of keys) this.#inFlight.supersede(key, 'suspect');
       this.store(keys.map(deletionOf), this.#inFrontOf(tier))?.catch(ignore);
     }
-    return keys.map((key) => tier.write({ type: 'delete', key }));
+    return keys.map((key) => deleteIn(tier, key));
   }
 
-  #passOnSweep(tier: ResilientTier, selector: KeySelector): Promise<Error | undefined> {
+  #passOnSweep(tier: RemoteTier, selector: KeySelector): Promise<Error | undefined> {
     if (tier === this.#stack.shared) {
       this.#inFlight.supersedeWithin(selector, 'suspect');
       this.sweep(selector, this.#inFrontOf(tier)).catch(ignore);
     }
-    return tier.sweep(selector);
+    return tier.outbox.sweep(selector);
   }
 
   /**
    * We may have read what another process copied forward, and will not hear our own announcement. So
    * a delete that is repeated in the shared tier is repeated in front of it too.
    */
-  #inFrontOf({ index }: ResilientTier): WritePlan {
+  #inFrontOf({ index }: RemoteTier): WritePlan {
     return dropCopies(this.#stack.tiers.slice(0, index));
   }
 
@@ -177,7 +178,7 @@ export class Writer {
   #finish(
     writes: TierWrite[],
     plan: WritePlan,
-    announce: (tier: ResilientTier, missedBy: ResilientTier[]) => Promise<Outcome | undefined>[],
+    announce: (tier: RemoteTier, missedBy: RemoteTier[]) => Promise<Outcome | undefined>[],
   ): Promise<void> | undefined {
     const waits: Promise<Error | undefined>[] = [];
     let waitsForAll = !plan.nonBlocking;
@@ -203,7 +204,11 @@ export class Writer {
   }
 }
 
-export function cannotList(tier: ResilientTier): TierError {
+function deleteIn(tier: RemoteTier, key: string): Promise<Outcome> {
+  return new Promise((answer) => tier.write({ type: 'delete', key }, true, answer));
+}
+
+export function cannotList(tier: RemoteTier): TierError {
   return new TierError(
     'TIER_UNSUPPORTED',
     `The ${tier.driver.kind} tier (${tier.label}) cannot list its keys. Use tags, or delete keys by name.`,
@@ -219,7 +224,7 @@ function withinTick(done: Promise<Error | undefined>): Promise<Error | undefined
 }
 
 /** `key` is the only key written, if there is one. */
-function waitsFor(tier: ResilientTier, plan: WritePlan, key: string | undefined): boolean {
+function waitsFor(tier: RemoteTier, plan: WritePlan, key: string | undefined): boolean {
   if (plan.nonBlocking && tier.index > 0) return false;
   return !plan.followUp || !(key === undefined ? tier.failing : tier.failureOf(key));
 }

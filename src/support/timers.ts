@@ -4,6 +4,7 @@ import { setImmediate as immediate } from 'node:timers';
 const LONGEST_TIMER = 2 ** 31 - 1;
 const DEADLINE_SLICES = 4;
 const settled = Promise.resolve();
+const realSetImmediate: typeof setImmediate | undefined = globalThis.setImmediate;
 
 /** `setTimeout` that is safe for any delay: one past 24.8 days is cut to that. */
 export function startTimer(callback: () => void, delay: number): NodeJS.Timeout {
@@ -19,6 +20,17 @@ export function unref<Timer extends { unref(): unknown }>(timer: Timer): Timer {
 /** `setImmediate`, which is not a global under jsdom. */
 export function onNextTurn(callback: () => void): void {
   (globalThis.setImmediate ?? immediate)(callback);
+}
+
+/** False where there is no `setImmediate`, or a test's fake clock would hold its callback. */
+export function canWaitATurn(): boolean {
+  const current: typeof setImmediate | undefined = globalThis.setImmediate;
+  return current !== undefined && current === realSetImmediate && !('clock' in current);
+}
+
+/** Resolves after the event loop has had a turn, or sooner where it cannot be waited for. */
+export function nextTurn(): Promise<void> {
+  return new Promise((resolve) => (canWaitATurn() ? setImmediate(resolve) : atEndOfTick(resolve)));
 }
 
 /** Runs `callback` once the code that is running now has ended. */

@@ -17,7 +17,7 @@ export interface TierObserver {
   dropped(position: TierPosition, key: string, entry: Entry, reason: 'evict' | 'expire'): void;
 }
 
-export interface ResilienceSettings {
+export interface RemoteSettings {
   /** How long to wait for a silent store, in ms. */
   readonly timeout: number;
   readonly maxPendingWrites: number;

@@ -107,8 +107,14 @@ export type LeaseOperation =
       readonly version: string | undefined;
       readonly packed: Packed;
     }
-  /** Gives up the share, opens the turn to all for `openFor` ms, and tells those who wait for it. */
-  | (LeaseShare & { readonly type: 'release'; readonly openFor: number; readonly life: number });
+  | LeaseRelease;
+
+/** Gives up the share, opens the turn to all for `openFor` ms, and tells those who wait for it. */
+export interface LeaseRelease extends LeaseShare {
+  readonly type: 'release';
+  readonly openFor: number;
+  readonly life: number;
+}
 
 export type ConditionalOperation = AtomicOperation | UpdateOperation | LeaseOperation;
 export type Operation = WriteOperation | ConditionalOperation;

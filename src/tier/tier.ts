@@ -38,8 +38,6 @@ export interface Deadline {
   extend(ms: number): void;
 }
 
-export type OnEntry<T> = (entry: Entry | undefined) => T | Promise<T>;
-
 interface TierBase {
   /** `memory`, `redis`, `sqlite`, `memcached` or `keyv`. */
   readonly kind: string;
@@ -74,7 +72,7 @@ export interface SyncTier extends TierBase {
 
 /**
  * A tier that answers later and may fail. It only talks to its store: batching, deadlines, the
- * breaker, the order of writes and repairs are the work of the `ResilientTier` in front of it.
+ * breaker, the order of writes and repairs are the work of the `RemoteTier` in front of it.
  *
  * Each call, and each step of an iteration, is one round trip, and rejects if that failed.
  */
@@ -124,17 +122,22 @@ export interface AsyncTier extends TierBase {
 
   /** Serializes the entry. Throws a ValueError, or an ArgumentError for a key it cannot hold. */
   pack(key: string, entry: Entry): Packed;
+  /** The entry as it was when it was packed, in a tier that can tell. */
+  unpack?(packed: Packed): Entry | undefined;
   /**
    * One result per key. Never an entry past `keptUntil`. Keys may repeat. `isBatchCall` says that a
    * caller asked for several at once. With `isLookup` a miss is asked about again, so an entry that
    * cannot be read may pass for one.
    */
   read(keys: readonly string[], isBatchCall?: boolean, isLookup?: boolean): Promise<ReadResult[]>;
-  /**
-   * A shorter `read` of one key, offered while a read can neither hang nor be noticed, so that it
-   * needs no deadline and may be repeated. `then` gets nothing for a miss or a failure.
-   */
-  readInstantly?<T>(key: string, now: number, then: OnEntry<T>): Promise<T> | undefined;
+  /** True while no call can hang, so that none needs a deadline. */
+  isDirect?(): boolean;
+  /** A shorter `read` of one key, offered while the tier is direct. `then` gets a failure too. */
+  readDirectly?<T>(
+    key: string,
+    now: number,
+    then: (result: ReadResult) => T | Promise<T>,
+  ): Promise<T> | undefined;
   /** One outcome per operation. Those on the same key take effect in order. */
   apply(
     operations: readonly Operation[],

@@ -8,7 +8,7 @@ import manifest from '../../package.json' with { type: 'json' };
 const LAYERS = [
   'support',
   'tier',
-  'resilience',
+  'remote',
   'stores',
   'stack',
   'policy',

@@ -10,6 +10,7 @@ import {
   hasMethods,
   isCustomised,
   isReplaced,
+  isSubclassed,
   prefixOf,
   storeOf,
 } from './shape.js';
@@ -17,6 +18,8 @@ import { createKeyMapper, type KeyMapper } from './stored-keys.js';
 import { TextForm } from './text-form.js';
 
 type SingleMethod = 'get' | 'set' | 'delete';
+
+const METHODS = ['get', 'getRaw', 'set', 'delete'] as const;
 
 /** How a Redis proxy, or a cluster node behind a plain client, refuses every batch. */
 const REFUSES_BATCHES = /CROSSSLOT|unknown command|unsupported command/i;
@@ -34,6 +37,9 @@ export class Binding {
   readonly #compression: unknown;
   #batches: boolean;
   #batchesSets: boolean;
+  /** The answer of `isDirect`, and the timestamp at which it was worked out. */
+  #isDirect = false;
+  #checkedAt = Number.NaN;
 
   constructor(keyv: Keyv) {
     this.profile = profileOf(keyv);
@@ -63,6 +69,18 @@ export class Binding {
       keyv.useKeyPrefix === this.#useKeyPrefix &&
       keyv.compression === this.#compression
     );
+  }
+
+  /** Whether it is a stock Keyv on a store in this process, so that none of the user's code runs. */
+  isDirect(now: number): boolean {
+    if (!this.profile.inProcess || this.textForm) return false;
+    const keyv = this.#keyv;
+    // Looking for hooks costs a third of a hit, so it is done once per ms. A new one runs either way.
+    if (now !== this.#checkedAt) {
+      this.#checkedAt = now;
+      this.#isDirect = !isSubclassed(keyv) && !METHODS.some((name) => isCustomised(keyv, name));
+    }
+    return this.#isDirect && !Object.hasOwn(keyv, 'set') && !Object.hasOwn(keyv, 'delete');
   }
 
   /** Whether one batch call may stand in for several calls of `method`. */

@@ -13,8 +13,6 @@ export class Undecodable {
  */
 export interface CallViews {
   readonly forReads: Keyv;
-  /** For a read that is repeated unless it hits. It deletes nothing, and reports nothing. */
-  readonly forPeeks: Keyv;
   readonly forWrites: Keyv;
 }
 
@@ -27,7 +25,7 @@ export interface CallViewOwner {
 
 export function createCallViews(keyv: Keyv, { emit, hasWritten }: CallViewOwner): CallViews {
   // A subclass may have private fields, which an object that inherits from it cannot reach.
-  if (isSubclassed(keyv)) return { forReads: keyv, forPeeks: keyv, forWrites: keyv };
+  if (isSubclassed(keyv)) return { forReads: keyv, forWrites: keyv };
   const forWrites = derive(keyv, { emit });
   const forReads = derive(keyv, {
     emit,
@@ -36,8 +34,7 @@ export function createCallViews(keyv: Keyv, { emit, hasWritten }: CallViewOwner)
     delete: (key: string) => hasWritten() || forWrites.delete(key),
     deleteMany: (keys: string[]) => hasWritten() || forWrites.deleteMany(keys),
   });
-  const forPeeks = derive(forReads, { emit: () => false, delete: () => true });
-  return { forReads, forPeeks, forWrites };
+  return { forReads, forWrites };
 }
 
 function undecodable(cause: unknown): { value: Undecodable } {

@@ -1,10 +1,9 @@
-import { reasonOf } from '../../support/errors.js';
+import { reasonOf, toError } from '../../support/errors.js';
 import { keptUntil } from '../../tier/entry.js';
 import type { ReadResult } from '../../tier/operations.js';
-import type { OnEntry } from '../../tier/tier.js';
 import type { Binding } from './binding.js';
 import { Undecodable } from './call-views.js';
-import { asKeyv6, hasHooks, isCustomised, isSubclassed, type Keyv6, runHooks } from './shape.js';
+import { asKeyv6, hasHooks, type Keyv6, runHooks } from './shape.js';
 import type { SharedKeyv } from './shared-keyv.js';
 import { fromRow, unreadable } from './stored-values.js';
 import type { TextForm } from './text-form.js';
@@ -15,9 +14,6 @@ const RAW = { raw: true } as const;
 export class KeyvReader {
   readonly #shared: SharedKeyv;
   readonly #keyv6: Keyv6 | undefined;
-  /** Whether none of the user's code runs in a read, and the timestamp at which that was so. */
-  #isStock = false;
-  #checkedAt = Number.NaN;
 
   constructor(shared: SharedKeyv) {
     this.#shared = shared;
@@ -30,31 +26,28 @@ export class KeyvReader {
     return this.#readEach(binding, keys);
   }
 
-  readInstantly<T>(
+  readDirectly<T>(
     binding: Binding,
     key: string,
     now: number,
-    then: OnEntry<T>,
+    then: (result: ReadResult) => T | Promise<T>,
   ): Promise<T> | undefined {
     const { keyv, watch } = this.#shared;
-    // Looking for hooks costs a third of a hit, so it is done once per ms.
-    if (now !== this.#checkedAt) {
-      this.#checkedAt = now;
-      this.#isStock =
-        !isSubclassed(keyv) && !isCustomised(keyv, 'get') && !isCustomised(keyv, 'getRaw');
-    }
     const stored = binding.storedKey(key);
-    if (!this.#isStock || stored === undefined || binding.textForm || Object.hasOwn(keyv, 'get')) {
+    if (stored === undefined || !binding.isDirect(now) || Object.hasOwn(keyv, 'get'))
       return undefined;
-    }
-    const { forPeeks } = watch.views;
-    const row: Promise<unknown> = this.#keyv6 ? forPeeks.getRaw(stored) : forPeeks.get(stored, RAW);
+    const { forReads } = watch.views;
+    watch.startRead();
+    const row: Promise<unknown> = this.#keyv6 ? forReads.getRaw(stored) : forReads.get(stored, RAW);
     return row.then(
       (found) => {
-        const result = toResult(key, found, now);
-        return then(result instanceof Error ? undefined : result);
+        watch.endRead();
+        return then(toResult(key, found, now));
       },
-      () => then(undefined),
+      (error) => {
+        watch.endRead();
+        return then(isFaultOfRow(error) ? unreadable(key, error) : toError(error));
+      },
     );
   }
 

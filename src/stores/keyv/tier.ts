@@ -4,7 +4,7 @@ import type { Entry } from '../../tier/entry.js';
 import { LIMIT_PREFIX, PROBE_KEY } from '../../tier/keys.js';
 import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
 import { type KeyPattern, matches } from '../../tier/pattern.js';
-import type { AsyncTier, Deadline, OnEntry, Spared, TierContext } from '../../tier/tier.js';
+import type { AsyncTier, Deadline, Spared, TierContext } from '../../tier/tier.js';
 import type { Binding } from './binding.js';
 import { KeyvReader } from './reader.js';
 import {
@@ -110,10 +110,16 @@ class KeyvTier implements AsyncTier {
     );
   }
 
-  readInstantly<T>(key: string, now: number, then: OnEntry<T>): Promise<T> | undefined {
-    const { binding } = this.#shared;
-    if (!binding.profile.inProcess || this.#closed) return undefined;
-    return this.#reader.readInstantly(binding, key, now, then);
+  isDirect(): boolean {
+    return this.#shared.binding.isDirect(Date.now());
+  }
+
+  readDirectly<T>(
+    key: string,
+    now: number,
+    then: (result: ReadResult) => T | Promise<T>,
+  ): Promise<T> | undefined {
+    return this.#reader.readDirectly(this.#shared.binding, key, now, then);
   }
 
   apply(

@@ -8,6 +8,16 @@ const TIMER_DRIFT = 4;
 /** How many timeouts a request may last while the store answers only requests made after it. */
 const OVERTAKEN_TIMEOUTS = 20;
 
+/** A request or a reply of this size is expected to travel well within the timeout. */
+export const BATCH_BYTES = 128 * 1024;
+/** Past that, each of this many bytes earns one more ms: a link of 1 MB/s is still a working one. */
+const BYTES_PER_MS = 1000;
+
+/** How much longer than the timeout a store may be silent while `bytes` travel, in ms. */
+export function allowanceFor(bytes: number): number {
+  return bytes > BATCH_BYTES ? (bytes - BATCH_BYTES) / BYTES_PER_MS : 0;
+}
+
 /** A request that the store has yet to answer. */
 export class Wait implements Deadline {
   /** How much longer than the timeout it may be silent, in ms, because it is large. */

@@ -1,14 +1,55 @@
-import { reasonOf, TierError, TierkeepError } from '../support/errors.js';
+import {
+  ArgumentError,
+  reasonOf,
+  TierError,
+  TierkeepError,
+  ValueError,
+} from '../support/errors.js';
+import type { TierObserver, TierPosition } from '../tier/observer.js';
 import { StoreThrew } from '../tier/tier.js';
 
-/** The errors of one tier, each of which names it. */
+/** The errors that were given in place of sending a request. */
+const unsent = new WeakSet<Error>();
+
+/** One unreadable entry or unusable key says nothing about the tier's health. */
+export function isTierFault(result: unknown): result is Error {
+  return (
+    result instanceof Error && !(result instanceof ValueError || result instanceof ArgumentError)
+  );
+}
+
+/** The store has answered, and did not do it. */
+export function isRefused(result: unknown): boolean {
+  return result instanceof TierError && result.code === 'TIER_REFUSED';
+}
+
+export function isTimeout(result: unknown): result is TierError {
+  return result instanceof TierError && result.code === 'TIER_TIMEOUT';
+}
+
+/** Whether a request that ended in `failure` may have been carried out all the same. */
+export function mayHaveRun(failure: Error): boolean {
+  return !unsent.has(failure) && !isRefused(failure);
+}
+
+/** Makes and reports the errors of one tier, each of which names it. */
 export class TierErrors {
+  readonly position: TierPosition;
   readonly #name: string;
+  readonly #observer: TierObserver;
   #unavailable: TierError | undefined;
 
-  /** `name` is how messages refer to the tier. */
-  constructor(name: string) {
-    this.#name = name;
+  constructor(kind: string, position: TierPosition, observer: TierObserver) {
+    this.position = position;
+    this.#name = `The ${kind} tier (${position.label})`;
+    this.#observer = observer;
+  }
+
+  /** Tells the observer, and returns the error for the caller. */
+  report(error: unknown, key?: string): Error {
+    const described = this.describe(error);
+    this.#observer.tierError(this.position, described, key);
+    return error instanceof StoreThrew ? error : described;
   }
 
   /** Whatever a store raised, as an error with a code. */
@@ -31,13 +72,9 @@ export class TierErrors {
       const reason = cause?.message ?? 'An earlier write of the key has not ended.';
       const message = `${this.#name} is out of use for now. ${reason}`;
       this.#unavailable = new TierError('TIER_UNAVAILABLE', message, { cause });
+      unsent.add(this.#unavailable);
     }
     return this.#unavailable;
-  }
-
-  /** Whether `error` is the latest from `unavailable`, which is given instead of sending a request. */
-  isUnavailable(error: Error): boolean {
-    return error === this.#unavailable;
   }
 
   notCleared(cause: Error): TierError {
@@ -65,6 +102,8 @@ export class TierErrors {
   }
 
   closed(): TierError {
-    return new TierError('TIER_CLOSED', `${this.#name} is closed: disconnect() was called.`);
+    const error = new TierError('TIER_CLOSED', `${this.#name} is closed: disconnect() was called.`);
+    unsent.add(error);
+    return error;
   }
 }

@@ -1,5 +1,5 @@
-import { TurnScheduler } from '../resilience/scheduler.js';
-import { SilenceWatch } from '../resilience/silence.js';
+import { Lane } from '../remote/lane.js';
+import { SilenceWatch } from '../remote/silence.js';
 import { reasonOf, TierError } from '../support/errors.js';
 import { StoreThrew } from '../tier/tier.js';
 import type { Backend, Call } from './backends/backend.js';
@@ -20,20 +20,18 @@ export interface BatcherOwner<Job> {
  * Sends one node's calls in batches, in order. However long its queue is, it gives up only when the
  * node has been silent for `timeout`.
  */
-export class CallBatcher<Job extends Call> {
-  /** Jobs that have no outcome yet. */
-  pending = 0;
+export class CallLane<Job extends Call> extends Lane<Job> {
   readonly #backend: Backend;
   readonly #node: string;
   readonly #timeout: number;
   readonly #owner: BatcherOwner<Job>;
   readonly #watch: SilenceWatch;
-  readonly #scheduler = new TurnScheduler(() => this.#flush());
-  readonly #queue: Job[] = [];
-  #inFlight = 0;
+  /** The window counts these. */
+  #batchesInFlight = 0;
   #discovering = false;
 
   constructor(backend: Backend, node: string, timeout: number, owner: BatcherOwner<Job>) {
+    super();
     this.#backend = backend;
     this.#node = node;
     this.#timeout = timeout;
@@ -41,16 +39,19 @@ export class CallBatcher<Job extends Call> {
     this.#watch = new SilenceWatch(timeout, () => backend.progress?.(node) ?? 0);
   }
 
+  /** Jobs that have no outcome yet. */
+  get pending(): number {
+    return this.waiting + this.inFlight;
+  }
+
   add(job: Job): void {
-    this.pending++;
-    this.#queue.push(job);
-    this.#scheduler.schedule(this.#inFlight > 0);
+    this.push(job);
+    this.schedule();
   }
 
   /** Removes the jobs that have not been sent. */
   takeQueued(): Job[] {
-    this.pending -= this.#queue.length;
-    return this.#queue.splice(0);
+    return this.take();
   }
 
   /** Leaves no timer. Call it when nothing is pending. */
@@ -58,33 +59,37 @@ export class CallBatcher<Job extends Call> {
     this.#watch.stop();
   }
 
-  /** Returns how many calls it sent. */
-  #flush(): number {
+  protected cut(sent: number): number {
     const { concurrency, maxBatch } = this.#backend;
-    this.#rerouteIfMoved();
-    if (this.#queue.length === 0 || this.#discovering || this.#inFlight >= concurrency) return 0;
+    const room = concurrency - this.#batchesInFlight;
+    if (sent > 0) {
+      if (room > 0) this.schedule(true);
+      return 0;
+    }
+    // Until a cluster's layout is known, all its keys belong to the node ''.
+    if (this.#node === '' && this.#backend.nodeOf?.(this.peek(0).key)) {
+      this.#owner.reroute(this.take());
+      return 0;
+    }
+    if (this.#discovering || room <= 0) return 0;
     const discovery = this.#backend.discover?.();
     if (discovery !== undefined) {
       this.#awaitLayout(discovery);
       return 0;
     }
     // The first batch leaves alone, so that the store works on it while we prepare the others.
-    const batches = this.#inFlight === 0 ? 1 : concurrency - this.#inFlight;
-    const jobs = this.#queue.splice(0, Math.min(batches * maxBatch, MAX_PER_TURN));
-    for (const batch of toBatches(jobs, this.#backend)) this.#send(batch);
-    if (this.#inFlight < concurrency) this.#continue();
-    return jobs.length;
+    return Math.min((this.inFlight === 0 ? 1 : room) * maxBatch, MAX_PER_TURN, this.waiting);
   }
 
-  #continue(): void {
-    if (this.#queue.length > 0) this.#scheduler.schedule(true);
+  protected send(jobs: Job[]): void {
+    for (const batch of toBatches(jobs, this.#backend)) this.#sendBatch(batch);
   }
 
   #awaitLayout(discovery: Promise<unknown>): void {
     this.#discovering = true;
     const end = (error?: Error): void => {
       this.#discovering = false;
-      if (error === undefined) this.#continue();
+      if (error === undefined) this.schedule(true);
       else this.#owner.onFailure(this.takeQueued(), error);
     };
     const wait = this.#watch.start(() => end(this.#timeoutError()));
@@ -94,15 +99,8 @@ export class CallBatcher<Job extends Call> {
     );
   }
 
-  /** Until a cluster's layout is known, all its keys belong to the node ''. */
-  #rerouteIfMoved(): void {
-    const [first] = this.#queue;
-    if (this.#node !== '' || first === undefined || !this.#backend.nodeOf?.(first.key)) return;
-    this.#owner.reroute(this.takeQueued());
-  }
-
-  #send(jobs: Job[]): void {
-    this.#inFlight++;
+  #sendBatch(jobs: Job[]): void {
+    this.#batchesInFlight++;
     const sentAt = Date.now();
     const wait = this.#watch.start(() => {
       this.#finish(jobs);
@@ -126,9 +124,8 @@ export class CallBatcher<Job extends Call> {
   }
 
   #finish(jobs: readonly Job[]): void {
-    this.#inFlight--;
-    this.pending -= jobs.length;
-    this.#continue();
+    this.#batchesInFlight--;
+    this.answered(jobs.length);
   }
 
   #timeoutError(): TierError {

@@ -1,15 +1,8 @@
-import { toError } from '../support/errors.js';
+import { ignore, toError } from '../support/errors.js';
 import { unref } from '../support/timers.js';
 
 const FAILURES_TO_OPEN = 3;
 const PROBE_INTERVAL = 250;
-
-export interface BreakerOwner {
-  /** Resolves if the store can be used again. It must settle: give it a deadline. */
-  probe(): Promise<unknown>;
-  onOpen(error: Error): void;
-  onClose(): void;
-}
 
 /**
  * Takes a store out of use after three failures in a row. It probes in the background, so that no
@@ -23,14 +16,23 @@ export class Breaker {
   error: Error | undefined;
   /** Why nothing may be sent to the store until `resume`, not even a probe. */
   suspended: Error | undefined;
-  readonly #owner: BreakerOwner;
+  readonly #tryStore: () => Promise<unknown>;
+  readonly #onOpen: (error: Error) => void;
+  readonly #onClose: () => void;
   #timer: NodeJS.Timeout | undefined;
   /** Whether a probe is due or under way. */
   #probing = false;
   #stopped = false;
 
-  constructor(owner: BreakerOwner) {
-    this.#owner = owner;
+  /** `probe` resolves if the store can be used again. It must settle: give it a deadline. */
+  constructor(
+    probe: () => Promise<unknown>,
+    onOpen: (error: Error) => void = ignore,
+    onClose = ignore,
+  ) {
+    this.#tryStore = probe;
+    this.#onOpen = onOpen;
+    this.#onClose = onClose;
   }
 
   /** Only a probe closes an open breaker: a reply to some earlier call proves too little. */
@@ -51,7 +53,7 @@ export class Breaker {
     this.open = true;
     this.error = error;
     this.#probeLater();
-    this.#owner.onOpen(error);
+    this.#onOpen(error);
   }
 
   /** Opens, and leaves the store alone: anything sent to it would open its connection again. */
@@ -78,7 +80,7 @@ export class Breaker {
   async #probe(): Promise<void> {
     let failed = false;
     try {
-      if (!this.suspended) await this.#owner.probe();
+      if (!this.suspended) await this.#tryStore();
     } catch (error) {
       this.error = toError(error);
       failed = true;
@@ -88,6 +90,6 @@ export class Breaker {
     if (failed) return this.#probeLater();
     this.open = false;
     this.succeeded();
-    this.#owner.onClose();
+    this.#onClose();
   }
 }

@@ -1,0 +1,227 @@
+import { ignore } from '../support/errors.js';
+import { soon } from '../support/timers.js';
+import { keptUntil } from '../tier/entry.js';
+import type { RemoteSettings, TierPosition } from '../tier/observer.js';
+import type {
+  ConditionalOperation,
+  Outcome,
+  ReadResult,
+  Snapshot,
+  WriteOperation,
+} from '../tier/operations.js';
+import type { AsyncTier } from '../tier/tier.js';
+import { CatchUp } from './catch-up.js';
+import { TierErrors } from './errors.js';
+import { type Node, Nodes } from './nodes.js';
+import { type Answer, Outbox } from './outbox.js';
+import { type ReadKind, ReadLane, ValueSizes } from './reads.js';
+
+/** Past this many waiting keys, other processes hear of a missed write only at its repair. */
+const MAX_UNANNOUNCED = 100_000;
+
+/**
+ * Stands between a cache and a tier that can fail, and makes it safe to use. Its calls never reject:
+ * they end in an error, which has been reported already. An `Answer` is never called at once.
+ */
+export class RemoteTier implements TierPosition {
+  readonly sync = false;
+  readonly driver: AsyncTier;
+  readonly index: number;
+  readonly label: string;
+  readonly nodes: Nodes;
+  readonly outbox: Outbox;
+  readonly catchUp: CatchUp;
+  readonly #readLanes = new WeakMap<Node, ReadLane>();
+  readonly #sizes = new ValueSizes();
+  readonly #unannounced: string[] = [];
+  #announcing: Promise<void> | undefined;
+  #wasBackedUp = false;
+
+  constructor(driver: AsyncTier, position: TierPosition, settings: RemoteSettings) {
+    this.driver = driver;
+    this.index = position.index;
+    this.label = position.label;
+    this.nodes = new Nodes(
+      driver,
+      new TierErrors(driver.kind, position, settings.observer),
+      settings,
+      (node) => this.catchUp.probe(node),
+      () => this.catchUp.cameBack(),
+    );
+    this.outbox = new Outbox(
+      this.nodes,
+      () => this.catchUp.deleteOwed(),
+      () => this.catchUp.later(),
+    );
+    this.catchUp = new CatchUp(this.nodes, this.outbox);
+  }
+
+  /** True if the last request to any of its servers failed. */
+  get failing(): boolean {
+    return this.nodes.closed !== undefined || this.nodes.current().some((node) => node.failing);
+  }
+
+  /** Why the last request to the server of `key` failed, if it did. */
+  failureOf(key: string): Error | undefined {
+    return this.nodes.closed ?? this.nodes.of(key).breaker.error;
+  }
+
+  /** True while the server of `key` is out of use. */
+  isDown(key: string): boolean {
+    return this.nodes.closed !== undefined || this.nodes.of(key).breaker.open;
+  }
+
+  /** True if more writes are waiting than `maxPendingWrites`, so that a new one's caller must too. */
+  isBackedUp(): boolean {
+    const { maxPendingWrites, observer } = this.nodes.settings;
+    const backedUp = this.outbox.writes.size > maxPendingWrites;
+    if (backedUp && !this.#wasBackedUp) observer.overflow(this, 'writes');
+    this.#wasBackedUp = backedUp;
+    return backedUp;
+  }
+
+  /** Whether a read of `key` would be answered with a value that the tier may not have yet. */
+  isWriting(key: string): boolean {
+    const intended = this.outbox.intended(key);
+    return typeof intended === 'object' && intended.type === 'set';
+  }
+
+  read(key: string, kind: ReadKind = 'single'): Promise<ReadResult> {
+    const direct = kind === 'single' ? this.readDirectly(key, Date.now(), same) : undefined;
+    if (direct !== undefined) return direct;
+    const node = this.nodes.of(key);
+    this.catchUp.hurry();
+    const refusal = node.refusal();
+    if (refusal !== undefined) return Promise.resolve(refusal);
+    const intended = this.outbox.intended(key);
+    return new Promise((answer) => {
+      if (intended === undefined) this.#laneTo(node).add({ key, kind, answer });
+      else if (intended !== 'undecided') answer(this.#entryOf(intended));
+      else {
+        this.outbox.execute(node, { type: 'inspect', key }, (seen) => {
+          answer(seen instanceof Error ? seen : (seen as Snapshot).entry);
+        });
+      }
+    });
+  }
+
+  /** `read`, with no lane and no deadline. Undefined unless the store is direct and up to date. */
+  readDirectly<T>(
+    key: string,
+    now: number,
+    then: (result: ReadResult) => T | Promise<T>,
+  ): Promise<T> | undefined {
+    const { driver, nodes } = this;
+    if (driver.readDirectly === undefined || nodes.main.failing || nodes.closed) return undefined;
+    if (this.outbox.intended(key) !== undefined) return undefined;
+    return driver.readDirectly(key, now, (result) =>
+      then(result instanceof Error ? nodes.errors.report(result, key) : result),
+    );
+  }
+
+  /** Sends an operation whose outcome depends on what the tier holds. */
+  send(operation: ConditionalOperation, answer: Answer): void {
+    const node = this.nodes.of(operation.key);
+    this.catchUp.hurry();
+    const refusal = node.refusal();
+    if (refusal === undefined) this.outbox.execute(node, operation, answer);
+    else soon(() => answer(refusal));
+  }
+
+  execute(operation: ConditionalOperation): Promise<Outcome> {
+    return new Promise((answer) => this.send(operation, answer));
+  }
+
+  /** If the tier misses a `required` write, the key is repaired. A copy or a loaded value is not. */
+  write(operation: WriteOperation, required: boolean, answer: Answer): void {
+    const { key } = operation;
+    const node = this.nodes.of(key);
+    const refusal = node.refusal();
+    if (refusal === undefined) {
+      this.#sizes.note(key, operation.type === 'set' ? operation.packed.bytes : 0);
+      this.outbox.write(node, operation, required, answer);
+      return;
+    }
+    if (required) {
+      this.outbox.owe(key);
+      this.nodes.errors.report(refusal, key);
+    }
+    soon(() => answer(refusal));
+  }
+
+  /**
+   * A tier announces each write through the node that takes it. If that node is dead, other processes
+   * would go on serving their copies with no sign of a fault. So they are told through another node.
+   * Returns the work of that, which never rejects.
+   */
+  announceMissed(key: string): Promise<void> | undefined {
+    if (!this.failureOf(key) || (this.driver.nodes?.().length ?? 0) < 2) return undefined;
+    if (this.#unannounced.length < MAX_UNANNOUNCED) this.#unannounced.push(key);
+    if (this.#announcing !== undefined) return undefined;
+    this.#announcing = this.#announceAll();
+    return this.#announcing;
+  }
+
+  /** Runs an iteration of the tier with a deadline per step. Throws if a step fails. */
+  async *walk<T>(steps: AsyncIterable<T>): AsyncGenerator<T> {
+    const iterator = steps[Symbol.asyncIterator]();
+    for (;;) {
+      const step = await this.nodes.main.ask(() => iterator.next());
+      if (step instanceof Error) throw step;
+      if (step.done) return;
+      yield step.value;
+    }
+  }
+
+  /** A store that is disconnected while it fails is left alone until the next call. */
+  suspend(offline: boolean): boolean {
+    if (!offline && !this.failing) return false;
+    for (const { breaker } of this.nodes.all()) {
+      breaker.suspend(breaker.error ?? this.nodes.errors.closed());
+    }
+    return true;
+  }
+
+  async close(): Promise<void> {
+    // Writes that are left after the time to drain them would hold up a graceful close too.
+    const failing = this.failing || this.outbox.writes.size > 0;
+    this.catchUp.stop();
+    this.nodes.close();
+    try {
+      await this.driver.close(failing);
+    } catch (error) {
+      this.nodes.errors.report(error);
+    }
+  }
+
+  /** What a read is to see of a write: the value as it was packed, whatever became of it since. */
+  #entryOf(write: WriteOperation): ReadResult {
+    if (write.type === 'delete' || Date.now() >= keptUntil(write.packed.entry)) return undefined;
+    return this.driver.unpack?.(write.packed) ?? write.packed.entry;
+  }
+
+  async #announceAll(): Promise<void> {
+    // The keys of one call share a message.
+    await undefined;
+    while (this.#unannounced.length > 0) {
+      const keys = this.#unannounced.splice(0, this.driver.maxBatch);
+      const node = this.nodes.current().find(({ failing }) => !failing);
+      // If this fails too, the repair is announced.
+      await this.driver.announceKeys?.(keys, node?.name ?? '').catch(ignore);
+    }
+    this.#announcing = undefined;
+  }
+
+  #laneTo(node: Node): ReadLane {
+    let lane = this.#readLanes.get(node);
+    if (lane === undefined) {
+      lane = new ReadLane(node, this.nodes, this.#sizes);
+      this.#readLanes.set(node, lane);
+    }
+    return lane;
+  }
+}
+
+function same(result: ReadResult): ReadResult {
+  return result;
+}
