@@ -6,6 +6,7 @@ export type { CreateCacheOptions } from './cache/options.js';
 export type { CacheEntry } from './cache/reads.js';
 export type { CacheStats } from './cache/statistics.js';
 export type { CacheView, SetItem } from './cache/view.js';
+export type { MissReason, NotStoredReason } from './core/observer.js';
 export { type CachedOptions, cached } from './functions/cached.js';
 export { cacheOf } from './functions/controls.js';
 export { loadContext } from './functions/load-context.js';
@@ -17,7 +18,6 @@ export type {
   Memoized,
   MemoizeOptions,
 } from './functions/options.js';
-export type { MissReason, NotStoredReason } from './load/reasons.js';
 export type {
   DefaultOptions,
   LoadContext,

@@ -6,7 +6,6 @@ import { Engine } from './engine.js';
 import type { CacheEvents } from './events.js';
 import { type CacheHealth, healthOf } from './health.js';
 import type { Hook, HookName } from './hooks.js';
-import { connect, flush, shutDown } from './lifecycle.js';
 import { type CreateCacheOptions, readSettings } from './options.js';
 import { Scope } from './scope.js';
 import type { CacheStats } from './statistics.js';
@@ -20,7 +19,7 @@ export class CacheManager extends CacheView {
   #disconnected: Promise<undefined> | undefined;
 
   constructor(options: CreateCacheOptions = {}) {
-    const engine: Engine = new Engine(readSettings(options, () => engine.rewire()));
+    const engine: Engine = new Engine(readSettings(options, () => engine.reopen()));
     super(new Scope(engine, '', engine.settings.policy));
     this.#engine = engine;
     this.stores = [...engine.settings.stores];
@@ -82,17 +81,17 @@ export class CacheManager extends CacheView {
    */
   async ready(options: { timeout?: Duration | undefined } = {}): Promise<void> {
     checkOptions(options, ['timeout'], 'ready');
-    await connect(this.#engine, parseTtl(options.timeout ?? 10_000, 'timeout'));
+    await this.#engine.connect(parseTtl(options.timeout ?? 10_000, 'timeout'));
   }
 
   /** Waits until every write called so far, awaited or not, has landed or been queued as a repair. */
   flush(): Promise<void> {
-    return flush(this.#engine, false);
+    return this.#engine.flush(false);
   }
 
   /** Drains queued writes for up to `disconnectTimeout`, then closes the stores. Safe to call again. */
   disconnect(): Promise<undefined> {
-    this.#disconnected ??= shutDown(this.#engine);
+    this.#disconnected ??= this.#engine.shutDown();
     return this.#disconnected;
   }
 

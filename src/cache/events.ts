@@ -1,6 +1,5 @@
+import type { LoadOutcome, MissReason, NotStoredReason } from '../core/observer.js';
 import type { BatchEvent } from '../functions/host.js';
-import type { MissReason, NotStoredReason } from '../load/reasons.js';
-import type { LoadOutcome } from '../load/request.js';
 
 /**
  * Every event and its payload. `store` is a tier's label (`primary`, `secondary:0`, ...), `tier` its

@@ -1,4 +1,4 @@
-import type { StackedTier } from '../stack/stack.js';
+import type { StackedTier } from '../core/stack.js';
 import type { Engine } from './engine.js';
 
 /** How one server of a tier stands. */
@@ -37,9 +37,9 @@ export interface CacheHealth {
   bus?: { state: 'connecting' | 'up' | 'down' | 'closed'; error: Error | undefined };
 }
 
-export function healthOf({ stack, subscription, busTier }: Engine, closed: boolean): CacheHealth {
+export function healthOf({ stack, subscription, busRelay }: Engine, closed: boolean): CacheHealth {
   const reports = stack.tiers.map(reportOn);
-  const sender = busTier && reportOn(busTier).health;
+  const sender = busRelay && reportOn(busRelay.tier).health;
   const bus = subscription && {
     state: sender?.state === 'down' && !closed ? ('down' as const) : subscription.state,
     error: subscription.error ?? sender?.error,

@@ -1,20 +1,16 @@
 import { type Channel, channel } from 'node:diagnostics_channel';
 import { LRUCache } from 'lru-cache';
-import type { BusObserver } from '../consistency/bus-follower.js';
-import type { OriginObserver } from '../load/origin.js';
-import type { MissReason, NotStoredReason } from '../load/reasons.js';
-import type { LoadObserver, LoadOutcome } from '../load/request.js';
+import type { LoadOutcome, MissReason, NotStoredReason, Observer } from '../core/observer.js';
 import { Emitter } from '../support/emitter.js';
 import { toError } from '../support/errors.js';
 import type { Entry } from '../tier/entry.js';
 import { RESERVED_PREFIX, TAG_PREFIX } from '../tier/keys.js';
 import type { Notice } from '../tier/message.js';
-import type { TierObserver, TierPosition } from '../tier/observer.js';
+import type { TierPosition } from '../tier/observer.js';
 import { type CacheEvents, type ErrorSource, EVENT_NAMES } from './events.js';
 import type { Settings } from './options.js';
-import { Reporter } from './reporter.js';
+import { Reporter, startTrace, type Trace } from './reporter.js';
 import { Counters } from './statistics.js';
-import { startTrace, type Trace } from './trace.js';
 
 const CHANNELS = Object.fromEntries(
   EVENT_NAMES.map((name) => [name, channel(`tierkeep:${name}`)]),
@@ -23,7 +19,7 @@ const MAX_EXPIRED_KEYS = 10_000;
 const HIT_CHANNEL = CHANNELS.hit;
 
 /** Turns what happens in a cache into counts, events, `diagnostics_channel` messages and logs. */
-export class Monitor implements TierObserver, LoadObserver, OriginObserver, BusObserver {
+export class Monitor implements Observer {
   readonly events = new Emitter<CacheEvents>(EVENT_NAMES, (error) => this.error('listener', error));
   counters: Counters;
   readonly #beforeReset: Counters;

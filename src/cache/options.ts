@@ -1,6 +1,7 @@
 import type { Keyv } from 'keyv';
+import type { CoreSettings } from '../core/core.js';
 import type { DefaultOptions } from '../policy/options.js';
-import { BASE_POLICY, DEFAULT_OPTIONS, type Policy, resolvePolicy } from '../policy/policy.js';
+import { BASE_POLICY, DEFAULT_OPTIONS, resolvePolicy } from '../policy/policy.js';
 import { defaultStore, type Store, toKeyv } from '../stores/keyv/index.js';
 import { type Duration, parseDuration, parseTtl } from '../support/duration.js';
 import { checkLogger, type Logger } from '../support/logger.js';
@@ -53,23 +54,15 @@ export interface CreateCacheOptions extends DefaultOptions {
   waitUntil?: ((work: Promise<unknown>) => unknown) | undefined;
 }
 
-export interface Settings {
+export interface Settings extends CoreSettings {
   readonly stores: Keyv[];
-  readonly policy: Policy;
   readonly cacheId: string;
   /** The `cacheId`, if the user gave one. */
   readonly name: string | undefined;
-  readonly storeTimeout: number;
   readonly disconnectTimeout: number;
   readonly bus: Bus | false | undefined;
-  readonly leases: boolean;
-  readonly leaseTtl: number;
   readonly maxDisconnected: number;
   readonly maxKeyLength: number;
-  readonly maxValueBytes: number;
-  readonly maxPendingWrites: number;
-  readonly maxRepairs: number;
-  readonly maxTags: number | undefined;
   readonly hotKeys: number;
   readonly logger: Logger | undefined;
   readonly enabled: boolean;

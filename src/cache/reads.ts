@@ -1,13 +1,11 @@
-import { slide } from '../consistency/sliding.js';
-import type { MissReason } from '../load/reasons.js';
-import { type Found, type OnTierError, PlainRead } from '../load/search.js';
-import { cannotList } from '../stack/writer.js';
+import { type Found, type OnTierError, PlainRead, peek, read } from '../core/lookup.js';
+import type { MissReason } from '../core/observer.js';
+import { cannotList } from '../core/write.js';
 import { TierError } from '../support/errors.js';
 import { invalidArgument } from '../support/validate.js';
 import { type Entry, isLive } from '../tier/entry.js';
 import { parsePattern } from '../tier/pattern.js';
-import { listOf, type Scope } from './scope.js';
-import { mapSlices, needsSlices } from './slices.js';
+import { listOf, mapSlices, type Scope } from './scope.js';
 
 /** A cached value with what is known of it. */
 export interface CacheEntry<T> {
@@ -156,21 +154,22 @@ function isFound(result: Result | undefined): result is Found {
 }
 
 function lookUp(
-  { engine: { lookup, stack }, policy }: Scope,
+  { engine, policy }: Scope,
   key: string,
   sawError?: OnTierError,
   inBatch = false,
   backfills = true,
 ): Result | Promise<Result> {
   const now = Date.now();
-  const entry = lookup.peek(key, now);
-  const { front } = stack;
+  const entry = peek(engine, key, now);
+  const { front, tiers } = engine.stack;
   if (front !== undefined && isLive(entry, now)) return { entry, tier: front };
-  const reason = lookup.whyPeekMissed(key, entry);
-  if (front !== undefined && stack.tiers.length === 1) return reason;
+  let reason = engine.peekMissed;
+  if (entry !== undefined) reason = entry.value === undefined ? 'absent' : 'expired';
+  if (front !== undefined && tiers.length === 1) return reason;
   const search = new PlainRead(key, policy, inBatch, sawError);
   search.missReason = reason;
-  return lookup.read(search, backfills).then((found) => found ?? search.missReason);
+  return read(engine, search, backfills);
 }
 
 function lookUpAll(
@@ -184,7 +183,7 @@ function lookUpAll(
     if (lookups.some((lookup) => lookup instanceof Promise)) return Promise.all(lookups);
     return Promise.resolve(lookups as Result[]);
   };
-  if (!needsSlices(scope.engine, keys.length)) return lookUpEach(keys);
+  if (!scope.needsSlices(keys.length)) return lookUpEach(keys);
   return mapSlices(keys, lookUpEach).then(async (slices) => (await Promise.all(slices)).flat());
 }
 
@@ -193,7 +192,7 @@ function count({ engine }: Scope, key: string, found: Result): Found | undefined
   if (!isFound(found)) return void engine.monitor.miss(key, found);
   const now = Math.min(Date.now(), found.entry.expires - 1);
   engine.monitor.hit(key, found.entry, found.tier, now);
-  if (found.entry.extras?.sliding !== undefined) slide(engine, key, found.entry, now);
+  if (found.entry.extras?.sliding !== undefined) engine.slide(key, found.entry, now);
   return found;
 }
 

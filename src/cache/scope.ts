@@ -1,7 +1,11 @@
 import { type Policy, resolvePolicy, WRITE_OPTIONS } from '../policy/policy.js';
+import { nextTurn } from '../support/timers.js';
 import { invalidArgument } from '../support/validate.js';
 import { toKey } from '../tier/keys.js';
 import type { Engine } from './engine.js';
+
+/** How many keys of a batch call are handled before other work may run. */
+const SLICE = 1000;
 
 /** A cache's engine, as one namespace sees it: a key prefix and default options. */
 export class Scope {
@@ -44,6 +48,11 @@ export class Scope {
     return resolvePolicy(base, options, { owner, known, scope: this.prefix, tierCount });
   }
 
+  /** Memory alone is quick enough to take any batch whole. */
+  needsSlices(count: number): boolean {
+    return count > SLICE && this.engine.stack.asyncTiers.length > 0;
+  }
+
   writeMode(options: unknown, owner: string): Policy {
     return this.resolve(options, owner, WRITE_OPTIONS);
   }
@@ -71,4 +80,17 @@ const POSITIONAL = ['ttl', 'refreshThreshold'];
 export function listOf(list: unknown, name: string): unknown[] {
   if (Array.isArray(list)) return [...list];
   throw invalidArgument(name, list, 'an array');
+}
+
+/** Calls `work` for each slice of `items`, and lets the event loop go round in between. */
+export async function mapSlices<Item, Result>(
+  items: readonly Item[],
+  work: (slice: Item[]) => Result,
+): Promise<Result[]> {
+  const results: Result[] = [];
+  for (let from = 0; from < items.length; from += SLICE) {
+    if (from > 0) await nextTurn();
+    results.push(work(items.slice(from, from + SLICE)));
+  }
+  return results;
 }

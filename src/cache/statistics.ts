@@ -1,6 +1,6 @@
-import type { Origin } from '../load/origin.js';
-import { type NotStoredReason, noneNotStored } from '../load/reasons.js';
-import type { StackedTier } from '../stack/stack.js';
+import type { NotStoredReason } from '../core/observer.js';
+import type { StackedTier } from '../core/stack.js';
+import type { Origin } from '../origin/origin.js';
 import { type HotKey, HotKeys } from './hot-keys.js';
 
 export interface TierStats {
@@ -74,7 +74,17 @@ export class Counters {
   expirations = 0;
   errors = 0;
   readonly loads = { count: 0, failures: 0, timeouts: 0, retries: 0, totalTime: 0, maxTime: 0 };
-  readonly notStored = noneNotStored();
+  readonly notStored: Record<NotStoredReason, number> = {
+    undefined: 0,
+    'not-cacheable': 0,
+    skipped: 0,
+    superseded: 0,
+    'tag-invalidated': 0,
+    unstorable: 0,
+    'tier-failed': 0,
+    timeout: 0,
+    closed: 0,
+  };
 
   constructor(tierCount: number, hotKeys: number) {
     this.hits = new Float64Array(tierCount);

@@ -1,19 +1,26 @@
-import type { Update, UpdateRequest } from '../consistency/updater.js';
-import { draftOf, lifeOf } from '../policy/draft.js';
+import type { Update, UpdateRequest } from '../core/updater.js';
+import { draftOf } from '../policy/draft.js';
 import { type Policy, SET_OPTIONS } from '../policy/policy.js';
-import { callerWrite } from '../stack/write-plan.js';
 import { parseTtl } from '../support/duration.js';
 import { show, TierError, ValueError } from '../support/errors.js';
 import { invalidArgument } from '../support/validate.js';
 import { createEntry, type Entry, expiringAt, keptUntil, type TagStamp } from '../tier/entry.js';
-import { afterDelete, beforeDelete } from './deletes.js';
 import { keyToRead, valueRead } from './reads.js';
 import type { Scope } from './scope.js';
-import { afterSet, beforeSet, type Item, itemOf } from './sets.js';
+import {
+  afterDelete,
+  afterSet,
+  beforeDelete,
+  beforeSet,
+  type Item,
+  itemOf,
+  type Stamper,
+  stampItems,
+} from './writes.js';
 
 const ADD = { action: 'add', by: 0 } as const;
 const TAKE = { action: 'take', by: 0 } as const;
-/** How far a host's clock may be ahead, in ms, before it takes a lock's tags for expired. */
+/** Each host judges a token's expiry by its own clock, so a lock's tokens outlast it by this many ms. */
 const CLOCK_MARGIN = 60_000;
 
 export async function add(
@@ -24,22 +31,18 @@ export async function add(
 ): Promise<boolean[]> {
   const { hooks, monitor, order, stack } = scope.engine;
   const hooked = hooks.has('beforeSet', 'beforeSetMany');
-  const items = hooked ? await order.track(beforeSet(scope, asked, policy, batch)) : asked;
+  const items = hooked ? await order.calls.track(beforeSet(scope, asked, policy, batch)) : asked;
   let entries: (Entry | undefined)[] = [];
-  const prepare = (stamps: (TagStamp[] | undefined)[]): undefined => {
-    entries = items.map((item, at) => {
+  const prepare = (stamper?: Stamper): undefined => {
+    entries = items.map((item) => {
       if (!item.cacheable) return undefined;
-      const entry = entryOf(scope, item, stamps[at]);
+      const entry = entryOf(scope, item, stamper?.(item));
       // So that a bad value refuses its own call before any is written, and no other call.
       stack.prepareEach(item.key, () => entry);
       return entry;
     });
   };
-  const ready = items.some((item) => item.policy.tags)
-    ? Promise.all(items.map((item) => (item.cacheable ? stampsOf(scope, item) : undefined))).then(
-        prepare,
-      )
-    : prepare([]);
+  const ready = stampItems(scope, items, CLOCK_MARGIN)?.then(prepare) ?? prepare();
   const added = items.map(() => false);
   await Promise.all(
     items.map((item, at) => {
@@ -62,7 +65,7 @@ export async function add(
 export async function take(scope: Scope, asked: string[], batch: boolean): Promise<unknown[]> {
   const { hooks, monitor, order } = scope.engine;
   const hooked = hooks.has('beforeDelete', 'beforeDeleteMany');
-  const keys = hooked ? await order.track(beforeDelete(scope, asked, batch)) : asked;
+  const keys = hooked ? await order.calls.track(beforeDelete(scope, asked, batch)) : asked;
   const values = await Promise.all(
     keys.map(async (key) => {
       let taken: Entry | undefined;
@@ -88,7 +91,7 @@ export async function touch(scope: Scope, asked: string, ttl: unknown): Promise<
     throw invalidArgument('The ttl of touch', given, 'a duration when there is no default ttl');
   }
   const life = parseTtl(given, 'ttl');
-  const key = hooks.has('beforeGet') ? await order.track(keyToRead(scope, asked)) : asked;
+  const key = hooks.has('beforeGet') ? await order.calls.track(keyToRead(scope, asked)) : asked;
   let touched: Entry | undefined;
   const update: Update = (_current, live) => {
     touched = live && expiringAt(live, Date.now() + life);
@@ -103,9 +106,9 @@ export async function touch(scope: Scope, asked: string, ttl: unknown): Promise<
 }
 
 export async function expire(scope: Scope, asked: string): Promise<boolean> {
-  const { inFlight, hooks, order, stack, writer } = scope.engine;
+  const { hooks, keys, order, stack, writer } = scope.engine;
   const [key = asked] = hooks.has('beforeDelete')
-    ? await order.track(beforeDelete(scope, [asked], false))
+    ? await order.calls.track(beforeDelete(scope, [asked], false))
     : [];
   let found = false;
   const markStale = (current: Entry | undefined): Entry | null => {
@@ -116,7 +119,7 @@ export async function expire(scope: Scope, asked: string): Promise<boolean> {
     const expires = Math.min(current.expires - 1, Date.now());
     return createEntry(current.value, expires, keptUntil(current), current.extras);
   };
-  inFlight.supersede(key, 'outdated');
+  keys.supersede(key, 'outdated');
   if (!(await unlessTierFails(runInOrder(scope, key, { update: markStale, effect: 'write' })))) {
     // The tiers that can fail are invalidated, and memory keeps its copy to serve as stale.
     const now = Date.now();
@@ -125,7 +128,7 @@ export async function expire(scope: Scope, asked: string): Promise<boolean> {
       return stale ? tier.driver.pack(key, stale) : undefined;
     });
     const { strict } = scope.policy;
-    await writer.write([{ key, packed }], callerWrite({ nonBlocking: false, strict }, true));
+    await writer.write([{ key, packed }], { nonBlocking: false, strict, followUp: !strict });
   }
   if (hooks.any) await afterDelete(scope, [key], false);
   return found;
@@ -147,14 +150,14 @@ export async function increment(
   const amount = 0 + sign * by;
   const given = itemOf(scope.key(asked), amount, policy);
   const [hooked = given] = hooks.has('beforeSet')
-    ? await order.track(beforeSet(scope, [given], policy, false))
+    ? await order.calls.track(beforeSet(scope, [given], policy, false))
     : [];
   // A counter must stay a number, so a hook can change only its key and TTL.
-  const first = { ...hooked, value: amount };
+  const first = { ...hooked, value: amount, cacheable: true };
   const { key } = first;
   let stamps: TagStamp[] | undefined;
-  const ready = stampsOf(scope, first)?.then((found) => {
-    stamps = found;
+  const ready = stampItems(scope, [first], CLOCK_MARGIN)?.then((stamper) => {
+    stamps = stamper(first);
   });
   let total = 0;
   const update: Update = (_current, live) => {
@@ -172,18 +175,19 @@ export async function increment(
 
 /** Runs the update in its place among the writes of the key, once `ready` has resolved. */
 function runInOrder(
-  { engine: { order, updater } }: Scope,
+  { engine: { order, stack, updater } }: Scope,
   key: string,
   request: UpdateRequest,
   ready?: Promise<unknown>,
 ): Promise<unknown> {
-  return order.track(order.update(key, ready, () => updater.run(key, request)));
-}
-
-/** Each host judges a token's expiry by its own clock, so the tokens outlast the entry by a margin. */
-function stampsOf({ engine }: Scope, { ttl, policy }: Item): Promise<TagStamp[]> | undefined {
-  const { stack, tags } = engine;
-  return policy.tags && tags.stamp(policy.tags, lifeOf(stack, ttl, policy) + CLOCK_MARGIN);
+  const { shared } = stack;
+  const timeouts = shared?.nodes.timeouts;
+  const send = (): Promise<void> => {
+    // A call that has waited behind one timeout does not wait for another.
+    const failure = timeouts !== shared?.nodes.timeouts && shared?.failureOf(key);
+    return failure ? Promise.reject(failure) : updater.run(key, request);
+  };
+  return order.calls.track(order.update(key, ready, send));
 }
 
 /** Asks `validate`, if the value may have come from outside the process. */

@@ -23,8 +23,6 @@ import type { Duration } from '../support/duration.js';
 import type { NoInference } from '../support/types.js';
 import { checkText } from '../support/validate.js';
 import { type Key, prefixFor } from '../tier/keys.js';
-import { clear, invalidateTags, remove, removeByText } from './deletes.js';
-import { functionScopes } from './function-scope.js';
 import {
   type CacheEntry,
   expiry,
@@ -36,9 +34,18 @@ import {
   listKeys,
 } from './reads.js';
 import type { Scope } from './scope.js';
-import { itemOf, itemsOf, set, setMany } from './sets.js';
 import { add, expire, increment, take, touch } from './updates.js';
-import { wrap } from './wraps.js';
+import { functionScopes, wrap } from './wraps.js';
+import {
+  clear,
+  invalidateTags,
+  itemOf,
+  itemsOf,
+  remove,
+  removeByText,
+  set,
+  setMany,
+} from './writes.js';
 
 /** An element of `mset` or `madd`. */
 export interface SetItem<T> extends Omit<SetOptions<T>, keyof WriteOptions> {
@@ -114,11 +121,14 @@ export class CacheView {
   }
 
   /** Stores the value in every tier, and resolves to it. */
-  async set<T>(key: Key, value: T, ttlOrOptions?: Duration | SetOptions<T>): Promise<T> {
+  set<T>(key: Key, value: T, ttlOrOptions?: Duration | SetOptions<T>): Promise<T> {
     const scope = this.#scope;
-    const policy = scope.resolveEither(ttlOrOptions, undefined, 'set', SET_OPTIONS);
-    await set(scope, scope.key(key), value, policy);
-    return value;
+    try {
+      const policy = scope.resolveEither(ttlOrOptions, undefined, 'set', SET_OPTIONS);
+      return set(scope, scope.key(key), value, policy) as Promise<T>;
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   /** Stores all the values, or none if one is refused. An element's own options come first. */

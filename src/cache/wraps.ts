@@ -1,13 +1,19 @@
-import type { BatchCollector, Request } from '../load/request.js';
+import type { BatchCollector, Request } from '../core/callers.js';
+import { serve } from '../core/load.js';
+import { peek } from '../core/lookup.js';
+import type { OpenScope } from '../functions/host.js';
 import type { WrapOptions } from '../policy/options.js';
-import { type Policy, WRAP_OPTIONS } from '../policy/policy.js';
+import { type Policy, parseTags, WRAP_OPTIONS } from '../policy/policy.js';
+import { argumentKey } from '../support/argument-key.js';
 import { parseDuration } from '../support/duration.js';
-import { invalidArgument } from '../support/validate.js';
+import { checkText, invalidArgument } from '../support/validate.js';
 import type { Entry } from '../tier/entry.js';
-import { bindHooks } from './call-hooks.js';
+import { prefixFor, RESERVED_PREFIX } from '../tier/keys.js';
 import type { Engine } from './engine.js';
+import { bindHooks } from './hooks.js';
 import { keyToRead } from './reads.js';
 import type { Scope } from './scope.js';
+import { clear, invalidateTags, remove, set } from './writes.js';
 
 /**
  * `wrap` in either form. A hit in the first tier is answered before the key or the options are
@@ -28,7 +34,7 @@ export function wrap(
     const options =
       typeof third === 'object' && third !== null ? (third as WrapOptions) : undefined;
     const now = Date.now();
-    const local = engine.hooks.onGet ? undefined : engine.lookup.peek(key, now);
+    const local = engine.hooks.onGet ? undefined : peek(engine, key, now);
     if (local !== undefined && (options === undefined || wantsPlainValue(options))) {
       const threshold =
         (options ? options.refreshThreshold : fourth) ?? scope.policy.refreshThreshold;
@@ -44,14 +50,14 @@ export function wrap(
 }
 
 /** `wrap` for a caller that has its full key and its policy ready. */
-export function wrapResolved(
+function wrapResolved(
   scope: Scope,
   key: string,
   loader: Request['loader'],
   policy: Policy,
   collector?: BatchCollector,
 ): Promise<unknown> {
-  const { hooks, lookup } = scope.engine;
+  const { engine } = scope;
   try {
     const now = Date.now();
     const request = {
@@ -62,16 +68,16 @@ export function wrapResolved(
       hooks: undefined,
       collector,
     };
-    return submit(scope, request, hooks.onGet ? undefined : lookup.peek(key, now), now);
+    return submit(scope, request, engine.hooks.onGet ? undefined : peek(engine, key, now), now);
   } catch (error) {
     return Promise.reject(error);
   }
 }
 
-export function plainHit(engine: Engine, key: string, policy: Policy): Entry | undefined {
+function plainHit(engine: Engine, key: string, policy: Policy): Entry | undefined {
   if (engine.hooks.onGet || !wantsPlainValue(policy)) return undefined;
   const now = Date.now();
-  const local = engine.lookup.peek(key, now);
+  const local = peek(engine, key, now);
   return local && countPlainHit(engine, key, local, now, policy.refreshThreshold)
     ? local
     : undefined;
@@ -115,20 +121,51 @@ async function submitAfterHooks(scope: Scope, request: Request): Promise<unknown
   const key = await keyToRead(scope, request.key);
   const hooked = { ...request, key, hooks: bindHooks(scope.engine.hooks, request.key, key) };
   const now = Date.now();
-  return start(scope.engine, hooked, scope.engine.lookup.peek(key, now), now);
+  return start(scope.engine, hooked, peek(scope.engine, key, now), now);
 }
 
 /** A forced load is a write, so it comes after the earlier writes of its key. */
 function start(
-  { order, pipeline, lookup }: Engine,
+  engine: Engine,
   request: Request,
   local: Entry | undefined,
   now: number,
 ): Promise<unknown> {
-  const earlier = request.policy.forceRefresh ? order.cleared(request.key) : undefined;
-  if (earlier === undefined) return pipeline.run(request, local, now);
+  const earlier = request.policy.forceRefresh ? engine.order.cleared(request.key) : undefined;
+  if (earlier === undefined) return serve(engine, request, local, now);
   return earlier.then(() => {
     const later = Date.now();
-    return pipeline.run(request, lookup.peek(request.key, later), later);
+    return serve(engine, request, peek(engine, request.key, later), later);
   });
+}
+
+/** Gives each cached function a namespace of its own within `parent`. */
+export function functionScopes(parent: Scope): OpenScope {
+  return (name, options, owner, known) => {
+    const prefix = prefixFor(checkText(name, `The name of ${owner}`));
+    const scope = parent.child(prefix, options, owner, known);
+    const { engine } = scope;
+    const tags = clearingTags(scope);
+    const policy = tags
+      ? { ...scope.policy, tags: parseTags(tags, 'tags', scope.policy.tags) }
+      : scope.policy;
+    return {
+      prefix: scope.prefix,
+      policy,
+      origin: engine.origin,
+      plainHit: (key, own) => plainHit(engine, key, own),
+      wrap: (key, loader, own, collector) => wrapResolved(scope, key, loader, own, collector),
+      set: async (key, value, own) => set(scope, scope.fullKey(key), value, own),
+      del: async (key) => remove(scope, [scope.fullKey(key)], policy, false),
+      clear: () => (tags ? invalidateTags(scope, tags, policy) : clear(scope, policy)),
+      batched: (event) => engine.monitor.emit('batch', event),
+    };
+  };
+}
+
+/** Where a tier cannot list a function's keys, `clear()` finds them by a tag that they all carry. */
+function clearingTags({ engine, prefix }: Scope): string[] | undefined {
+  if (engine.stack.asyncTiers.every(({ driver }) => driver.deleteMatching !== undefined))
+    return undefined;
+  return [`${RESERVED_PREFIX}function:${argumentKey([prefix])}`];
 }

@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
-import { noteCaller, noteWait } from '../load/nesting.js';
-import type { OriginCall } from '../load/permit.js';
+import type { OriginCall } from '../origin/nesting.js';
+import { noteCaller, noteWait } from '../origin/nesting.js';
 import type { FunctionScope } from './host.js';
 import { type IdText, textOfId } from './ids.js';
 import type { BatchContext } from './options.js';

@@ -1,5 +1,5 @@
-import type { Origin } from '../load/origin.js';
-import type { BatchCollector, Request } from '../load/request.js';
+import type { BatchCollector, Request } from '../core/callers.js';
+import type { Origin } from '../origin/origin.js';
 import type { Policy } from '../policy/policy.js';
 import type { Entry } from '../tier/entry.js';
 

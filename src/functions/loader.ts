@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { OriginCall } from '../load/permit.js';
+import type { OriginCall } from '../origin/nesting.js';
 import { type Policy, WRAP_OPTIONS } from '../policy/policy.js';
 import { argumentKey } from '../support/argument-key.js';
 import { bindMethods } from '../support/bind-methods.js';

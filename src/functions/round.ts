@@ -1,4 +1,4 @@
-import type { BatchCollector } from '../load/request.js';
+import type { BatchCollector } from '../core/callers.js';
 import { atEndOfTick } from '../support/timers.js';
 import type { Batch, Group, Member } from './batch.js';
 

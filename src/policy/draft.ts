@@ -1,12 +1,22 @@
-import type { Draft, Stack } from '../stack/stack.js';
 import { parseTtl } from '../support/duration.js';
 import { invalidOption } from '../support/validate.js';
 import type { Extras, TagStamp } from '../tier/entry.js';
-import type { Policy } from './policy.js';
+import type { Policy, TierTtls } from './policy.js';
 
 /** The bounds on how long what a load keeps in a store outlasts its last renewal. */
 const SHORTEST_LOAD_LIFE = 120_000;
 const LONGEST_LOAD_LIFE = 240_000;
+
+/** A value on its way to the tiers, which may each keep it for a different time. */
+export interface Draft {
+  readonly value: unknown;
+  /** Undefined leaves it to each store's own default. */
+  readonly ttl: number | undefined;
+  readonly tierTtls: TierTtls | undefined;
+  /** How long the value is kept after it has turned stale. */
+  readonly grace: number;
+  readonly extras: Extras | undefined;
+}
 
 /** Whether the policy stores this value at all. */
 export function isCacheable(value: unknown, policy: Policy): boolean {
@@ -55,13 +65,6 @@ export function draftOf(
 /** How long an entry is kept after it turns stale. */
 export function graceOf(policy: Policy): number {
   return Math.max(policy.staleWhileRevalidate, policy.staleIfError);
-}
-
-/** The longest that any tier may come to keep an entry, which its tags' tokens must outlast. */
-export function lifeOf(stack: Stack, ttl: number | undefined, policy: Policy): number {
-  const grace = graceOf(policy);
-  const life = stack.longestLife({ ttl, tierTtls: policy.tierTtls, grace });
-  return Math.max(life, (policy.sliding ?? 0) + grace);
 }
 
 /** How long a store keeps what a load needs until it ends. It outlasts a blocked event loop. */

@@ -1,5 +1,13 @@
 import type { Duration } from '../support/duration.js';
-import type { StandardSchema } from './validator.js';
+
+/** The part of a Standard Schema (standardschema.dev) that we use. Zod, Valibot and ArkType have it. */
+export interface StandardSchema {
+  readonly '~standard': {
+    readonly validate: (
+      value: unknown,
+    ) => { readonly issues?: unknown } | Promise<{ readonly issues?: unknown }>;
+  };
+}
 
 /** How a write waits for the tiers. */
 export interface WriteOptions {

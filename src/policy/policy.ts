@@ -1,4 +1,3 @@
-import type { TierTtls } from '../stack/stack.js';
 import { parseDuration, parseTtl } from '../support/duration.js';
 import {
   checkBoolean,
@@ -8,22 +7,28 @@ import {
   checkText,
   invalidOption,
 } from '../support/validate.js';
+import type { StandardSchema } from './options.js';
 import {
-  type Guards,
+  type OriginLimits,
   parseCircuit,
   parseConcurrency,
   parseRateLimit,
   parseRetry,
-} from './guard-settings.js';
-import { parseValidator, type Validator } from './validator.js';
+} from './origin-settings.js';
 
 const MAX_TAGS = 100;
 const MAX_TAG_LENGTH = 1024;
 
 type OfValue = (value: unknown) => unknown;
 
+/** A TTL per tier, fastest first. */
+export type TierTtls = readonly (number | undefined)[];
+
+/** Whether a value has the shape that the application expects. It may throw or reject. */
+type Validator = (value: unknown) => boolean | Promise<boolean>;
+
 /** A call's options, checked, in ms, and laid over the defaults of its namespace and cache. */
-export interface Policy extends Guards {
+export interface Policy extends OriginLimits {
   readonly nonBlocking: boolean;
   readonly strict: boolean;
   readonly ttl: number | OfValue | undefined;
@@ -194,4 +199,20 @@ function parseJitter(value: unknown, name: string): number {
 function parseSignal(value: unknown, name: string): AbortSignal {
   if (value instanceof AbortSignal) return value;
   throw invalidOption(name, value, 'an AbortSignal');
+}
+
+function parseValidator(given: unknown, name: string): Validator | undefined {
+  if (given === false) return undefined;
+  // First, because some libraries' schemas are functions too.
+  const schema = (given as Partial<StandardSchema>)['~standard'];
+  if (typeof schema?.validate === 'function') {
+    return (value) => judge(schema.validate(value), (result) => !result.issues);
+  }
+  if (typeof given === 'function') return (value) => judge(given(value), Boolean);
+  throw invalidOption(name, given, 'a function or a Standard Schema');
+}
+
+function judge<T>(result: T | Promise<T>, passes: (result: T) => boolean) {
+  const isAsync = typeof (result as Partial<Promise<T>> | undefined)?.then === 'function';
+  return isAsync ? Promise.resolve(result).then(passes) : passes(result as T);
 }

@@ -120,8 +120,11 @@ export interface AsyncTier extends TierBase {
   /** Advice on how the server is set up, for `health()`. It asks no server. */
   warnings?(): readonly string[];
 
-  /** Serializes the entry. Throws a ValueError, or an ArgumentError for a key it cannot hold. */
-  pack(key: string, entry: Entry): Packed;
+  /**
+   * Serializes the entry, or takes the text from what a `faster` tier has just made of the same value.
+   * Throws a ValueError, or an ArgumentError for a key that it cannot hold.
+   */
+  pack(key: string, entry: Entry, faster?: Packed): Packed;
   /** The entry as it was when it was packed, in a tier that can tell. */
   unpack?(packed: Packed): Entry | undefined;
   /**

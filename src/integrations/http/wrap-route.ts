@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { CacheView } from '../../cache/view.js';
-import { nodeOf, noteCaller } from '../../load/nesting.js';
+import { nodeOf, noteCaller } from '../../origin/nesting.js';
 import type { LoadContext, RawEntry, WrapOptions } from '../../policy/options.js';
 import { ignore } from '../../support/errors.js';
 import { startTimer, unref } from '../../support/timers.js';

@@ -1,7 +1,7 @@
 // `npm run test:model` plays 100,000 histories. MODEL_RUNS (per layout) and MODEL_SEED choose others.
 import fc from 'fast-check';
 import { afterEach, beforeEach, expect, it, vi } from 'vitest';
-import { InFlightTable } from '../../../src/stack/in-flight.js';
+import { Keys } from '../../../src/core/keys.js';
 import { historiesOn, LAYOUTS } from './steps.js';
 import { play } from './world.js';
 
@@ -103,7 +103,7 @@ it('removes the old value when a forced load that nobody waits for is refused', 
 });
 
 it('finds a stale read with the flight check switched off', async () => {
-  vi.spyOn(InFlightTable.prototype, 'supersede').mockImplementation(() => {});
+  vi.spyOn(Keys.prototype, 'supersede').mockImplementation(() => {});
   expect(await isCaught(/stale read/)).toBe(true);
 });
 

@@ -1,0 +1,331 @@
+import { noteCaller, type OriginCall } from '../origin/nesting.js';
+import { loadLifeOf } from '../policy/draft.js';
+import type { Policy } from '../policy/policy.js';
+import { TierError } from '../support/errors.js';
+import { startTimer, unref, withDeadline } from '../support/timers.js';
+import { keptUntil, type TagStamp } from '../tier/entry.js';
+import { TAG_PREFIX } from '../tier/keys.js';
+import type { ReadResult } from '../tier/operations.js';
+import { Callers, type Loaded, loadTimeout, type Request } from './callers.js';
+import type { Core } from './core.js';
+import type { KeyState, Loss, SharedLoad } from './keys.js';
+import type { Lease } from './leases.js';
+import type { Found, Search } from './lookup.js';
+import type { NotStoredReason } from './observer.js';
+
+const NO_STATES: readonly KeyState[] = [];
+
+/** The state of one lookup and load of a key, which its callers share. load.ts has the steps. */
+export class Flight extends Callers implements SharedLoad, Search, OriginCall {
+  readonly request: Request;
+  readonly state: KeyState;
+  /** The fresh entry that this flight renews ahead of its expiry, if it is a refresh. */
+  readonly renews: Found | undefined;
+  readonly loads = true;
+  firstTierHad: ReadResult | null = null;
+  lost: Loss | undefined;
+  /** Why it may not store, once `lost` is set. */
+  lostReason: NotStoredReason = 'superseded';
+  lease: Lease | undefined;
+  leaseAnswer: Search['leaseAnswer'];
+  /** The shortest `leaseWait` of its callers. */
+  leaseWait: number | undefined;
+  loading = false;
+  /** Its policy, with what the loader has decided through its context. */
+  decided: Policy;
+  skipped = false;
+  /** The stamps of the tags that the loader has added. */
+  addedStamps: Promise<TagStamp[]> | undefined;
+  /** Set once a tier has failed to take its value. */
+  missedTier: { readonly error: Error | undefined } | undefined;
+  /** True once it has answered or failed. Whatever it loads after that is discarded. */
+  ended = false;
+  /** Since when it has waited for the user's code, if it does. */
+  #busySince: number | undefined;
+  /** Whether the timeouts are running. */
+  #timed = false;
+  #timer: NodeJS.Timeout | undefined;
+  #ageTimer: NodeJS.Timeout | undefined;
+  #tokenRenewals: NodeJS.Timeout[] | undefined;
+  #tagStates: KeyState[] | undefined;
+  #abort: AbortController | undefined;
+  #releaseBatch: (() => void) | undefined;
+  #onJoin: (() => void) | undefined;
+  /** Resolves the promise that a serverless host was given. */
+  #finished: (() => void) | undefined;
+
+  /** The key must have no flight. */
+  constructor(core: Core, request: Request, renews?: Found) {
+    super(core, request);
+    const { key, policy, collector } = request;
+    this.request = request;
+    this.renews = renews;
+    this.decided = policy;
+    this.leaseWait = policy.leaseWait;
+    this.state = core.keys.pin(key);
+    this.state.flight = this;
+    this.#releaseBatch = collector?.expect();
+    if (policy.tags !== undefined) this.dependOn(policy.tags);
+    if (renews === undefined) return;
+    this.sawStale(renews);
+    this.leftEarly();
+  }
+
+  get forced(): boolean {
+    return this.policy.forceRefresh;
+  }
+
+  get inBatch(): boolean {
+    return this.request.collector !== undefined;
+  }
+
+  /** True once the user's code has kept it waiting for `maxLoadAge`. */
+  get isTooOld(): boolean {
+    return this.#busySince !== undefined && Date.now() - this.#busySince >= this.policy.maxLoadAge;
+  }
+
+  /** Made on first use, because most loaders never look at it and it is not cheap. */
+  get signal(): AbortSignal {
+    this.#abort ??= new AbortController();
+    return this.#abort.signal;
+  }
+
+  join(request: Request): Promise<unknown> {
+    return this.add(request, this.#timed, this.loading);
+  }
+
+  onJoin(joined: () => void): void {
+    this.#onJoin = joined;
+  }
+
+  /** Takes no more callers. */
+  close(): void {
+    if (this.state.flight === this) this.state.flight = undefined;
+  }
+
+  /** From now on, invalidating one of these tags supersedes the flight. */
+  dependOn(tags: readonly (string | TagStamp)[]): void {
+    if (this.ended) return;
+    this.#tagStates ??= [];
+    for (const tag of tags) {
+      const state = this.core.keys.pin(TAG_PREFIX + (typeof tag === 'string' ? tag : tag[0]));
+      state.dependents = (state.dependents ?? new Set()).add(this);
+      this.#tagStates.push(state);
+    }
+  }
+
+  /** The tags' tokens. They last through the load, and no longer unless its value is stored. */
+  async stampTags(names: readonly string[]): Promise<TagStamp[]> {
+    const { stack, tags } = this.core;
+    const { policy } = this;
+    const life = loadLifeOf(policy);
+    // A full server that evicts what expires first would take a short-lived token from under the load.
+    const isAtRisk = typeof policy.ttl === 'number' && stack.shared?.driver.evictsByTtl?.();
+    const entryLife = isAtRisk ? stack.longestLife(policy.ttl, policy) : 0;
+    const stamps = await tags.stamp(names, Math.max(life, entryLife));
+    if (stack.shared !== undefined && !this.ended && this.lost !== 'outdated') {
+      const renew = () => void tags.confirm(stamps, life);
+      this.#tokenRenewals = [...(this.#tokenRenewals ?? []), unref(setInterval(renew, life / 2))];
+    }
+    return stamps;
+  }
+
+  sawStale(found: Found): void {
+    if (this.lost !== undefined) return;
+    if (this.previous !== undefined && this.previous.entry.expires > found.entry.expires) return;
+    const stamps = found.entry.extras?.tags;
+    if (stamps !== undefined && stamps !== this.previous?.entry.extras?.tags) this.dependOn(stamps);
+    this.previous = found;
+    this.offerStale();
+  }
+
+  supersede(loss: Loss, byTag: boolean): void {
+    this.lost = loss;
+    this.lostReason = byTag ? 'tag-invalidated' : 'superseded';
+    // What was deleted or replaced is never served as stale.
+    this.previous = undefined;
+    if (loss === 'outdated') {
+      this.releaseLease(false);
+      this.#tokenRenewals?.forEach(clearInterval);
+    }
+    this.core.keys.wake(this.state);
+  }
+
+  /** The timeouts count the user's code and the wait for another's load, but not the stores. */
+  startClock(): void {
+    const { timeout } = this.policy;
+    if (this.#timed || this.ended) return;
+    this.#timed = true;
+    this.startTimeouts();
+    if (timeout === Infinity) return;
+    this.#timer = startTimer(() => this.#timeOut(loadTimeout(this.key, timeout)), timeout);
+  }
+
+  /** Waits for the user's `validate`, under the same limits as for the loader. */
+  async awaitUser<T>(work: Promise<T>): Promise<T> {
+    const wasTimed = this.#timed;
+    this.#becomeBusy();
+    this.startClock();
+    try {
+      return await work;
+    } finally {
+      this.#busySince = undefined;
+      if (!wasTimed) this.#stopClock();
+    }
+  }
+
+  /** Waits for a hook of the store step. The value is here, so past a timeout the callers get it. */
+  awaitHook<T>(work: Promise<T>): Promise<T> {
+    const { timeout } = this.policy;
+    this.startTimeouts();
+    const late = () => loadTimeout(this.key, timeout);
+    const bounded = timeout === Infinity ? work : withDeadline(work, timeout, late);
+    return bounded.finally(() => this.stopTimeouts());
+  }
+
+  /** From now on, the batch that the load would join does not wait for it. */
+  releaseBatch(): void {
+    this.#releaseBatch?.();
+    this.#releaseBatch = undefined;
+  }
+
+  /** `inVain` says that the next load may well store nothing either. */
+  releaseLease(inVain: boolean): void {
+    if (this.lease !== undefined) this.core.leases?.release(this.lease, inVain);
+  }
+
+  beginLoad(): void {
+    this.releaseBatch();
+    this.loading = true;
+    this.#becomeBusy();
+    // The lease was on its way when the flight was superseded.
+    if (this.lost === 'outdated') this.releaseLease(false);
+    this.countMisses();
+  }
+
+  endLoad(result: Loaded): void {
+    this.result = result;
+    this.#stopClock();
+  }
+
+  /** `found` is the entry that has the value, unless the value was loaded. */
+  answer(value: unknown, expires: number, found?: Found): void {
+    if (this.ended) return;
+    this.leave();
+    this.answerAll(value, expires, found);
+  }
+
+  /** Ends a load that has failed. Callers who accept a stale value get that. */
+  fail(error: unknown): void {
+    if (this.ended) return;
+    const { backoff, observer } = this.core;
+    const { key, background, renews } = this;
+    const previous = this.previous ?? renews;
+    this.close();
+    if (this.previous !== undefined) backoff.failed(key, this.previous.entry.expires);
+    this.serveStaleIfError();
+    const unheard = this.background;
+    this.leave();
+    this.rejectAll(error);
+    if (previous && (background || renews)) observer.refreshed(key, previous.entry.value, error);
+    if (unheard) observer.loadError(key, error);
+  }
+
+  /** The cache is disconnecting. A load that no caller waits for is stopped. */
+  shutDown(): void {
+    this.lostReason = 'closed';
+    this.#tokenRenewals?.forEach(clearInterval);
+    if (!this.background) return;
+    const error = new TierError('TIER_CLOSED', 'The load was stopped: disconnect() was called.');
+    if (this.loading) this.core.observer.notStored(this.key, 'closed');
+    this.core.keys.supersede(this.key, 'outdated');
+    this.leave();
+    this.#abortWith(error);
+  }
+
+  /** Lets go of all that it holds. It may be called again, for a lease that is granted after that. */
+  leave(): void {
+    const { keys } = this.core;
+    this.releaseBatch();
+    this.releaseLease(this.loading);
+    if (this.ended) return;
+    this.ended = true;
+    // No write reaches it from here on, so it must not store what it is still reading.
+    this.lost = 'outdated';
+    this.close();
+    keys.unpin(this.state);
+    for (const state of this.#tagStates ?? NO_STATES) {
+      state.dependents?.delete(this);
+      keys.unpin(state);
+    }
+    if (this.#timer !== undefined) clearTimeout(this.#timer);
+    if (this.#ageTimer !== undefined) clearTimeout(this.#ageTimer);
+    this.#tokenRenewals?.forEach(clearInterval);
+    this.#finished?.();
+  }
+
+  protected joined({ leaseWait }: Policy): void {
+    noteCaller(this);
+    if (leaseWait !== undefined && leaseWait < (this.leaseWait ?? Infinity)) {
+      this.leaseWait = leaseWait;
+      this.core.keys.wake(this.state);
+    }
+    this.#onJoin?.();
+  }
+
+  protected leftEarly(): void {
+    const { background } = this.core;
+    this.#limitAge();
+    if (!background.hasHost || this.#finished !== undefined || this.ended) return;
+    background.keepAlive(
+      new Promise<void>((resolve) => {
+        this.#finished = resolve;
+      }),
+    );
+  }
+
+  #becomeBusy(): void {
+    this.#busySince = Date.now();
+    this.#limitAge();
+  }
+
+  /**
+   * A load that nobody waits for is given up at `maxLoadAge`, or it could be kept for ever. One that
+   * is to replace an entry is of use for as long as that entry is served.
+   */
+  #limitAge(): void {
+    const { maxLoadAge } = this.policy;
+    if (!this.background || this.#ageTimer || this.ended || maxLoadAge === Infinity) return;
+    if (this.#busySince === undefined) return;
+    const servedUntil = this.previous === undefined ? 0 : keptUntil(this.previous.entry);
+    const left = Math.max(this.#busySince + maxLoadAge, servedUntil) - Date.now();
+    const check = (): void => {
+      this.#ageTimer = undefined;
+      if (!this.isTooOld) this.#limitAge();
+      else if (this.background) this.#timeOut(loadTimeout(this.key, maxLoadAge, 'maxLoadAge'));
+    };
+    this.#ageTimer = unref(startTimer(check, Math.max(1, left)));
+  }
+
+  #stopClock(): void {
+    this.#timed = false;
+    if (this.#timer !== undefined) clearTimeout(this.#timer);
+    this.stopTimeouts();
+  }
+
+  #timeOut(error: Error): void {
+    const { key, background } = this;
+    const { observer } = this.core;
+    if (this.loading && this.result === undefined) {
+      observer.loaded(key, Date.now() - (this.#busySince ?? 0), 'timeout', background, error);
+      observer.notStored(key, 'timeout', error);
+    }
+    this.fail(error);
+    this.#abortWith(error);
+  }
+
+  #abortWith(reason: unknown): void {
+    this.#abort ??= new AbortController();
+    this.#abort.abort(reason);
+  }
+}
