@@ -80,7 +80,7 @@ const aborts = new AbortWatch<() => void>((aborted) => aborted());
 const NOBODY: readonly Waiter[] = [];
 
 /**
- * The callers who wait for one key. Plain callers share one promise. Any other is a waiter, whose own
+ * The callers who wait for one key. Plain callers share the load's own promise. Any other is a waiter, whose own
  * options decide whether it takes a stale value, and how long it waits.
  */
 export abstract class Callers {
@@ -93,8 +93,7 @@ export abstract class Callers {
   missReason: MissReason = 'absent';
   /** The loader's result, while it is being stored. */
   protected result: Loaded | undefined;
-  #shared: Deferred<unknown> | undefined;
-  /** How many callers share that, and how many of them have been counted as misses. */
+  /** How many callers share the load's promise, and how many of them have been counted as misses. */
   #plain = 0;
   #plainMissed = 0;
   #waiters: Set<Waiter> | undefined;
@@ -110,6 +109,10 @@ export abstract class Callers {
     return this.#plain === 0 && !this.#waiters?.size;
   }
 
+  get isShared(): boolean {
+    return this.#plain > 0;
+  }
+
   /** Answers those who accept a stale value in place of a failure. */
   serveStaleIfError(): void {
     for (const waiter of this.#all()) this.#serveStale(waiter, waiter.request.policy.staleIfError);
@@ -122,14 +125,18 @@ export abstract class Callers {
   protected abstract leftEarly(): void;
 
   /** With `timed` the callers' timeouts are running, and with `missed` it is known to be a miss. */
-  protected add(request: Request, timed: boolean, missed: boolean): Promise<unknown> {
+  protected add(
+    request: Request,
+    shares: boolean,
+    timed: boolean,
+    missed: boolean,
+  ): Promise<unknown> | undefined {
     const { policy, hooks } = request;
-    if (hooks === undefined && this.core.stack.copy === undefined && isPlain(policy)) {
-      this.#shared ??= createDeferred();
+    if (shares && hooks === undefined && this.core.stack.copy === undefined && isPlain(policy)) {
       this.#plain++;
       if (missed) this.#countPlainMisses();
       this.joined(policy);
-      return this.#shared.promise;
+      return undefined;
     }
     const { promise, resolve, reject } = createDeferred<unknown>();
     const waiter: Waiter = {
@@ -182,7 +189,6 @@ export abstract class Callers {
     for (let left = this.#plain; found && left > 0; left--) {
       observer.hit(this.key, found.entry, found.tier, now);
     }
-    this.#shared?.resolve(value);
     let isFirst = true;
     for (const waiter of this.#all()) {
       if (found !== undefined) observer.hit(this.key, found.entry, found.tier, now);
@@ -193,7 +199,6 @@ export abstract class Callers {
 
   protected rejectAll(error: unknown): void {
     this.countMisses();
-    this.#shared?.reject(error);
     for (const waiter of this.#all()) stop(waiter).reject(error);
   }
 

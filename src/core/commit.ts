@@ -1,4 +1,4 @@
-import { draftOf } from '../policy/draft.js';
+import { draftOf, isCacheable } from '../policy/draft.js';
 import type { RemoteTier } from '../remote/tier.js';
 import { ArgumentError, ignore, LoadError, ValueError } from '../support/errors.js';
 import type { TagStamp } from '../tier/entry.js';
@@ -10,211 +10,244 @@ import { type Change, deletionOf, type StackedTier } from './stack.js';
 import type { CheckedTokens } from './tags.js';
 import { dropCopies, replacement, type WritePlan } from './write.js';
 
-export interface NotStored {
-  readonly reason: NotStoredReason;
-  readonly error?: unknown;
-}
-
-/** A load's plan, which changes as the shared tier answers. */
-type Plan = { -readonly [Name in keyof WritePlan]: WritePlan[Name] };
-
 /**
- * Stores what a flight has loaded, unless something newer was written meanwhile. Resolves to when the
- * value turns stale, or to why it was not stored. Never rejects.
+ * Stores what a flight has loaded, unless something newer was written meanwhile. Its steps are
+ * `approve`, `send` and `finish`, and each returns what is to be waited for, if anything. It is also
+ * the plan by which the tiers that take no lease are written.
  */
-export async function commit(
-  flight: Flight,
-  loaded: Loaded,
-  stamps: readonly TagStamp[] | undefined,
-): Promise<number | NotStored> {
-  const { key, decided: policy } = flight;
-  const { hooks } = flight.request;
-  const { background, leases, observer, stack, tags } = flight.core;
-  let reason: NotStoredReason = 'not-cacheable';
-  try {
-    if (!mayStore(flight)) return { reason: flight.lostReason };
-    const item = hooks ? await flight.awaitHook(hooks.beforeStore(loaded)) : loaded;
-    const tokens = stamps && (await tags.check(stamps));
-    if (tokens === false) return { reason: 'tag-invalidated' };
-    if (!mayStore(flight)) return { reason: flight.lostReason };
+export class Commit implements WritePlan {
+  /** Why the value is not stored, once that is known. */
+  refusal: NotStoredReason | undefined;
+  /** What was thrown, or else why a tier failed to take the value. */
+  error: unknown;
+  threw = false;
+  /** When the stored value turns stale. */
+  expires = 0;
+  tiers: readonly StackedTier[];
+  readonly nonBlocking: boolean;
+  readonly followUp = true;
+  /** Unless the load was forced it outdates nothing, so a tier may miss it. */
+  readonly bestEffort: boolean;
+  skipPublish = false;
+  onStored: WritePlan['onStored'];
+  readonly #flight: Flight;
+  readonly #loaded: Loaded;
+  /** The value and TTL as the hooks have left them. */
+  #item: Loaded;
+  #stamps: readonly TagStamp[] | undefined;
+  #tokens: CheckedTokens | undefined;
+  #extending: Promise<unknown> | undefined;
+  /** What a failure of the step under way would mean. */
+  #failsAs: NotStoredReason = 'not-cacheable';
+  #missedTier = false;
 
-    reason = 'unstorable';
-    const change = stack.prepare(key, draftOf(item.value, item.ttl, policy, stamps));
-    reason = 'tier-failed';
-    const plan = planFor(flight, item.value);
-    const packed = leases && change.packed[leases.tier.index];
+  /** Throws if `shouldCache` does. */
+  constructor(flight: Flight, loaded: Loaded, stamps: readonly TagStamp[] | undefined) {
+    const { core, decided, skipped } = flight;
+    this.#flight = flight;
+    this.#loaded = this.#item = loaded;
+    this.#stamps = stamps;
+    this.tiers = core.unleased;
+    this.nonBlocking = decided.nonBlocking;
+    this.bestEffort = !flight.forced;
+    if (skipped || decided.ttl === 0) this.refusal = 'skipped';
+    else if (isCacheable(loaded.value, decided)) this.#checkLost();
+    else this.refusal = loaded.value === undefined ? 'undefined' : 'not-cacheable';
+  }
+
+  /** Runs the hooks, and checks that no tag was invalidated during the load. */
+  approve(): Promise<void> | undefined {
+    const flight = this.#flight;
+    const { hooks } = flight.request;
+    if (this.refusal || (hooks === undefined && this.#stamps === undefined)) return undefined;
+    const approve = async (): Promise<void> => {
+      if (hooks) this.#item = await flight.awaitHook(hooks.beforeStore(this.#loaded));
+      const tokens = this.#stamps && (await flight.core.tags.check(this.#stamps));
+      if (tokens === false) this.refusal = 'tag-invalidated';
+      else this.#tokens = tokens;
+    };
+    return approve();
+  }
+
+  send(): Promise<void> | undefined {
+    if (this.refusal || this.#checkLost()) return undefined;
+    const flight = this.#flight;
+    const { key, lease, decided, renews } = flight;
+    const { background, behind, busRelay, leases, observer, stack } = flight.core;
+    const { value, ttl } = this.#item;
+    this.#failsAs = 'unstorable';
+    const change = stack.prepare(key, draftOf(value, ttl, decided, this.#stamps));
+    this.#failsAs = 'tier-failed';
+    this.expires = (change.packed[0] ?? change.packed.find(Boolean))?.entry.expires ?? Date.now();
+    this.onStored = observer.onStored(key, value);
+    if (renews !== undefined && !decided.refreshAllStores && busRelay === undefined) {
+      const last = Math.max(
+        renews.tier.index,
+        stack.shared?.driver.leases ? stack.shared.index : 0,
+      );
+      this.tiers = this.tiers.filter((tier) => tier.index <= last);
+    }
+
     // The shared tier goes first: only it knows whether another process has written since.
-    const committing = packed && flight.lease && leases.commit(flight, flight.lease, packed);
-    const extending = tokens && extend(tokens, stack.longestLife(item.ttl, policy), committing);
-    if (extending) background.track(extending);
-
-    let stored: Promise<void> | undefined;
+    const packed = leases && change.packed[leases.tier.index];
+    const committing = packed && lease && leases.commit(flight, lease, packed);
+    if (this.#tokens !== undefined) {
+      this.#extending = extend(this.#tokens, stack.longestLife(ttl, decided), committing);
+      background.track(this.#extending);
+    }
+    if (leases === undefined) return this.#store(change);
+    const shared = leases.tier;
+    const failure = shared.failureOf(key);
     if (committing === undefined) {
-      if (leases !== undefined) missedShared(flight, leases.tier, leases.tier.failureOf(key));
-      stored = store(flight, change, plan);
-    } else {
-      const shared = leases?.tier as RemoteTier;
-      if (flight.core.behind) recheckBehind(flight, plan, packed as Packed, committing);
-      if (waitsForShared(flight, shared)) {
-        const outcome = await committing;
-        if (!committed(flight, shared, outcome, plan)) return { reason: flight.lostReason };
-        plan.skipPublish = outcome === 'filled';
-        stored = store(flight, change, plan);
-      } else stored = storeOnTrust(flight, shared, change, plan, committing);
+      this.#missedShared(shared, failure);
+      return this.#store(change);
     }
-    if (stored !== undefined) await stored;
+    if (behind !== undefined) this.#recheckBehind(packed as Packed, committing);
+    const mustWait = !this.nonBlocking || shared.index === 0 || flight.lost !== undefined;
+    if (failure !== undefined || !mustWait) return this.#storeOnTrust(shared, change, committing);
+    return committing.then((outcome) => {
+      this.skipPublish = outcome === 'filled';
+      if (this.#isStored(shared, outcome)) return this.#store(change);
+      this.refusal = flight.lostReason;
+      return undefined;
+    });
+  }
 
-    if (extending && !policy.nonBlocking && !stack.shared?.failing) await extending;
-    observer.wrote(key, item.value);
-    if (hooks) {
-      await flight.awaitHook(hooks.afterStore(item)).catch((late) => observer.loadError(key, late));
+  /** Notes that `approve` or `send` has thrown. */
+  failed(error: unknown): void {
+    const { core, key } = this.#flight;
+    core.observer.wrote(key, this.#loaded.value, error);
+    core.observer.loadError(key, error);
+    this.error = error;
+    this.threw = true;
+    if (error instanceof ValueError || error instanceof ArgumentError) this.refusal = 'unstorable';
+    else if (error instanceof LoadError && error.code === 'LOAD_TIMEOUT') this.refusal = 'timeout';
+    else this.refusal = this.#failsAs;
+  }
+
+  /** Reports the outcome. Never rejects. */
+  finish(): Promise<void> | undefined {
+    const flight = this.#flight;
+    const { key, core, request } = flight;
+    if (this.refusal !== undefined) return this.#dropOutdated(this.refusal);
+    const extending = this.#extending;
+    if (extending !== undefined && !this.nonBlocking && !core.stack.shared?.failing) {
+      this.#extending = undefined;
+      return extending.then(() => this.finish());
     }
-    return (change.packed[0] ?? change.packed.find(Boolean))?.entry.expires ?? Date.now();
-  } catch (error) {
-    observer.wrote(key, loaded.value, error);
-    observer.loadError(key, error);
-    if (error instanceof ValueError || error instanceof ArgumentError) reason = 'unstorable';
-    else if (error instanceof LoadError && error.code === 'LOAD_TIMEOUT') reason = 'timeout';
-    return { reason, error };
+    core.observer.wrote(key, this.#item.value);
+    const hooked = request.hooks && flight.awaitHook(request.hooks.afterStore(this.#item));
+    return hooked?.catch((late) => core.observer.loadError(key, late));
   }
-}
 
-/** Reports a load that was not stored, and deletes the value that it has outdated all the same. */
-export function dropOutdated(
-  flight: Flight,
-  { value }: Loaded,
-  { reason, error }: NotStored,
-): Promise<void> | undefined {
-  const { key, state } = flight;
-  const { observer, writer } = flight.core;
-  if (!flight.missedTier) observer.notStored(key, reason, error);
-  if (reason === 'tag-invalidated' || reason === 'superseded') flight.releaseLease(false);
-  const isGone = value === undefined && !flight.skipped && flight.previous;
-  if (!flight.forced && !isGone) return undefined;
-  // The write that superseded it has removed that value. A tag's invalidation may not have.
-  const byTag = flight.lostReason === 'tag-invalidated';
-  if (flight.lost === 'outdated' && (!byTag || state.flight?.forced)) return undefined;
-  const plan = replacement(undefined, flight.policy.nonBlocking);
-  return writer.write([deletionOf(key)], plan)?.catch(ignore);
-}
-
-/** A flight that only suspects a newer write can still ask its lease. */
-function mayStore({ lost, lease }: Flight): boolean {
-  return lost === undefined || (lost === 'suspect' && lease !== undefined);
-}
-
-function planFor(flight: Flight, value: unknown): Plan {
-  const { key, forced, policy, renews } = flight;
-  const { busRelay, observer, stack, unleased } = flight.core;
-  let tiers = unleased;
-  if (renews !== undefined && !policy.refreshAllStores && busRelay === undefined) {
-    const last = Math.max(renews.tier.index, stack.shared?.driver.leases ? stack.shared.index : 0);
-    tiers = tiers.filter((tier) => tier.index <= last);
+  /** The other tiers keep the value. It is reported once, however many tiers miss it. */
+  onFailed(error: Error | undefined): void {
+    if (this.#missedTier) return;
+    this.#missedTier = true;
+    this.error ??= error;
+    this.#flight.core.observer.notStored(this.#flight.key, 'tier-failed', error);
   }
-  return {
-    tiers,
-    nonBlocking: policy.nonBlocking,
-    followUp: true,
-    skipPublish: false,
-    // Unless the load was forced it outdates nothing, so a tier may miss it.
-    bestEffort: !forced,
-    onStored: observer.onStored(key, value),
-    onFailed: (error) => missedTier(flight, error),
-  };
+
+  /** A flight that only suspects a newer write can still ask its lease. Returns the refusal. */
+  #checkLost(): NotStoredReason | undefined {
+    const { lost, lease, lostReason } = this.#flight;
+    if (lost === 'outdated' || (lost === 'suspect' && !lease)) this.refusal = lostReason;
+    return this.refusal;
+  }
+
+  /** Takes the shared tier's answer. False if it was that a write came first. */
+  #isStored(shared: RemoteTier, outcome: Outcome): boolean {
+    if (outcome instanceof Error) this.#missedShared(shared, outcome);
+    else if (outcome !== false) this.onStored?.(shared);
+    return outcome !== false;
+  }
+
+  #missedShared(shared: RemoteTier, error: Error | undefined): void {
+    const { core, key, forced } = this.#flight;
+    if (forced) {
+      shared.outbox.owe(key);
+      core.writer.announceMissed(shared, key);
+    }
+    this.onFailed(error);
+  }
+
+  /** Writes the tiers that take a load without a lease. */
+  #store(change: Change): Promise<void> | undefined {
+    const { core, lost, state } = this.#flight;
+    if (lost !== undefined) {
+      this.#announce();
+      return this.#forgetCopies();
+    }
+    // A read that began earlier must not copy the older value over this one.
+    core.keys.supersedeReads(state, 'outdated');
+    return core.writer.store([change], this);
+  }
+
+  /** The caller does not wait for the shared tier, so the others are written before it answers. */
+  #storeOnTrust(shared: RemoteTier, change: Change, committing: Promise<Outcome>) {
+    const { core, key, lost, forced } = this.#flight;
+    this.skipPublish = core.behind === undefined;
+    const stored = this.#store(change);
+    const watch = core.keys.watch(key);
+    const settle = (outcome: Outcome) => {
+      const isStored = this.#isStored(shared, outcome);
+      core.keys.unpin(watch.state);
+      if (!isStored) core.observer.notStored(key, 'superseded');
+      // Only now, or others would drop their copies and fetch the old value again. A forced commit
+      // that was refused has deleted that value.
+      if (isStored ? outcome !== 'filled' : forced) this.#announce();
+      return isStored && !lost && !watch.lost ? undefined : this.#forgetCopies();
+    };
+    core.background.track(committing.then(settle));
+    return stored;
+  }
+
+  /** Tells a separate bus of a commit that the writer has not passed on. */
+  #announce(): void {
+    const { core, key } = this.#flight;
+    for (const sent of core.busRelay?.send([key]) ?? []) core.background.keepAlive(sent);
+  }
+
+  /**
+   * For a commit that raced with another write. A process does not hear its own announcement, so
+   * an older copy that it fetched meanwhile would stay.
+   */
+  #forgetCopies(): Promise<void> | undefined {
+    const { core, key } = this.#flight;
+    core.keys.supersede(key, 'suspect');
+    return core.writer.store([deletionOf(key)], dropCopies(this.tiers))?.catch(ignore);
+  }
+
+  /** Has each tier behind the shared one checked against it, once both have the value. */
+  #recheckBehind(ours: Packed, committing: Promise<unknown>): void {
+    const { background, behind } = this.#flight.core;
+    const { onStored } = this;
+    this.onStored = (tier) => {
+      onStored?.(tier);
+      if (behind === undefined || tier.index <= behind.tier.index) return;
+      const recheck = () => behind.recheck(tier, this.#flight.key, ours);
+      background.track(committing.then(recheck).catch(ignore));
+    };
+  }
+
+  /** Deletes the value that a load has outdated, but did not replace. */
+  #dropOutdated(reason: NotStoredReason): Promise<void> | undefined {
+    const flight = this.#flight;
+    const { core, key, state } = flight;
+    if (flight.ended) return undefined;
+    if (!this.#missedTier) core.observer.notStored(key, reason, this.error);
+    if (reason === 'tag-invalidated' || reason === 'superseded') flight.releaseLease(false);
+    const isGone = this.#loaded.value === undefined && !flight.skipped && flight.previous;
+    if (!flight.forced && !isGone) return undefined;
+    // The write that superseded it has removed that value. A tag's invalidation may not have.
+    const byTag = flight.lostReason === 'tag-invalidated';
+    if (flight.lost === 'outdated' && (!byTag || state.flight?.forced)) return undefined;
+    const plan = replacement(undefined, this.nonBlocking);
+    return core.writer.write([deletionOf(key)], plan)?.catch(ignore);
+  }
 }
 
 /** The tokens get the entry's life only now, so that a load which stores nothing leaves none for long. */
 async function extend(tokens: CheckedTokens, life: number, committing?: Promise<Outcome>) {
   if ((await committing) !== false) await tokens.extend(life);
-}
-
-function waitsForShared({ key, lost, policy }: Flight, shared: RemoteTier): boolean {
-  if (shared.failureOf(key) !== undefined) return false;
-  return !policy.nonBlocking || shared.index === 0 || lost !== undefined;
-}
-
-/** Takes the shared tier's answer. Returns false if it was that a write came first. */
-function committed(flight: Flight, shared: RemoteTier, outcome: Outcome, plan: Plan): boolean {
-  if (outcome instanceof Error) missedShared(flight, shared, outcome);
-  else if (outcome !== false) plan.onStored?.(shared);
-  return outcome !== false;
-}
-
-function missedShared(flight: Flight, shared: RemoteTier, error: Error | undefined): void {
-  if (flight.forced) {
-    shared.outbox.owe(flight.key);
-    flight.core.writer.announceMissed(shared, flight.key);
-  }
-  missedTier(flight, error);
-}
-
-/** The other tiers keep the value. It is reported once, however many tiers miss it. */
-function missedTier(flight: Flight, error: Error | undefined): void {
-  if (flight.missedTier !== undefined) return;
-  flight.missedTier = { error };
-  flight.core.observer.notStored(flight.key, 'tier-failed', error);
-}
-
-/** Writes the tiers that take a load without a lease. */
-function store(flight: Flight, change: Change, plan: Plan): Promise<void> | undefined {
-  const { keys, writer } = flight.core;
-  if (flight.lost !== undefined) {
-    announce(flight);
-    return forgetCopies(flight, plan);
-  }
-  // A read that began earlier must not copy the older value over this one.
-  keys.supersedeReads(flight.state, 'outdated');
-  return writer.store([change], plan);
-}
-
-/** The caller does not wait for the shared tier, so the others are written before it answers. */
-function storeOnTrust(
-  flight: Flight,
-  shared: RemoteTier,
-  change: Change,
-  plan: Plan,
-  committing: Promise<Outcome>,
-): Promise<void> | undefined {
-  const { background, behind, keys, observer } = flight.core;
-  const wasSuspect = flight.lost !== undefined;
-  plan.skipPublish = behind === undefined;
-  const stored = store(flight, change, plan);
-  const watch = keys.watch(flight.key);
-  const settle = (outcome: Outcome) => {
-    const isStored = committed(flight, shared, outcome, plan);
-    keys.unpin(watch.state);
-    if (!isStored) observer.notStored(flight.key, 'superseded');
-    // Only now, or others would drop their copies and fetch the old value again. A forced commit
-    // that was refused has deleted that value.
-    if (isStored ? outcome !== 'filled' : flight.forced) announce(flight);
-    const raced = wasSuspect || watch.lost !== undefined;
-    return isStored && !raced ? undefined : forgetCopies(flight, plan);
-  };
-  background.track(committing.then(settle));
-  return stored;
-}
-
-/** Tells a separate bus of a commit that the writer has not passed on. */
-function announce({ core, key }: Flight): void {
-  for (const sent of core.busRelay?.send([key]) ?? []) core.background.keepAlive(sent);
-}
-
-/**
- * For a commit that raced with another write. A process does not hear its own announcement, so
- * an older copy that it fetched meanwhile would stay.
- */
-function forgetCopies({ core, key }: Flight, { tiers }: Plan): Promise<void> | undefined {
-  core.keys.supersede(key, 'suspect');
-  return core.writer.store([deletionOf(key)], dropCopies(tiers))?.catch(ignore);
-}
-
-/** Has each tier behind the shared one checked against it, once both have the value. */
-function recheckBehind(flight: Flight, plan: Plan, ours: Packed, committing: Promise<unknown>) {
-  const { background, behind } = flight.core;
-  const { onStored } = plan;
-  plan.onStored = (tier: StackedTier) => {
-    onStored?.(tier);
-    if (behind === undefined || tier.index <= behind.tier.index) return;
-    background.track(committing.then(() => behind.recheck(tier, flight.key, ours)).catch(ignore));
-  };
 }

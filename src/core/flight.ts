@@ -36,8 +36,8 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
   skipped = false;
   /** The stamps of the tags that the loader has added. */
   addedStamps: Promise<TagStamp[]> | undefined;
-  /** Set once a tier has failed to take its value. */
-  missedTier: { readonly error: Error | undefined } | undefined;
+  /** That of its `load`, once that has been called. */
+  promise: Promise<unknown> | undefined;
   /** True once it has answered or failed. Whatever it loads after that is discarded. */
   ended = false;
   /** Since when it has waited for the user's code, if it does. */
@@ -90,8 +90,11 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
     return this.#abort.signal;
   }
 
-  join(request: Request): Promise<unknown> {
-    return this.add(request, this.#timed, this.loading);
+  /** Returns the caller's own promise, or nothing for a plain caller who `mayShare` the flight's. */
+  join(request: Request, mayShare: boolean): Promise<unknown> | undefined {
+    // A flight that can time out has to answer while its `load` still waits.
+    const shares = mayShare && this.policy.timeout === Infinity;
+    return this.add(request, shares, this.#timed, this.loading);
   }
 
   onJoin(joined: () => void): void {

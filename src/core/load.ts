@@ -1,13 +1,14 @@
 // `wrap`, from a miss in the first tier to the answer. `load` has the whole of it, in order.
-import { graceOf, isCacheable, ttlOf } from '../policy/draft.js';
+import { graceOf, ttlOf } from '../policy/draft.js';
 import type { LoadContext } from '../policy/options.js';
+import { attempt } from '../support/deferred.js';
 import { parseDuration } from '../support/duration.js';
 import { ignore } from '../support/errors.js';
 import { withDeadline } from '../support/timers.js';
 import type { Entry } from '../tier/entry.js';
 import type { LeaseMode, ReadResult } from '../tier/operations.js';
 import { answerFor, type Loaded, loadTimeout, type Request } from './callers.js';
-import { commit, dropOutdated, type NotStored } from './commit.js';
+import { Commit } from './commit.js';
 import { contextOf } from './context.js';
 import type { Core } from './core.js';
 import { Flight } from './flight.js';
@@ -37,14 +38,14 @@ export function serve(
   policy.signal?.throwIfAborted();
   if (local === undefined || tier === undefined || !isAnswer(local, true, policy)) {
     const reason = local === undefined ? core.peekMissed : 'absent';
-    return readFirstTier(core, request, now) ?? joinOrStart(core, request, reason);
+    return readFirstTier(core, request, now) ?? joinOrStart(core, request, reason, null);
   }
   const found = { entry: local, tier };
   const isFresh = now < local.expires;
   const usable =
     isFresh || (now < local.expires + graceOf(policy) && core.backoff.isPaused(key, local.expires));
   if (!usable || policy.forceRefresh) {
-    return joinOrStart(core, request, isFresh ? 'absent' : 'expired', found);
+    return joinOrStart(core, request, isFresh ? 'absent' : 'expired', null, found);
   }
   core.observer.hit(key, local, tier, now);
   const refreshing = afterHit(core, request, found);
@@ -52,9 +53,12 @@ export function serve(
   return refreshing === undefined ? Promise.resolve(answer()) : refreshing.then(answer);
 }
 
-/** It runs, with the loader, in the async context of the caller who started the flight. */
-async function load(flight: Flight): Promise<void> {
-  const { core, key, policy, renews } = flight;
+/**
+ * It runs, with the loader, in the async context of the caller who started the flight. Its promise is
+ * the one that plain callers share, so it rejects only if there are any.
+ */
+async function load(flight: Flight): Promise<unknown> {
+  const { core, key, policy, request, renews } = flight;
   try {
     // A forced load waits a moment, so that the calls of one tick can join before it starts.
     let found = renews ? undefined : await (flight.forced ? undefined : lookUp(core, flight));
@@ -63,44 +67,53 @@ async function load(flight: Flight): Promise<void> {
       flight.startClock();
       if (core.leases && needsTurn(flight)) found = await awaitTurn(flight, core.leases);
     }
-    if (found !== undefined && !flight.ended) {
+    if (flight.ended) return;
+    if (found !== undefined) {
       flight.close();
-      const refreshing = !flight.lost && !renews && afterHit(core, flight.request, found);
+      const refreshing = !flight.lost && !renews && afterHit(core, request, found);
       if (refreshing) await refreshing;
-      return flight.answer(found.entry.value, found.entry.expires, found);
+      flight.answer(found.entry.value, found.entry.expires, found);
+      return found.entry.value;
     }
 
     // The tokens are read first, so that an invalidation during the load makes its entry a miss.
     const { previous } = flight;
-    let stamps = policy.tags && !flight.ended ? await flight.stampTags(policy.tags) : undefined;
+    let stamps = policy.tags && (await flight.stampTags(policy.tags));
     if (flight.ended) return;
     const { background } = flight;
     flight.beginLoad();
-    const { hooks } = flight.request;
-    const loaded = await (hooks
-      ? hooks.load(() => callOrigin(flight), flight)
-      : callOrigin(flight));
+    const loaded = await (request.hooks?.load(() => callOrigin(flight), flight) ??
+      callOrigin(flight));
     if (flight.ended) return;
     flight.endLoad(loaded);
-
     if (flight.addedStamps) stamps = [...(stamps ?? []), ...(await flight.addedStamps)];
-    const stored = refusalOf(flight, loaded) ?? (await commit(flight, loaded, stamps));
-    if (flight.ended) return;
-    const failure = typeof stored === 'number' ? undefined : stored;
-    if (failure !== undefined) {
-      await dropOutdated(flight, loaded, failure);
-      // An answer that cannot replace the old entry would otherwise be asked for at every hit.
-      if (previous && background && !flight.lost) core.backoff.failed(key, previous.entry.expires);
-    }
-    flight.answer(loaded.value, typeof stored === 'number' ? stored : Date.now());
 
-    const replaced = renews ?? (background ? previous : undefined);
-    if (replaced === undefined) return;
+    const commit = new Commit(flight, loaded, stamps);
+    try {
+      const approving = commit.approve();
+      if (approving) await approving;
+      const sending = commit.send();
+      if (sending) await sending;
+    } catch (error) {
+      commit.failed(error);
+    }
+    const finishing = commit.finish();
+    if (finishing) await finishing;
+    if (flight.ended) return;
+
+    // An answer that cannot replace the old entry would otherwise be asked for at every hit.
+    if (commit.refusal && previous && background && !flight.lost) {
+      core.backoff.failed(key, previous.entry.expires);
+    }
+    flight.answer(loaded.value, commit.refusal ? Date.now() : commit.expires);
     // As in cache-manager, a refresh that failed reports the value that is still there.
-    const value = failure?.error === undefined ? loaded.value : replaced.entry.value;
-    core.observer.refreshed(key, value, failure?.error ?? flight.missedTier?.error);
+    const old = (renews ?? (background ? previous : undefined))?.entry;
+    if (old) core.observer.refreshed(key, commit.threw ? old.value : loaded.value, commit.error);
+    return loaded.value;
   } catch (error) {
     flight.fail(error);
+    if (flight.isShared) throw error;
+    return undefined;
   } finally {
     flight.leave();
   }
@@ -122,7 +135,7 @@ function readFirstTier(core: Core, request: Request, now: number): Promise<unkno
       policy.signal?.throwIfAborted();
       // The flight need not read the tier again, unless it may have been written meanwhile.
       const had = keys.changes === changes ? result : null;
-      return joinOrStart(core, request, 'absent', undefined, had);
+      return joinOrStart(core, request, 'absent', had);
     }
     observer.hit(key, entry, tier, now);
     return answerFor(request, entry.value, entry.expires, true);
@@ -134,8 +147,8 @@ function joinOrStart(
   core: Core,
   request: Request,
   reason: MissReason,
+  firstTierHad: ReadResult | null,
   stale?: Found,
-  firstTierHad: ReadResult | null = null,
   searched = false,
 ): Promise<unknown> {
   const running = joinable(core, request);
@@ -146,10 +159,10 @@ function joinOrStart(
     flight.firstTierHad = firstTierHad;
   }
   if (stale !== undefined) flight.sawStale(stale);
-  const answer = flight.join(request);
-  if (running === undefined) void load(flight);
+  const own = flight.join(request, running === undefined || running.promise !== undefined);
+  if (running === undefined) flight.promise = load(flight);
   else core.observer.coalesced(request.key);
-  return answer;
+  return own ?? (flight.promise as Promise<unknown>);
 }
 
 /** The key's flight if the request may share it. One that it may not share is superseded. */
@@ -171,7 +184,7 @@ async function readBesideRefresh(core: Core, request: Request): Promise<unknown>
   }
   const found = await read(core, search, true);
   policy.signal?.throwIfAborted();
-  if (typeof found === 'string') return joinOrStart(core, request, found, undefined, null, true);
+  if (typeof found === 'string') return joinOrStart(core, request, found, null, undefined, true);
   core.observer.hit(key, found.entry, found.tier, Date.now());
   return answerFor(request, found.entry.value, found.entry.expires, true);
 }
@@ -186,7 +199,7 @@ function afterHit(core: Core, request: Request, found: Found): Promise<void> | u
   if (entry.expires - Date.now() >= thresholdOf(core, request, entry)) return undefined;
   if (backoff.isPaused(key, entry.expires) || joinable(core, request)) return undefined;
   const refresh = new Flight(core, request, found);
-  void load(refresh);
+  refresh.promise = load(refresh);
   return stack.local.length === stack.tiers.length ? headStart(refresh) : undefined;
 }
 
@@ -294,27 +307,16 @@ function callOrigin(flight: Flight): Promise<Loaded> {
   const context = name === undefined ? undefined : contextOf(flight, name);
   const started = performance.now();
   const own = loader as (context?: LoadContext) => unknown;
-  const result =
-    collector && context
-      ? new Promise((resolve) => resolve(loader(context, flight)))
-      : origin.run(policy, flight, context ? () => own(context) : own);
-  return result.then(
-    (value) => {
-      if (!flight.ended) observer.loaded(key, performance.now() - started, 'success', background);
-      // A TTL of 0 from the loader stores nothing, and hooks would take it for one that never ends.
-      return { value, ttl: ttlOf(value, flight.decided) || undefined };
-    },
-    (error) => {
-      const duration = performance.now() - started;
-      if (!flight.ended) observer.loaded(key, duration, 'error', background, error);
-      throw error;
-    },
-  );
-}
-
-/** Why the result is not to be stored, if the loader or the options say so. */
-function refusalOf({ skipped, decided }: Flight, { value }: Loaded): NotStored | undefined {
-  if (skipped || decided.ttl === 0) return { reason: 'skipped' };
-  if (isCacheable(value, decided)) return undefined;
-  return { reason: value === undefined ? 'undefined' : 'not-cacheable' };
+  const succeeded = (value: unknown): Loaded => {
+    if (!flight.ended) observer.loaded(key, performance.now() - started, 'success', background);
+    // A TTL of 0 from the loader stores nothing, and hooks would take it for one that never ends.
+    return { value, ttl: ttlOf(value, flight.decided) || undefined };
+  };
+  const failed = (error: unknown): never => {
+    if (!flight.ended)
+      observer.loaded(key, performance.now() - started, 'error', background, error);
+    throw error;
+  };
+  if (collector && context) return attempt(() => loader(context, flight)).then(succeeded, failed);
+  return origin.run(policy, flight, context ? () => own(context) : own, succeeded, failed);
 }

@@ -31,7 +31,7 @@ export interface WritePlan {
   readonly isBatchCall?: boolean;
   readonly onStored?: ((tier: StackedTier) => void) | undefined;
   /** Told when a tier fails to take it, unless the call itself rejects with that failure. */
-  readonly onFailed?: ((error: Error) => void) | undefined;
+  onFailed?(error: Error): void;
 }
 
 /** The last step of an update or a load, which replaces the old value and is announced. */
@@ -229,7 +229,7 @@ export class Writer {
       if (--left <= 0) this.#answered(part, changes, delivery);
     };
     if (left === 0) soon(() => answer(true));
-    tier.outbox.mainLane.hold();
+    tier.outbox.mainLane.hold(changes.length === 1 && !delivery.plan.isBatchCall);
     for (const { key, packed: byTier } of changes) {
       const packed = byTier[tier.index];
       const operation: WriteOperation = packed
@@ -241,13 +241,13 @@ export class Writer {
 
   #answered(part: Part, changes: readonly Change[], delivery: Delivery): void {
     const { tier, failure, waited } = part;
-    const { bestEffort, skipPublish, onStored, onFailed } = delivery.plan;
-    if (failure === undefined) onStored?.(tier);
+    const { plan } = delivery;
+    if (failure === undefined) plan.onStored?.(tier);
     else {
-      if (!bestEffort && !skipPublish)
+      if (!plan.bestEffort && !plan.skipPublish)
         for (const { key } of changes) this.announceMissed(tier, key);
-      if (!(failure instanceof StoreThrew)) onFailed?.(failure);
-      else if (!waited) onFailed?.(toError(failure.cause));
+      if (!(failure instanceof StoreThrew)) plan.onFailed?.(failure);
+      else if (!waited) plan.onFailed?.(toError(failure.cause));
     }
     delivery.end(part);
   }

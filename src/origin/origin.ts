@@ -6,6 +6,7 @@ import type {
   RateLimitSettings,
   RetrySettings,
 } from '../policy/origin-settings.js';
+import { attempt } from '../support/deferred.js';
 import { LoadError, show } from '../support/errors.js';
 import { startTimer, unref } from '../support/timers.js';
 import { Circuit, type CircuitState } from './circuit.js';
@@ -33,31 +34,42 @@ export class Origin {
   readonly #limits = new Map<string, ConcurrencyLimit>();
   /** True from the first circuit or limit on. A load with neither may stand between two with one. */
   #tracksNesting = false;
-  readonly #loaderEnded = (): void => {
-    this.running--;
-  };
 
   constructor(observer: OriginObserver) {
     this.#observer = observer;
   }
 
-  run<T>(limits: OriginLimits, call: OriginCall, load: () => T | Promise<T>): Promise<T> {
+  /** `onValue` and `onError` are as for `then`. With them a plain load takes one promise less. */
+  run<T, Result = T>(
+    limits: OriginLimits,
+    call: OriginCall,
+    load: () => T | Promise<T>,
+    onValue?: (value: T) => Result,
+    onError?: (error: unknown) => never,
+  ): Promise<Result> {
     if (limits.concurrency || limits.circuitBreaker) this.#tracksNesting = true;
-    if (this.#tracksNesting) return this.#runTracked(limits, call, load);
-    if (limits.retry || limits.rateLimit) return this.#runLimited(limits, call, undefined, load);
-    return this.#count(load);
+    if (this.#tracksNesting) return this.#runTracked(limits, call, load).then(onValue, onError);
+    if (!limits.retry && !limits.rateLimit) return this.#count(load, onValue, onError);
+    return this.#runLimited(limits, call, undefined, load).then(onValue, onError);
   }
 
-  #count<T>(load: () => T | Promise<T>): Promise<T> {
-    let result: Promise<T>;
+  #count<T, Result = T>(
+    load: () => T | Promise<T>,
+    onValue?: (value: T) => Result,
+    onError?: (error: unknown) => never,
+  ): Promise<Result> {
     this.running++;
-    try {
-      result = Promise.resolve(load());
-    } catch (error) {
-      result = Promise.reject(error);
-    }
-    result.then(this.#loaderEnded, this.#loaderEnded);
-    return result;
+    return attempt(load).then(
+      (value) => {
+        this.running--;
+        return onValue ? onValue(value) : (value as unknown as Result);
+      },
+      (error) => {
+        this.running--;
+        onError?.(error);
+        throw error;
+      },
+    );
   }
 
   async #runTracked<T>(

@@ -1,4 +1,4 @@
-import { atEndOfTick, canWaitATurn } from '../support/timers.js';
+import { canWaitATurn, nextTick } from '../support/timers.js';
 
 /**
  * The line of calls for one server. It gathers them into requests that travel side by side, as many
@@ -38,13 +38,13 @@ export abstract class Lane<Item> {
 
   /**
    * Asks for a flush. A server handles each request in a tick of its own, so under load the flush
-   * waits for the end of the event loop's turn. A lone caller's comes at the end of its tick.
+   * waits for the end of the event loop's turn. A lone caller's comes in the next tick.
    */
   protected schedule(busy = this.inFlight > 0): void {
     if (this.#scheduled) return;
     this.#scheduled = true;
     if ((busy || this.#lastSent > 1) && canWaitATurn()) setImmediate(this.#flushWhenDue);
-    else atEndOfTick(this.#flushWhenDue);
+    else nextTick(this.#flushWhenDue);
   }
 
   /** Sends what the window has room for, and returns how many items that was. */

@@ -352,8 +352,8 @@ class WriteLane extends Lane<KeyRecord> {
   /** What the driver said when the line was last empty. Asking a Keyv is not cheap. */
   #maxBatch = 1;
   #inProcess = false;
-  /** True between `hold` and `release`. */
-  #held = false;
+  /** How many writes the caller makes between `hold` and `release`. */
+  #held: 'one' | 'many' | undefined;
   #isBatchCall = false;
   #bytesInFlight = 0;
   /** The size of the request that has just been cut. */
@@ -373,6 +373,7 @@ class WriteLane extends Lane<KeyRecord> {
   }
 
   add(record: KeyRecord): void {
+    if (this.#held === 'one' && this.#sendDirectly(record)) return;
     this.push(record);
     if (this.waiting > 1) return;
     this.#maxBatch = this.#nodes.driver.maxBatch;
@@ -382,13 +383,13 @@ class WriteLane extends Lane<KeyRecord> {
   }
 
   /** Says that a caller is about to make its writes, and will then call `release`. */
-  hold(): void {
-    this.#held = true;
+  hold(isSingle: boolean): void {
+    this.#held = isSingle ? 'one' : 'many';
   }
 
   /** Calls a store that gains nothing from gathering at once, and in the caller's async context. */
   release(isBatchCall: boolean): void {
-    this.#held = false;
+    this.#held = undefined;
     if (this.waiting === 0 || !this.#isEager()) return;
     this.#isBatchCall = isBatchCall;
     this.flush();
@@ -444,6 +445,19 @@ class WriteLane extends Lane<KeyRecord> {
       },
       abandoned: (work) => this.#outbox.abandon(operations, work),
     });
+  }
+
+  /** A store that cannot hang needs no line and no deadline. */
+  #sendDirectly(record: KeyRecord): boolean {
+    const { driver, errors } = this.#nodes;
+    const { operation } = record.queue[0] as Pending;
+    if (!driver.writeDirectly || this.#node.failing || !overwrites(operation)) return false;
+    const isSent = driver.writeDirectly(operation, (outcome) => {
+      const reported = outcome instanceof Error ? errors.report(outcome, record.key) : outcome;
+      this.#outbox.finish(record, [reported], 0);
+    });
+    if (isSent) record.sending = 1;
+    return isSent;
   }
 
   #isEager(): boolean {

@@ -197,7 +197,12 @@ export class RemoteTier implements TierPosition {
   /** What a read is to see of a write: the value as it was packed, whatever became of it since. */
   #entryOf(write: WriteOperation): ReadResult {
     if (write.type === 'delete' || Date.now() >= keptUntil(write.packed.entry)) return undefined;
-    return this.driver.unpack?.(write.packed) ?? write.packed.entry;
+    try {
+      return this.driver.unpack?.(write.packed) ?? write.packed.entry;
+    } catch (error) {
+      // A class's own `decode` has thrown, as it would for the stored entry.
+      return this.nodes.errors.report(error, write.key);
+    }
   }
 
   async #announceAll(): Promise<void> {

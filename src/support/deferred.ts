@@ -16,3 +16,12 @@ export function createDeferred<T = void>(): Deferred<T> {
   });
   return { promise, resolve, reject };
 }
+
+/** What `work` gives or throws, as a promise. A promise of its own is passed on, not wrapped. */
+export function attempt<T>(work: () => T | Promise<T>): Promise<T> {
+  try {
+    return Promise.resolve(work());
+  } catch (error) {
+    return Promise.reject(error);
+  }
+}

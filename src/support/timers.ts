@@ -40,11 +40,13 @@ export function soon(callback: () => void): void {
 
 /** Runs `callback` once this tick's promise callbacks have all run, so that their work can batch. */
 export function atEndOfTick(callback: () => void): void {
-  void settled.then(() => {
-    // Jest's fake timers hold `nextTick` until the test moves the clock, which would hang every call.
-    if ('clock' in process.nextTick) soon(callback);
-    else process.nextTick(callback);
-  });
+  soon(() => nextTick(callback));
+}
+
+/** `process.nextTick`. Jest's fake timers hold that until the test moves the clock, which would hang. */
+export function nextTick(callback: () => void): void {
+  if ('clock' in process.nextTick) soon(callback);
+  else process.nextTick(callback);
 }
 
 /**

@@ -1,6 +1,6 @@
 import type { Bus } from './bus.js';
 import type { Entry } from './entry.js';
-import type { Operation, Outcome, Packed, ReadResult } from './operations.js';
+import type { Operation, Outcome, Packed, ReadResult, WriteOperation } from './operations.js';
 import type { KeyPattern } from './pattern.js';
 
 /** What a cache gives each of its tiers. */
@@ -141,6 +141,8 @@ export interface AsyncTier extends TierBase {
     now: number,
     then: (result: ReadResult) => T | Promise<T>,
   ): Promise<T> | undefined;
+  /** The same for `apply` of one write. Returns false if it is not offered now. */
+  writeDirectly?(write: WriteOperation, then: (outcome: Outcome) => void): boolean;
   /** One outcome per operation. Those on the same key take effect in order. */
   apply(
     operations: readonly Operation[],

@@ -59,6 +59,7 @@ export function withCompression<T extends AsyncTier>(
     return { ...operation, packed: { entry, text, bytes: Buffer.byteLength(text) } };
   }
 
+  tier.unpack = ({ text = '' }) => codec.decode(text);
   tier.read = (...args) => read(...args).then(inflateAll);
   tier.apply = (operations, ...rest) => {
     if (codec.compressFrom === Infinity || !operations.some(isLarge)) {

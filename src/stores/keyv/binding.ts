@@ -2,21 +2,22 @@ import type { Keyv } from 'keyv';
 import { ignore, reasonOf } from '../../support/errors.js';
 import { profileOf } from './adapters/index.js';
 import type { AdapterProfile } from './adapters/profile.js';
+import { Rows } from './rows.js';
 import {
   adapterOf,
   asKeyv6,
   basePrototype,
   hasHooks,
   hasMethods,
-  isCustomised,
   isReplaced,
-  isSubclassed,
+  type Method,
   prefixOf,
   storeOf,
 } from './shape.js';
 import { createKeyMapper, type KeyMapper } from './stored-keys.js';
 import { TextForm } from './text-form.js';
 
+type Methods = Record<string, unknown>;
 type SingleMethod = 'get' | 'set' | 'delete';
 
 const METHODS = ['get', 'getRaw', 'set', 'delete'] as const;
@@ -30,7 +31,13 @@ export class Binding {
   /** The key to give the Keyv for a cache's key. */
   readonly storedKey: KeyMapper;
   readonly textForm: TextForm | undefined;
+  readonly rows: Rows;
   readonly #keyv: Keyv;
+  /** The prototypes that have the stock methods of the Keyv and of its adapter. */
+  readonly #base: Methods;
+  readonly #adapter: Methods;
+  readonly #adapterBase: Methods;
+  readonly #isSubclassed: boolean;
   readonly #store: object;
   readonly #namespace: string | undefined;
   readonly #useKeyPrefix: boolean;
@@ -46,6 +53,11 @@ export class Binding {
     this.storedKey = createKeyMapper(keyv, this.profile);
     this.textForm = TextForm.for(keyv);
     this.#keyv = keyv;
+    this.#base = basePrototype(keyv) as Methods;
+    this.#adapter = adapterOf(keyv) as Methods;
+    this.#adapterBase = basePrototype(this.#adapter) as Methods;
+    this.#isSubclassed = Object.getPrototypeOf(keyv) !== this.#base;
+    this.rows = new Rows(keyv, this.#base.constructor as typeof Keyv);
     this.#store = storeOf(keyv);
     this.#namespace = keyv.namespace;
     this.#useKeyPrefix = keyv.useKeyPrefix;
@@ -73,25 +85,47 @@ export class Binding {
 
   /** Whether it is a stock Keyv on a store in this process, so that none of the user's code runs. */
   isDirect(now: number): boolean {
-    if (!this.profile.inProcess || this.textForm) return false;
+    if (!this.profile.inProcess) return false;
     const keyv = this.#keyv;
     // Looking for hooks costs a third of a hit, so it is done once per ms. A new one runs either way.
     if (now !== this.#checkedAt) {
       this.#checkedAt = now;
-      this.#isDirect = !isSubclassed(keyv) && !METHODS.some((name) => isCustomised(keyv, name));
+      this.#isDirect =
+        !this.#isSubclassed &&
+        this.rows.isStock &&
+        !keyv.compression &&
+        !METHODS.some((name) => this.#isCustomised(name));
     }
-    return this.#isDirect && !Object.hasOwn(keyv, 'set') && !Object.hasOwn(keyv, 'delete');
+    return (
+      this.#isDirect &&
+      keyv.get === this.#base.get &&
+      keyv.set === this.#base.set &&
+      keyv.delete === this.#base.delete
+    );
+  }
+
+  /** Whether the user's own code sees the values that are set. */
+  showsValues(): boolean {
+    const keyv = this.#keyv;
+    if (this.#isSubclassed || this.#isCustomised('set') || this.#isCustomised('setMany'))
+      return true;
+    return Object.hasOwn(keyv, 'serializeData') || Object.hasOwn(keyv, 'encode');
+  }
+
+  /** Whether what the serializer makes is what the store is given. */
+  get storesRows(): boolean {
+    const keyv6 = asKeyv6(this.#keyv);
+    return !this.#compression && (keyv6 ? !keyv6.encryption : 'serializeData' in this.#base);
   }
 
   /** Whether one batch call may stand in for several calls of `method`. */
   merges(method: SingleMethod): boolean {
-    const keyv = this.#keyv;
-    if (!this.#batches || isCustomised(keyv, method)) return false;
+    if (!this.#batches || this.#isCustomised(method)) return false;
     if (method === 'set' && !this.#batchesSets) return false;
-    if (method === 'get' && isCustomised(keyv, 'getRaw')) return false;
+    if (method === 'get' && this.#isCustomised('getRaw')) return false;
     // cache-manager deletes key by key, and in this process a batch would save nothing.
     if (this.profile.inProcess) return method !== 'delete';
-    return !isReplaced(adapterOf(keyv), method);
+    return this.#adapter[method] === this.#adapterBase[method];
   }
 
   /**
@@ -111,6 +145,11 @@ export class Binding {
   retriesSingly(method: SingleMethod, error: unknown): boolean {
     if (REFUSES_BATCHES.test(reasonOf(error))) this.#batches = false;
     return !isReplaced(this.#keyv, `${method}Many`);
+  }
+
+  #isCustomised(method: Method): boolean {
+    const keyv = this.#keyv;
+    return (keyv as unknown as Methods)[method] !== this.#base[method] || hasHooks(keyv, method);
   }
 }
 

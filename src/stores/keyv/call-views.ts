@@ -1,4 +1,5 @@
 import type { Keyv } from 'keyv';
+import { KeyvPacked } from './rows.js';
 import { asKeyv6, isSubclassed } from './shape.js';
 
 /** Takes the place of the value in a row that the Keyv could not decode. */
@@ -26,10 +27,18 @@ export interface CallViewOwner {
 export function createCallViews(keyv: Keyv, { emit, hasWritten }: CallViewOwner): CallViews {
   // A subclass may have private fields, which an object that inherits from it cannot reach.
   if (isSubclassed(keyv)) return { forReads: keyv, forWrites: keyv };
-  const forWrites = derive(keyv, { emit });
+  const keyv6 = asKeyv6(keyv);
+  const serialize = (data: { value: unknown }): unknown => {
+    if (data.value instanceof KeyvPacked) return data.value.row;
+    return keyv6 ? keyv6.encode(data) : keyv.serializeData(data);
+  };
+  const forWrites = derive(
+    keyv,
+    keyv6 ? { emit, encode: serialize } : { emit, serializeData: serialize },
+  );
   const forReads = derive(keyv, {
     emit,
-    ...(asKeyv6(keyv) ? keyv6Decoding(keyv) : keyv5Decoding(keyv)),
+    ...(keyv6 ? keyv6Decoding(keyv) : keyv5Decoding(keyv)),
     // Keyv deletes a key whose row it finds expired, though a write may have replaced that row.
     delete: (key: string) => hasWritten() || forWrites.delete(key),
     deleteMany: (keys: string[]) => hasWritten() || forWrites.deleteMany(keys),

@@ -1,3 +1,4 @@
+import { attempt } from '../../support/deferred.js';
 import { reasonOf, toError } from '../../support/errors.js';
 import { keptUntil } from '../../tier/entry.js';
 import type { ReadResult } from '../../tier/operations.js';
@@ -32,10 +33,9 @@ export class KeyvReader {
     now: number,
     then: (result: ReadResult) => T | Promise<T>,
   ): Promise<T> | undefined {
-    const { keyv, watch } = this.#shared;
+    const { watch } = this.#shared;
     const stored = binding.storedKey(key);
-    if (stored === undefined || !binding.isDirect(now) || Object.hasOwn(keyv, 'get'))
-      return undefined;
+    if (stored === undefined || !binding.isDirect(now)) return undefined;
     const { forReads } = watch.views;
     watch.startRead();
     const row: Promise<unknown> = this.#keyv6 ? forReads.getRaw(stored) : forReads.get(stored, RAW);
@@ -51,25 +51,25 @@ export class KeyvReader {
     );
   }
 
-  async #readOne(binding: Binding, key: string): Promise<[ReadResult]> {
-    const stored = binding.storedKey(key);
-    if (stored === undefined) return [undefined];
+  #readOne(binding: Binding, key: string): Promise<[ReadResult]> {
+    const { storedKey, textForm } = binding;
+    const stored = storedKey(key);
+    if (stored === undefined) return Promise.resolve([undefined]);
     const { watch } = this.#shared;
     const { errors } = watch;
-    let row: unknown;
-    watch.startRead();
-    try {
-      row = await this.#get(stored);
-      if (row === undefined && watch.errors !== errors) throw watch.latest;
-    } catch (error) {
+    const failed = (error: unknown): [ReadResult] => {
+      watch.endRead();
       if (isFaultOfRow(error)) return [unreadable(key, error)];
       throw error;
-    } finally {
+    };
+    const convert = (row: unknown): [ReadResult] => [toResult(key, row, Date.now())];
+    watch.startRead();
+    return attempt(() => this.#get(stored)).then((row) => {
+      if (row === undefined && watch.errors !== errors) return failed(watch.latest);
       watch.endRead();
-    }
-    watch.answers++;
-    if (binding.textForm) row = await decodeText(row, binding.textForm);
-    return [toResult(key, row, Date.now())];
+      watch.answers++;
+      return textForm ? decodeText(row, textForm).then(convert) : convert(row);
+    }, failed);
   }
 
   async #readEach(binding: Binding, keys: readonly string[]): Promise<ReadResult[]> {

@@ -8,8 +8,12 @@ export interface Keyv6 {
     readonly store?: object;
     getKeyPrefix?(key: string, namespace: string | undefined): string;
   };
-  readonly serialization: { stringify(data: unknown): unknown } | undefined;
+  readonly serialization:
+    | { stringify(data: unknown): unknown; parse(row: unknown): unknown }
+    | undefined;
+  readonly encryption: unknown;
   readonly sanitize: { readonly enabled: boolean; cleanKey(key: string): string };
+  encode(data: unknown): Promise<unknown>;
   decode(data: unknown): Promise<unknown>;
   getHooks(name: string): readonly unknown[] | undefined;
   hook(name: string, data: unknown): Promise<void>;
@@ -30,7 +34,9 @@ export function asKeyv6(keyv: Keyv): Keyv6 | undefined {
 }
 
 /** Where a Keyv keeps its settings. Before 5.2 they are only in `opts`. */
-export function settingsOf(keyv: Keyv): Pick<Keyv['opts'], 'ttl' | 'namespace' | 'serialize'> {
+export function settingsOf(
+  keyv: Keyv,
+): Pick<Keyv['opts'], 'ttl' | 'namespace' | 'serialize' | 'deserialize'> {
   return 'ttl' in keyv ? keyv : (keyv as Keyv).opts;
 }
 
@@ -83,16 +89,19 @@ const HOOKS = {
     5: ['preDelete', 'postDelete'],
     6: ['before:delete', 'after:delete', 'preDelete', 'postDelete'],
   },
+  setMany: { 5: [], 6: ['before:setMany', 'after:setMany', 'preSetMany', 'postSetMany'] },
   clear: { 5: [], 6: [] },
 };
 
-type Method = keyof typeof HOOKS;
+export type Method = keyof typeof HOOKS;
 
 export function hasHooks(keyv: Keyv, method: Method): boolean {
   const keyv6 = asKeyv6(keyv);
   if (keyv6) return HOOKS[method][6].some((name) => keyv6.getHooks(name)?.length);
-  const handlers = keyv.hooks.handlers;
-  return HOOKS[method][5].some((name) => handlers.get(name)?.length);
+  // Keyv 5 makes a copy of its hooks at each look.
+  if (HOOKS[method][5].length === 0) return false;
+  const { handlers } = keyv.hooks;
+  return handlers.size > 0 && HOOKS[method][5].some((name) => handlers.get(name)?.length);
 }
 
 /** Whether the user has hooked or replaced a method, so that no other method may stand in for it. */

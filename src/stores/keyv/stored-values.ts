@@ -1,5 +1,4 @@
-import type { Keyv } from 'keyv';
-import { ignore, reasonOf, show, ValueError } from '../../support/errors.js';
+import { reasonOf, show, ValueError } from '../../support/errors.js';
 import {
   createEntry,
   type Entry,
@@ -7,9 +6,8 @@ import {
   keptUntil,
   type TagStamp,
 } from '../../tier/entry.js';
-import { asKeyv6, settingsOf } from './shape.js';
 
-const MARK = '__tierkeep';
+export const MARK = '__tierkeep';
 const VERSION = 1;
 
 /** Stands in for a value whose entry needs more than Keyv's one expiry. JSON has no `Infinity`. */
@@ -23,9 +21,9 @@ interface Wrapper {
 }
 
 /** What to store as Keyv's `value`: the value itself where that says it all. */
-export function toStoredValue(entry: Entry): unknown {
+export function toStoredValue(entry: Entry, marked = looksMarked(entry.value)): unknown {
   const { value, expires, extras } = entry;
-  if (!extras && keptUntil(entry) <= expires && !looksMarked(value)) return value;
+  if (!extras && keptUntil(entry) <= expires && !marked) return value;
   const sliding = extras?.sliding;
   return {
     [MARK]: VERSION,
@@ -62,46 +60,7 @@ export function unreadable(key: string, cause: unknown): ValueError {
   );
 }
 
-/** Throws if the Keyv cannot store the entry. Returns its size in bytes, or 0 if that is unknown. */
-export function measure(keyv: Keyv, key: string, entry: Entry): number {
-  const { value } = entry;
-  const keyv6 = asKeyv6(keyv);
-  const serializes = Boolean(keyv6 ? keyv6.serialization : settingsOf(keyv).serialize);
-  if (typeof value === 'symbol' || (serializes && typeof value === 'function')) {
-    throw unstorable(key, new TypeError(`it is a ${typeof value}`));
-  }
-  if (!serializes || !entry.extras) {
-    if (typeof value === 'string') return Buffer.byteLength(value);
-    if (value instanceof Uint8Array) return value.byteLength;
-    if (!serializes) return 0;
-  }
-
-  const data = { value: toStoredValue(entry) };
-  try {
-    return Buffer.byteLength(JSON.stringify(data));
-  } catch {
-    // The Keyv's serializer has the last word: it may know more types than JSON does.
-  }
-  try {
-    const text = keyv6 ? keyv6.serialization?.stringify(data) : settingsOf(keyv).serialize?.(data);
-    if (text instanceof Promise) text.catch(ignore);
-    return typeof text === 'string' ? Buffer.byteLength(text) : 0;
-  } catch (cause) {
-    throw unstorable(key, cause);
-  }
-}
-
-function unstorable(key: string, cause: unknown): ValueError {
-  const reason = cause instanceof RangeError ? 'it is circular or too deep' : reasonOf(cause);
-  return new ValueError(
-    'UNSTORABLE_VALUE',
-    `A Keyv cannot store the value of ${show(key)}: ${reason}. ` +
-      'Turn it into plain data, or give the Keyv a serializer that takes it.',
-    { cause },
-  );
-}
-
-function isMarked(value: unknown): value is Wrapper {
+export function isMarked(value: unknown): value is Wrapper {
   return typeof value === 'object' && value !== null && MARK in value;
 }
 

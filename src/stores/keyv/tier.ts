@@ -2,11 +2,18 @@ import type { Keyv } from 'keyv';
 import { ArgumentError, show, TierError } from '../../support/errors.js';
 import type { Entry } from '../../tier/entry.js';
 import { LIMIT_PREFIX, PROBE_KEY } from '../../tier/keys.js';
-import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operations.js';
+import type {
+  Operation,
+  Outcome,
+  Packed,
+  ReadResult,
+  WriteOperation,
+} from '../../tier/operations.js';
 import { type KeyPattern, matches } from '../../tier/pattern.js';
 import type { AsyncTier, Deadline, Spared, TierContext } from '../../tier/tier.js';
 import type { Binding } from './binding.js';
 import { KeyvReader } from './reader.js';
+import type { KeyvPacked } from './rows.js';
 import {
   adapterOf,
   asKeyv6,
@@ -18,7 +25,6 @@ import {
 } from './shape.js';
 import { SharedKeyv } from './shared-keyv.js';
 import { originalKey } from './stored-keys.js';
-import { measure } from './stored-values.js';
 import { KeyvWriter } from './writer.js';
 
 const MAX_BATCH = 500;
@@ -93,13 +99,17 @@ class KeyvTier implements AsyncTier {
     return this.#shared.progress();
   }
 
-  pack(key: string, entry: Entry): Packed {
-    const { profile, storedKey } = this.#shared.binding;
+  pack(key: string, entry: Entry, faster?: Packed): Packed {
+    const { profile, rows, storedKey } = this.#shared.binding;
     if (profile.fit && storedKey(key) === undefined) {
       const message = `The key ${show(key)} is too long for a store. ${profile.keyAdvice}.`;
       throw new ArgumentError('INVALID_KEY', message);
     }
-    return { entry, bytes: measure(this.#keyv, key, entry) };
+    return rows.pack(key, entry, faster);
+  }
+
+  unpack(packed: Packed): Entry | undefined {
+    return this.#shared.binding.rows.unpack(packed as KeyvPacked);
   }
 
   read(keys: readonly string[], isBatchCall = false): Promise<ReadResult[]> {
@@ -120,6 +130,11 @@ class KeyvTier implements AsyncTier {
     then: (result: ReadResult) => T | Promise<T>,
   ): Promise<T> | undefined {
     return this.#reader.readDirectly(this.#shared.binding, key, now, then);
+  }
+
+  writeDirectly(write: WriteOperation, then: (outcome: Outcome) => void): boolean {
+    const { binding } = this.#shared;
+    return binding.isDirect(Date.now()) && this.#writer.writeDirectly(binding, write, then);
   }
 
   apply(

@@ -1,17 +1,20 @@
+import { attempt } from '../../support/deferred.js';
 import { reasonOf, show, TierError, ValueError } from '../../support/errors.js';
 import { type Entry, keptUntil } from '../../tier/entry.js';
 import type { Operation, Outcome, WriteOperation } from '../../tier/operations.js';
 import { StoreThrew } from '../../tier/tier.js';
 import type { Binding } from './binding.js';
+import type { KeyvPacked } from './rows.js';
 import { settingsOf } from './shape.js';
 import type { SharedKeyv } from './shared-keyv.js';
-import { toStoredValue } from './stored-values.js';
 
-/** A write of one stored key. Without an entry it is a delete. */
+/** A write of one stored key. Without `packed` it is a delete. */
 interface KeyWrite {
   readonly key: string;
-  readonly entry: Entry | undefined;
+  readonly packed: KeyvPacked | undefined;
 }
+
+type OnOutcomes = (outcomes: Outcome[]) => void;
 
 /** Writes entries through a Keyv's `set` and `delete`, or their batch forms. */
 export class KeyvWriter {
@@ -31,9 +34,20 @@ export class KeyvWriter {
     return write ? this.#sendOne(binding, write) : this.#applyAll(binding, operations, isBatchCall);
   }
 
+  writeDirectly(
+    binding: Binding,
+    operation: WriteOperation,
+    then: (outcome: Outcome) => void,
+  ): boolean {
+    const write = toWrite(binding, operation);
+    if (write !== undefined)
+      void this.#sendOne(binding, write, ([outcome]) => then(outcome as Outcome));
+    return write !== undefined;
+  }
+
   /** Deletes keys as the store listed them, and throws if that failed. */
   async deleteStored(binding: Binding, keys: readonly string[]): Promise<void> {
-    const deletes = keys.map((key) => ({ key, entry: undefined }));
+    const deletes = keys.map((key) => ({ key, packed: undefined }));
     for (const outcome of await this.#send(binding, 'delete', deletes, false)) {
       if (outcome instanceof Error) throw outcome;
     }
@@ -42,7 +56,7 @@ export class KeyvWriter {
   /** Calls the Keyv's own `clear`, and throws if that failed. */
   async clear(): Promise<void> {
     const { forWrites } = this.#shared.watch.views;
-    const [outcome] = await this.#call([{ key: '', entry: undefined }], () => forWrites.clear());
+    const [outcome] = await this.#call([{ key: '', packed: undefined }], () => forWrites.clear());
     if (outcome instanceof Error) throw outcome;
   }
 
@@ -60,7 +74,7 @@ export class KeyvWriter {
     for (const write of writes) if (write !== undefined) last.set(write.key, write);
     const sets: KeyWrite[] = [];
     const deletes: KeyWrite[] = [];
-    for (const write of last.values()) (write.entry ? sets : deletes).push(write);
+    for (const write of last.values()) (write.packed ? sets : deletes).push(write);
     // Two SQL statements that lock the same rows in different orders can deadlock.
     if (binding.profile.locksRows) sets.sort((a, b) => (a.key < b.key ? -1 : 1));
 
@@ -101,52 +115,57 @@ export class KeyvWriter {
     return outcomes.map(([outcome]) => outcome as Outcome);
   }
 
-  #sendOne({ textForm }: Binding, write: KeyWrite): Promise<Outcome[]> {
+  #sendOne(binding: Binding, write: KeyWrite, then?: OnOutcomes): Promise<Outcome[]> {
     const { forWrites } = this.#shared.watch.views;
-    const { key, entry } = write;
-    return this.#call([write], () => {
-      if (!entry) return forWrites.delete(key);
-      const value = toStoredValue(entry);
-      if (!textForm) return forWrites.set(key, value, this.#ttlOf(entry));
-      return textForm.encode(value).then((text) => forWrites.set(key, text, this.#ttlOf(entry)));
-    });
+    const { key, packed } = write;
+    const call = (): Promise<unknown> => {
+      if (!packed) return forWrites.delete(key);
+      const set = ([value]: unknown[]) => forWrites.set(key, value, this.#ttlOf(packed.entry));
+      return withValues(binding, [packed], set);
+    };
+    return this.#call([write], call, then);
   }
 
-  #setMany({ textForm }: Binding, writes: readonly KeyWrite[]): Promise<unknown> {
+  #setMany(binding: Binding, writes: readonly KeyWrite[]): Promise<unknown> {
     const { forWrites } = this.#shared.watch.views;
-    const values = writes.map(({ entry }) => toStoredValue(entry as Entry));
-    const send = (stored: unknown[]): Promise<unknown> =>
+    const all = writes.map(({ packed }) => packed as KeyvPacked);
+    return withValues(binding, all, (values) =>
       forWrites.setMany(
-        writes.map(({ key, entry }, at) => ({
+        writes.map(({ key, packed }, at) => ({
           key,
-          value: stored[at],
-          ttl: this.#ttlOf(entry as Entry),
+          value: values[at],
+          ttl: this.#ttlOf((packed as KeyvPacked).entry),
         })),
-      );
-    if (!textForm) return send(values);
-    return Promise.all(values.map((value) => textForm.encode(value))).then(send);
+      ),
+    );
   }
 
-  /** Makes one call for `writes`, and gives the outcome of each. Never rejects. */
-  async #call(writes: readonly KeyWrite[], call: () => Promise<unknown>): Promise<Outcome[]> {
+  /** Makes one call for `writes`, and gives the outcome of each, also to `then`. Never rejects. */
+  #call(
+    writes: readonly KeyWrite[],
+    call: () => Promise<unknown>,
+    then?: OnOutcomes,
+  ): Promise<Outcome[]> {
     const { watch } = this.#shared;
     const { errors, adapterErrors } = watch;
-    watch.startWrite();
-    try {
-      const answer = await call();
+    const end = (outcomes: Outcome[]): Outcome[] => {
+      watch.endWrite();
+      then?.(outcomes);
+      return outcomes;
+    };
+    const answered = (answer: unknown): Outcome[] => {
       const error = watch.errors === errors ? undefined : watch.latest;
       if (error === undefined) watch.answers++;
-      return writes.map((write, at) => {
+      const outcomes = writes.map((write, at) => {
         const result: unknown = Array.isArray(answer) ? answer[at] : answer;
         // A delete also answers false for a key that was not there, and a clear answers nothing.
-        const failed = write.entry ? result === false : error !== undefined && result !== true;
+        const failed = write.packed ? result === false : error !== undefined && result !== true;
         return failed || watch.adapterErrors !== adapterErrors ? failureOf(write, error) : true;
       });
-    } catch (cause) {
-      return writes.map(() => new StoreThrew(cause));
-    } finally {
-      watch.endWrite();
-    }
+      return end(outcomes);
+    };
+    watch.startWrite();
+    return attempt(call).then(answered, (cause) => end(writes.map(() => new StoreThrew(cause))));
   }
 
   /** 0 means no expiry to Keyv, whatever its default TTL. */
@@ -157,6 +176,26 @@ export class KeyvWriter {
   }
 }
 
+/** Calls `send` with what to give the Keyv as each value: at once, unless a serializer takes its time. */
+function withValues(
+  binding: Binding,
+  all: readonly KeyvPacked[],
+  send: (values: unknown[]) => Promise<unknown>,
+): Promise<unknown> {
+  const { rows, textForm } = binding;
+  if (!textForm && all.every(({ row }) => row === undefined))
+    return send(all.map(({ value }) => value));
+  const isSeen = binding.showsValues();
+  if (!isSeen && binding.storesRows) {
+    return send(all.map((packed) => (packed.row === undefined ? packed.value : packed)));
+  }
+  const values = all.map((packed) => rows.snapshot(packed, isSeen));
+  if (!textForm && !values.some((value) => value instanceof Promise)) return send(values);
+  return Promise.all(
+    values.map(async (value) => (textForm ? textForm.encode(await value) : value)),
+  ).then(send);
+}
+
 function isWrite(operation: Operation): operation is WriteOperation {
   return operation.type === 'set' || operation.type === 'delete';
 }
@@ -165,13 +204,13 @@ function isWrite(operation: Operation): operation is WriteOperation {
 function toWrite(binding: Binding, operation: WriteOperation): KeyWrite | undefined {
   const key = binding.storedKey(operation.key);
   if (key === undefined) return undefined;
-  const entry = operation.type === 'set' ? operation.packed.entry : undefined;
-  return { key, entry: entry && Date.now() < keptUntil(entry) ? entry : undefined };
+  const isLive = operation.type === 'set' && Date.now() < keptUntil(operation.packed.entry);
+  return { key, packed: isLive ? (operation.packed as KeyvPacked) : undefined };
 }
 
-function failureOf({ key, entry }: KeyWrite, cause: Error | undefined): Error {
+function failureOf({ key, packed }: KeyWrite, cause: Error | undefined): Error {
   if (!cause) return new TierError('TIER_FAILED', `The store refused to write ${show(key)}.`);
-  if (entry && cause.message === 'MemJS SET: Value too large') {
+  if (packed && cause.message === 'MemJS SET: Value too large') {
     const message = `The value of ${show(key)} is past memcached's item size. Raise its -I option.`;
     return new ValueError('VALUE_TOO_LARGE', message, { cause });
   }
