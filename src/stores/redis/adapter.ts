@@ -3,7 +3,7 @@ import { ignore, TierError, toError } from '../../support/errors.js';
 import { encodeMessage } from '../../tier/message.js';
 import { prefixPattern } from '../../tier/pattern.js';
 import { CompressedEntry } from '../codec/compression.js';
-import { decodeStored } from './batch.js';
+import { decodeStored } from './commands.js';
 import { isPlaceholder, PLACEHOLDER_PATTERNS } from './lease-text.js';
 import { publish } from './publish.js';
 import { readKeys } from './reads.js';

@@ -21,9 +21,14 @@ export function loneFields(guard: string): string {
 /** A Lua expression for the text, from variables that are named after those fields. */
 export const LEASE_IN_LUA = `'${HEAD}' .. guard .. ' ' .. state .. ' ' .. loads .. ' ' .. holder .. ' ' .. deadline .. '${TAIL}'`;
 
-/** The lease of a key's only load, whose turn ends at `deadline` on the server's clock. */
-export function newLease(token: string, deadline: number): string {
-  return `${HEAD}${loneFields(token)}= ${deadline}${TAIL}`;
+/** The lease of a key's only load. */
+export function newLease(token: string, end: string): string {
+  return HEAD + token + end;
+}
+
+/** What follows the token in a `newLease`, whose turn ends at `deadline` on the server's clock. */
+export function leaseEnd(deadline: number): string {
+  return `${loneFields('')}= ${deadline}${TAIL}`;
 }
 
 const HEAD_BYTES = Buffer.from(HEAD);

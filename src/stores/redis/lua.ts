@@ -35,7 +35,7 @@ return values
  * the error from PUBLISH, or the message if a script may not publish. The answers are left out if
  * all are `FILLED`.
  *
- * batch.ts gives each letter its meaning.
+ * commands.ts gives each letter its meaning.
  */
 function applySource(features: Features, withUpdates: boolean): string {
   return `
@@ -83,16 +83,26 @@ const PUBLISH_INSIDE = `local answer = call('PUBLISH', ARGV[at], message)
   if failed(answer) then reply[2] = answer end`;
 
 /**
- * One `W` of APPLY with a value and no message, for a cluster, where few writes can share a script.
- * ARGV: the time after which to do nothing, the text, and `PX` with the TTL if there is one.
- * Reply: 0 if it came too late, and otherwise 1.
+ * APPLY for nothing but sets, at about half the cost. It stops at the first error.
+ *
+ * KEYS: the keys, and then their lease keys.
+ * ARGV: the time after which to do nothing, and each text and TTL. To announce: a channel and a message.
+ * Reply: the time in ms, or its negative if it came too late.
  */
 export const WRITE = new Script(`
-local clock = redis.call('TIME')
-if clock[1] * 1000 + clock[2] / 1000 > tonumber(ARGV[1]) then return 0 end
-redis.call('SET', KEYS[1], unpack(ARGV, 2))
-redis.call('UNLINK', KEYS[2])
-return 1
+local call, KEYS, ARGV, count = redis.call, KEYS, ARGV, #KEYS / 2
+local clock = call('TIME')
+local now = clock[1] * 1000 + clock[2] / 1000
+if now > tonumber(ARGV[1]) then return -now end
+for i = 1, count do
+  local text, ttl = ARGV[2 * i], ARGV[2 * i + 1]
+  if text == '' then call('UNLINK', KEYS[i])
+  elseif ttl == '' then call('SET', KEYS[i], text)
+  else call('SET', KEYS[i], text, 'PX', ttl) end
+end
+call('UNLINK', unpack(KEYS, count + 1))
+if ARGV[2 * count + 2] then call('PUBLISH', unpack(ARGV, 2 * count + 2)) end
+return now
 `);
 
 /** Lua makes a script's functions afresh at each run, so the common batches get a shorter one. */

@@ -6,7 +6,7 @@ import { READ } from './lua.js';
 import { slotOf } from './slots.js';
 
 /** Runs `work` once per slot, or just once outside a cluster, and puts the answers back in order. */
-export function perSlot<Item, Answer>(
+function perSlot<Item, Answer>(
   session: Session,
   items: readonly Item[],
   slotOfItem: (item: Item) => number,

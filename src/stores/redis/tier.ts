@@ -5,7 +5,7 @@ import type { KeyPattern } from '../../tier/pattern.js';
 import type { AsyncTier, Deadline, Spared, TierContext } from '../../tier/tier.js';
 import type { Codec } from '../codec/index.js';
 import { applyAll } from './apply.js';
-import { decodeOutcome, decodeStored } from './batch.js';
+import { decodeOutcome, decodeStored } from './commands.js';
 import type { Connection } from './connection/connection.js';
 import type { Session } from './connection/session.js';
 import { closedError, hasReplyCode, isConnectionLost, isForbidden } from './errors.js';

@@ -73,21 +73,21 @@ export function encodeOperation(
     }
     case 'commit':
       args.push(letter === 'c' ? loneFields(operation.guard) : operation.guard);
-      args.push(...textAndTtl(operation.packed, now));
+      pushEntry(args, operation.packed, now);
       if (operation.replaces) args.push(operation.version ?? '');
       break;
     case 'set':
     case 'delete':
-      args.push(...textAndTtl(operation.type === 'set' ? operation.packed : undefined, now));
+      pushEntry(args, operation.type === 'set' ? operation.packed : undefined, now);
       break;
     case 'swap':
       args.push(operation.version ?? '');
-      args.push(...textAndTtl(operation.packed, now));
+      pushEntry(args, operation.packed, now);
       break;
     case 'update': {
       const { by, packed, tags } = operation;
       const tokens = tags?.stamps.map(([, token]) => ` ${token}`).join('') ?? '';
-      args.push(...textAndTtl(packed, now));
+      pushEntry(args, packed, now);
       args.push(`${by}`, tokens, tags?.valid ? '1' : '', `${now}`);
       break;
     }
@@ -99,14 +99,15 @@ export function encodeOperation(
   }
 }
 
-/** The expiry is relative, so that the server's clock does not matter. No text means a delete. */
-export function textAndTtl(packed: Packed | undefined, now: number): [string | Buffer, string] {
+/** Adds the text and the TTL. That is relative, so that the server's clock does not matter. No text means a delete. */
+export function pushEntry(args: Args, packed: Packed | undefined, now: number): Args {
   const left = packed ? keptUntil(packed.entry) - now : 0;
   const text = left > 0 ? (packed?.text ?? '') : '';
-  return [
+  args.push(
     text.length > LONGEST_TEXT_ARGUMENT ? Buffer.from(text) : text,
     left > 0 && left < Infinity ? milliseconds(left) : '',
-  ];
+  );
+  return args;
 }
 
 export function milliseconds(ttl: number): string {
