@@ -1,6 +1,6 @@
+export type { CacheHealth, TierHealth } from './cache/cache-manager.js';
 export { CacheManager, type CacheManager as Cache, createCache } from './cache/cache-manager.js';
 export type { CacheEvents, Events } from './cache/events.js';
-export type { CacheHealth, TierHealth } from './cache/health.js';
 export type { CacheHooks } from './cache/hooks.js';
 export type { CreateCacheOptions } from './cache/options.js';
 export type { CacheEntry } from './cache/reads.js';

@@ -6,6 +6,7 @@ const LIBRARIES: Record<string, () => Promise<{ setups: Setups }>> = {
   'cache-manager': () => import('./cache-manager.js'),
   cacheable: () => import('./cacheable.js'),
   bentocache: () => import('./bentocache.js'),
+  'layered-loader': () => import('./layered-loader.js'),
   bare: () => import('./bare.js'),
 };
 

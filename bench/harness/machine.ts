@@ -9,7 +9,16 @@ import type { Report } from './report.js';
 
 const PACKAGES = [
   ...['cache-manager', 'cacheable', 'bentocache', 'async-cache-dedupe', 'rate-limiter-flexible'],
-  ...['apicache', 'express', 'keyv', '@keyv/redis', '@redis/client', 'ioredis', 'lru-cache'],
+  ...[
+    'layered-loader',
+    'apicache',
+    'express',
+    'keyv',
+    '@keyv/redis',
+    '@redis/client',
+    'ioredis',
+    'lru-cache',
+  ],
 ];
 
 function versionIn(folder: string): string {

@@ -6,7 +6,13 @@ import { chooseContenders } from '../harness/options.js';
 import { withTestbed } from '../harness/testbed.js';
 import type { create } from './heap-worker.js';
 
-export const CONTENDERS = ['tierkeep', 'tierkeep/tinylfu', ...CACHE_PEERS, 'bare'];
+export const CONTENDERS = [
+  'tierkeep',
+  'tierkeep/tinylfu',
+  ...CACHE_PEERS,
+  'layered-loader',
+  'bare',
+];
 const MOST_BYTES = 150;
 
 export async function heap(bench: BenchContext): Promise<void> {

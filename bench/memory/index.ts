@@ -1,12 +1,13 @@
 import type { Benchmark } from '../harness/benchmark.js';
 import { chooseContenders, wantsWorkload } from '../harness/options.js';
 import { batch } from './batch.js';
+import { crowd } from './crowd.js';
 import { CONTENDERS, heap } from './heap.js';
 import { scale } from './scale.js';
 
 export const memory: Benchmark = {
-  summary: 'heap per entry, a million entries, and large batches',
-  workloads: ['heap', 'scale', 'batch'],
+  summary: 'heap per entry, a million entries, large batches, and many calls at once',
+  workloads: ['heap', 'scale', 'batch', 'crowd'],
   contenders: CONTENDERS,
 
   async run(bench) {
@@ -15,5 +16,6 @@ export const memory: Benchmark = {
     if (wantsWorkload(options, 'heap')) await heap(bench);
     if (wantsWorkload(options, 'scale')) await scale(bench);
     if (wantsWorkload(options, 'batch') && hasTierkeep) await batch(bench);
+    if (wantsWorkload(options, 'crowd') && hasTierkeep) await crowd(bench);
   },
 };

@@ -52,7 +52,7 @@ export const WORKLOADS: Record<string, Workload> = {
     kind: 'hit',
     isCluster: false,
     contenders: HITS,
-    target: { contender: 'tierkeep', ratio: 1.4, stretch: 2 },
+    target: { contender: 'tierkeep', ratio: 2, stretch: 3 },
   },
   'service-miss': {
     title: 'Miss through memory and Redis',
@@ -73,7 +73,7 @@ export const WORKLOADS: Record<string, Workload> = {
     kind: 'hit',
     isCluster: true,
     contenders: HITS,
-    target: { contender: 'tierkeep', ratio: 1.1, stretch: 1.4 },
+    target: { contender: 'tierkeep', ratio: 1.3 },
   },
   'cluster-miss': {
     title: 'Miss through memory and that cluster',

@@ -30,8 +30,13 @@ export const WORKLOADS: Record<string, Workload> = {
     tiers: ['memory'],
     source: 'memory',
     callers: 1,
-    contenders: EVERYONE,
-    targets: [{ contender: 'tierkeep', ratio: 4, stretch: 5 }, onSameStores(1)],
+    contenders: [...EVERYONE, 'layered-loader'],
+    targets: [
+      { contender: 'tierkeep', rival: 'cache-manager/fastest', ratio: 4, stretch: 5 },
+      { contender: 'tierkeep', rival: 'cacheable/fastest', ratio: 4, stretch: 5 },
+      { contender: 'tierkeep', rival: 'layered-loader', ratio: 1 },
+      onSameStores(1),
+    ],
   },
   'tiered-hit': {
     title: 'Memory hit in front of Redis',

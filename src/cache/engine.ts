@@ -1,10 +1,11 @@
-import { Background } from '../core/background.js';
-import { BusFollower } from '../core/bus.js';
+import { BusFollower, createBusTier } from '../core/bus.js';
 import { Core } from '../core/core.js';
 import type { Flight } from '../core/flight.js';
 import { disabledStore } from '../core/stack.js';
+import { Background } from '../core/write.js';
 import { ignore, TierError } from '../support/errors.js';
 import { withDeadline } from '../support/timers.js';
+import type { Bus } from '../tier/bus.js';
 import { Hooks } from './hooks.js';
 import { Monitor } from './monitor.js';
 import type { Settings } from './options.js';
@@ -84,12 +85,11 @@ export class Engine extends Core {
     const { settings } = this;
     const { enabled, stores, maxDisconnected } = settings;
     const bus = enabled && settings.bus;
-    const sender = bus && {
-      publish: (text: string): Promise<void> => {
-        this.subscription?.start();
-        return bus.publish(text);
-      },
+    const publish = (text: string): Promise<void> => {
+      this.subscription?.start();
+      return (bus as Bus).publish(text);
     };
+    const sender = bus && ((processId: string) => createBusTier(publish, processId));
     this.build(enabled ? stores : stores.map(disabledStore), sender, settings);
     const heard = bus ?? this.stack.shared?.driver.bus;
     this.subscription = heard ? new BusFollower(this, heard, !bus, maxDisconnected) : undefined;

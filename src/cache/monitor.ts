@@ -6,7 +6,7 @@ import { toError } from '../support/errors.js';
 import type { Entry } from '../tier/entry.js';
 import { RESERVED_PREFIX, TAG_PREFIX } from '../tier/keys.js';
 import type { Notice } from '../tier/message.js';
-import type { TierPosition } from '../tier/observer.js';
+import type { TierPosition } from '../tier/tier.js';
 import { type CacheEvents, type ErrorSource, EVENT_NAMES } from './events.js';
 import type { Settings } from './options.js';
 import { Reporter, startTrace, type Trace } from './reporter.js';

@@ -1,5 +1,5 @@
 import { type Policy, resolvePolicy, WRITE_OPTIONS } from '../policy/policy.js';
-import { nextTurn } from '../support/timers.js';
+import { nextIteration } from '../support/timers.js';
 import { invalidArgument } from '../support/validate.js';
 import { toKey } from '../tier/keys.js';
 import type { Engine } from './engine.js';
@@ -89,7 +89,7 @@ export async function mapSlices<Item, Result>(
 ): Promise<Result[]> {
   const results: Result[] = [];
   for (let from = 0; from < items.length; from += SLICE) {
-    if (from > 0) await nextTurn();
+    if (from > 0) await nextIteration();
     results.push(work(items.slice(from, from + SLICE)));
   }
   return results;

@@ -1,5 +1,5 @@
 // Sets and deletes, from their hooks to the tiers.
-import type { Write } from '../core/order.js';
+import type { Write } from '../core/keys.js';
 import { type Change, deletionOf } from '../core/stack.js';
 import type { WritePlan } from '../core/write.js';
 import { draftOf, isCacheable, ttlOf } from '../policy/draft.js';

@@ -4,9 +4,8 @@ import type { Entry } from '../tier/entry.js';
 import type { Outcome, Packed } from '../tier/operations.js';
 import type { KeySelector } from '../tier/pattern.js';
 import type { Keys } from './keys.js';
-import { Relay } from './relay.js';
 import { type Change, deletionOf, type Stack, type StackedTier } from './stack.js';
-import { dropCopies, replacement, type WritePlan, type Writer } from './write.js';
+import { dropCopies, Relay, replacement, type WritePlan, type Writer } from './write.js';
 
 /**
  * What a stack needs only if it has a tier behind Redis, which no lease protects.

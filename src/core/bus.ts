@@ -1,14 +1,18 @@
 import { ignore, reasonOf, TierError } from '../support/errors.js';
 import type { Bus } from '../tier/bus.js';
 import { TAG_PREFIX } from '../tier/keys.js';
-import { decodeMessage, messageHead, type Notice } from '../tier/message.js';
+import { decodeMessage, encodeMessage, messageHead, type Notice } from '../tier/message.js';
 import type { KeySelector } from '../tier/pattern.js';
+import type { AsyncTier } from '../tier/tier.js';
 import type { Core } from './core.js';
 import { deletionOf } from './stack.js';
 import { dropCopies, type WritePlan } from './write.js';
 
 /** A bus with a heartbeat counts as down once it has not been heard for this long. */
 const LONGEST_HEARTBEAT = 2000;
+
+/** In characters of keys. JSON can make six bytes of one, which keeps a message under 512 KB. */
+const MAX_KEYS_LENGTH = 64 * 1024;
 
 /** Applies other processes' writes to the local tiers, and drops those tiers after a gap. */
 export class BusFollower {
@@ -76,7 +80,7 @@ export class BusFollower {
     if (clear) this.#drop('all');
     if (pattern !== undefined) this.#drop(pattern);
     if (keys !== undefined) this.#dropKeys(keys);
-    for (const key of released ?? []) core.keys.wake(core.keys.get(key));
+    for (const key of released ?? []) core.keys.wake(key);
     if (clear || pattern !== undefined || keys?.length) core.observer.invalidated(notice);
   }
 
@@ -92,7 +96,7 @@ export class BusFollower {
     const { keys, stack, tags, writer } = this.#core;
     for (const key of written) {
       keys.supersede(key, 'suspect');
-      keys.wake(keys.get(key));
+      keys.wake(key);
       for (const { outbox } of stack.asyncTiers) outbox.outdate(key);
     }
     for (const key of written) {
@@ -147,4 +151,53 @@ export class BusFollower {
 function describe(cause: unknown): Error {
   if (cause instanceof TierError) return cause;
   return new TierError('TIER_FAILED', `The bus failed: ${reasonOf(cause)}`, { cause });
+}
+
+/**
+ * A bus as a tier that holds nothing and publishes what is deleted from it. Behind a `RemoteTier` it gets
+ * what every tier gets: batching, a deadline, a breaker, and a repair for each message it missed.
+ */
+export function createBusTier(send: Bus['publish'], processId: string): AsyncTier {
+  const publish = (notice: Notice) => send(encodeMessage(processId, notice));
+  async function* announce(notice: Notice): AsyncGenerator<string[]> {
+    await publish(notice);
+    yield [];
+  }
+  return {
+    kind: 'bus',
+    sync: false,
+    inProcess: false,
+    ownsData: true,
+    atomic: false,
+    leases: false,
+    // A message that arrives late only drops a copy.
+    fenced: true,
+    maxBatch: 1000,
+    defaultTtl: undefined,
+    pack: (_key, entry) => ({ entry, bytes: 0 }),
+    read: async (keys) => keys.map(() => undefined),
+    async apply(operations) {
+      const groups = inGroups(operations.map(({ key }) => key));
+      await Promise.all(groups.map((keys) => publish({ keys })));
+      return operations.map(() => true);
+    },
+    clear: () => announce({ clear: true }),
+    deleteMatching: (pattern) => announce({ pattern }),
+    ping: () => publish({}),
+    close: async () => {},
+  };
+}
+
+function inGroups(keys: string[]): string[][] {
+  const groups: string[][] = [];
+  let length = Infinity;
+  for (const key of keys) {
+    length += key.length;
+    if (length > MAX_KEYS_LENGTH) {
+      groups.push([]);
+      length = key.length;
+    }
+    groups.at(-1)?.push(key);
+  }
+  return groups;
 }

@@ -233,7 +233,7 @@ export class Commit implements WritePlan {
   /** Deletes the value that a load has outdated, but did not replace. */
   #dropOutdated(reason: NotStoredReason): Promise<void> | undefined {
     const flight = this.#flight;
-    const { core, key, state } = flight;
+    const { core, key } = flight;
     if (flight.ended) return undefined;
     if (!this.#missedTier) core.observer.notStored(key, reason, this.error);
     if (reason === 'tag-invalidated' || reason === 'superseded') flight.releaseLease(false);
@@ -241,7 +241,8 @@ export class Commit implements WritePlan {
     if (!flight.forced && !isGone) return undefined;
     // The write that superseded it has removed that value. A tag's invalidation may not have.
     const byTag = flight.lostReason === 'tag-invalidated';
-    if (flight.lost === 'outdated' && (!byTag || state.flight?.forced)) return undefined;
+    if (flight.lost === 'outdated' && (!byTag || core.keys.get(key)?.flight?.forced))
+      return undefined;
     const plan = replacement(undefined, this.nonBlocking);
     return core.writer.write([deletionOf(key)], plan)?.catch(ignore);
   }

@@ -3,19 +3,16 @@ import { Origin } from '../origin/origin.js';
 import type { Policy } from '../policy/policy.js';
 import { RemoteTier } from '../remote/tier.js';
 import { uniqueId } from '../support/unique-id.js';
-import type { Bus } from '../tier/bus.js';
 import type { Entry } from '../tier/entry.js';
+import type { AsyncTier } from '../tier/tier.js';
 import { StackUpdater } from './atomic.js';
-import type { Background } from './background.js';
 import { Behind } from './behind.js';
-import { Keys } from './keys.js';
+import { CallOrder, Keys } from './keys.js';
 import { Leases } from './leases.js';
 import type { MissReason, Observer } from './observer.js';
-import { CallOrder } from './order.js';
-import { createBusTier, Relay } from './relay.js';
 import { Stack, type StackedTier, type StackSettings } from './stack.js';
 import { Tags } from './tags.js';
-import { Writer } from './write.js';
+import { type Background, Relay, Writer } from './write.js';
 
 const FIRST_PAUSE = 1000;
 const LONGEST_PAUSE = 30_000;
@@ -70,10 +67,10 @@ export class Core {
     if (extending !== undefined) this.background.track(extending);
   }
 
-  /** `bus` is false for none, and undefined to leave it to the shared tier. */
+  /** `bus` makes the tier to a separate bus. It is false for none, and undefined for the shared tier's. */
   protected build(
     stores: readonly object[],
-    bus: Pick<Bus, 'publish'> | false | undefined,
+    bus: ((processId: string) => AsyncTier) | false | undefined,
     settings: CoreSettings,
   ): void {
     const { background, keys, observer } = this;
@@ -105,9 +102,7 @@ export class Core {
         ? new Behind(stack, shared, keys, writer, settings.maxRepairs)
         : undefined;
     const position = { index: -1, label: 'bus' };
-    this.busRelay = bus
-      ? new Relay(new RemoteTier(createBusTier(bus, processId), position, forTiers))
-      : undefined;
+    this.busRelay = bus ? new Relay(new RemoteTier(bus(processId), position, forTiers)) : undefined;
     for (const relay of [this.behind, this.busRelay]) if (relay) writer.relays.push(relay);
   }
 }

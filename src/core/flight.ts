@@ -1,7 +1,9 @@
 import { noteCaller, type OriginCall } from '../origin/nesting.js';
 import { loadLifeOf } from '../policy/draft.js';
-import type { Policy } from '../policy/policy.js';
-import { TierError } from '../support/errors.js';
+import type { LoadContext } from '../policy/options.js';
+import { type Policy, parseTags } from '../policy/policy.js';
+import { type Duration, parseDuration } from '../support/duration.js';
+import { ignore, TierError } from '../support/errors.js';
 import { startTimer, unref, withDeadline } from '../support/timers.js';
 import { keptUntil, type TagStamp } from '../tier/entry.js';
 import { TAG_PREFIX } from '../tier/keys.js';
@@ -13,12 +15,11 @@ import type { Lease } from './leases.js';
 import type { Found, Search } from './lookup.js';
 import type { NotStoredReason } from './observer.js';
 
-const NO_STATES: readonly KeyState[] = [];
-
 /** The state of one lookup and load of a key, which its callers share. load.ts has the steps. */
 export class Flight extends Callers implements SharedLoad, Search, OriginCall {
   readonly request: Request;
-  readonly state: KeyState;
+  /** Its key's record, while callers may join it. */
+  state: KeyState | undefined;
   /** The fresh entry that this flight renews ahead of its expiry, if it is a refresh. */
   readonly renews: Found | undefined;
   readonly loads = true;
@@ -47,7 +48,8 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
   #timer: NodeJS.Timeout | undefined;
   #ageTimer: NodeJS.Timeout | undefined;
   #tokenRenewals: NodeJS.Timeout[] | undefined;
-  #tagStates: KeyState[] | undefined;
+  /** The keys of the tokens of the tags that it depends on. */
+  #tagKeys: Set<string> | undefined;
   #abort: AbortController | undefined;
   #releaseBatch: (() => void) | undefined;
   #onJoin: (() => void) | undefined;
@@ -57,13 +59,12 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
   /** The key must have no flight. */
   constructor(core: Core, request: Request, renews?: Found) {
     super(core, request);
-    const { key, policy, collector } = request;
+    const { policy, collector } = request;
     this.request = request;
     this.renews = renews;
     this.decided = policy;
     this.leaseWait = policy.leaseWait;
-    this.state = core.keys.pin(key);
-    this.state.flight = this;
+    this.open();
     this.#releaseBatch = collector?.expect();
     if (policy.tags !== undefined) this.dependOn(policy.tags);
     if (renews === undefined) return;
@@ -101,19 +102,35 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
     this.#onJoin = joined;
   }
 
-  /** Takes no more callers. */
+  /** Enters the records, where callers find it and writes supersede it. The key must have no flight. */
+  open(): void {
+    this.lost = undefined;
+    this.state = this.core.keys.pin(this.key);
+    this.state.flight = this;
+    if (this.#tagKeys !== undefined) for (const key of this.#tagKeys) this.#enterTag(key);
+  }
+
+  /** Leaves the records. It still answers those who have joined it. */
   close(): void {
-    if (this.state.flight === this) this.state.flight = undefined;
+    const { core, state } = this;
+    if (state === undefined) return;
+    this.state = state.flight = undefined;
+    core.keys.unpin(state);
+    if (this.#tagKeys === undefined) return;
+    for (const key of this.#tagKeys) {
+      const ofTag = core.keys.get(key) as KeyState;
+      ofTag.dependents?.delete(this);
+      core.keys.unpin(ofTag);
+    }
   }
 
   /** From now on, invalidating one of these tags supersedes the flight. */
   dependOn(tags: readonly (string | TagStamp)[]): void {
-    if (this.ended) return;
-    this.#tagStates ??= [];
+    this.#tagKeys ??= new Set();
     for (const tag of tags) {
-      const state = this.core.keys.pin(TAG_PREFIX + (typeof tag === 'string' ? tag : tag[0]));
-      state.dependents = (state.dependents ?? new Set()).add(this);
-      this.#tagStates.push(state);
+      const key = TAG_PREFIX + (typeof tag === 'string' ? tag : tag[0]);
+      if (this.state !== undefined && !this.#tagKeys.has(key)) this.#enterTag(key);
+      this.#tagKeys.add(key);
     }
   }
 
@@ -137,21 +154,25 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
     if (this.lost !== undefined) return;
     if (this.previous !== undefined && this.previous.entry.expires > found.entry.expires) return;
     const stamps = found.entry.extras?.tags;
-    if (stamps !== undefined && stamps !== this.previous?.entry.extras?.tags) this.dependOn(stamps);
+    if (stamps !== undefined) this.dependOn(stamps);
     this.previous = found;
     this.offerStale();
   }
 
   supersede(loss: Loss, byTag: boolean): void {
+    this.close();
     this.lost = loss;
     this.lostReason = byTag ? 'tag-invalidated' : 'superseded';
     // What was deleted or replaced is never served as stale.
     this.previous = undefined;
+    clearTimeout(this.#ageTimer);
+    this.#ageTimer = undefined;
+    this.#limitAge();
     if (loss === 'outdated') {
       this.releaseLease(false);
       this.#tokenRenewals?.forEach(clearInterval);
     }
-    this.core.keys.wake(this.state);
+    this.core.keys.wake(this.key);
   }
 
   /** The timeouts count the user's code and the wait for another's load, but not the stores. */
@@ -248,7 +269,6 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
 
   /** Lets go of all that it holds. It may be called again, for a lease that is granted after that. */
   leave(): void {
-    const { keys } = this.core;
     this.releaseBatch();
     this.releaseLease(this.loading);
     if (this.ended) return;
@@ -256,11 +276,6 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
     // No write reaches it from here on, so it must not store what it is still reading.
     this.lost = 'outdated';
     this.close();
-    keys.unpin(this.state);
-    for (const state of this.#tagStates ?? NO_STATES) {
-      state.dependents?.delete(this);
-      keys.unpin(state);
-    }
     if (this.#timer !== undefined) clearTimeout(this.#timer);
     if (this.#ageTimer !== undefined) clearTimeout(this.#ageTimer);
     this.#tokenRenewals?.forEach(clearInterval);
@@ -271,7 +286,7 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
     noteCaller(this);
     if (leaseWait !== undefined && leaseWait < (this.leaseWait ?? Infinity)) {
       this.leaseWait = leaseWait;
-      this.core.keys.wake(this.state);
+      this.core.keys.wake(this.key);
     }
     this.#onJoin?.();
   }
@@ -285,6 +300,11 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
         this.#finished = resolve;
       }),
     );
+  }
+
+  #enterTag(key: string): void {
+    const state = this.core.keys.pin(key);
+    state.dependents = (state.dependents ?? new Set()).add(this);
   }
 
   #becomeBusy(): void {
@@ -331,4 +351,46 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
     this.#abort ??= new AbortController();
     this.#abort.abort(reason);
   }
+}
+
+/** The argument of a loader. Its methods work when destructured. */
+export function contextOf(flight: Flight, key: string): LoadContext {
+  const previous = flight.previous?.entry;
+  const decide = (changes: Partial<Policy>): void => {
+    flight.decided = { ...flight.decided, ...changes };
+  };
+  return {
+    key,
+    get signal() {
+      return flight.signal;
+    },
+    previous: previous?.value,
+    previousMetadata: previous?.extras?.metadata,
+    background: flight.background,
+    setTtl(duration: Duration) {
+      const ttl = parseDuration(duration, 'The argument of setTtl');
+      const { negativeTtl, tierTtls } = flight.policy;
+      decide({
+        ttl,
+        negativeTtl: negativeTtl === undefined ? undefined : ttl,
+        tierTtls: tierTtls?.map((own) => own && Math.min(own, ttl)),
+      });
+    },
+    addTags(given) {
+      const known = flight.decided.tags ?? [];
+      const tags = parseTags(given, 'The argument of addTags', known);
+      const added = tags?.slice(known.length) ?? [];
+      if (added.length > 0 && !flight.ended) {
+        decide({ tags });
+        flight.dependOn(added);
+        const stamps = [flight.addedStamps ?? [], flight.stampTags(added)];
+        flight.addedStamps = Promise.all(stamps).then((all) => all.flat());
+      }
+      return Promise.resolve(flight.addedStamps).then(ignore);
+    },
+    setMetadata: (metadata) => decide({ metadata }),
+    skip() {
+      flight.skipped = true;
+    },
+  };
 }

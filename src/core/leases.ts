@@ -13,8 +13,8 @@ import type {
   Packed,
   ReadResult,
 } from '../tier/operations.js';
-import type { Background } from './background.js';
 import type { Keys, Loss } from './keys.js';
+import type { Background } from './write.js';
 
 const RENEWALS_PER_TTL = 3;
 /** How long the turn is open to all after a load that stored nothing. It outlasts a waiter's poll. */
@@ -127,7 +127,7 @@ export class Leases {
   release(lease: Lease, inVain = false): void {
     if (!this.#end(lease)) return;
     this.#handBack(lease, lease.policy, inVain ? OPEN_FOR : 0);
-    this.#keys.wake(this.#keys.get(lease.key));
+    this.#keys.wake(lease.key);
   }
 
   /** Hands every lease back, those that are on their way too, and waits for the tier to take them. */
@@ -177,7 +177,7 @@ export class Leases {
       // The entry would cost the next load its result too. A placeholder cannot be lost that way.
       this.#background.track(this.tier.execute({ type: 'swap', key, version, packed: undefined }));
     }
-    this.#keys.wake(this.#keys.get(key));
+    this.#keys.wake(key);
   }
 
   /** Takes the lease off the list, whose last one fills the gap. False if it had ended already. */

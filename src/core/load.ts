@@ -9,9 +9,8 @@ import type { Entry } from '../tier/entry.js';
 import type { LeaseMode, ReadResult } from '../tier/operations.js';
 import { answerFor, type Loaded, loadTimeout, type Request } from './callers.js';
 import { Commit } from './commit.js';
-import { contextOf } from './context.js';
 import type { Core } from './core.js';
-import { Flight } from './flight.js';
+import { contextOf, Flight } from './flight.js';
 import type { Leases } from './leases.js';
 import { backfill, check, type Found, isAnswer, lookUp, PlainRead, read } from './lookup.js';
 import type { MissReason } from './observer.js';
@@ -246,7 +245,8 @@ function isDenied(answer: Flight['leaseAnswer']): boolean {
  * Otherwise the flight may load: with `flight.lease`, or without one if the shared tier failed.
  */
 async function awaitTurn(flight: Flight, leases: Leases): Promise<Found | undefined> {
-  const { core, policy, renews, state } = flight;
+  const { core, key, policy, renews } = flight;
+  const state = core.keys.pin(key);
   const since = Date.now();
   const timeLeft = () => since + (flight.leaseWait ?? policy.maxLoadAge + leases.ttl) - Date.now();
   const awaited = new Set<string>();
@@ -275,10 +275,7 @@ async function awaitTurn(flight: Flight, leases: Leases): Promise<Found | undefi
         woken = false;
         if (flight.ended) return undefined;
         // What it reads from here on is as new as what a new flight would read.
-        if (flight.lost !== undefined && state.flight === undefined) {
-          flight.lost = undefined;
-          state.flight = flight;
-        }
+        if (state.flight === undefined) flight.open();
         if (renews === undefined) mode = 'if-absent';
       } else if (flight.lost === 'outdated' && !state.waking?.has(wake)) {
         // Its lease would only hold up the flight that has taken its place.
@@ -296,6 +293,7 @@ async function awaitTurn(flight: Flight, leases: Leases): Promise<Found | undefi
     return undefined;
   } finally {
     state.waking?.delete(wake);
+    core.keys.unpin(state);
   }
 }
 

@@ -1,7 +1,7 @@
 import type { OriginObserver } from '../origin/origin.js';
 import type { Entry } from '../tier/entry.js';
 import type { Notice } from '../tier/message.js';
-import type { TierObserver, TierPosition } from '../tier/observer.js';
+import type { TierObserver, TierPosition } from '../tier/tier.js';
 
 /**
  * Why a read missed.

@@ -5,9 +5,8 @@ import { createKeyvTier } from '../stores/keyv/index.js';
 import { ignore, reasonOf, show, TierError, ValueError } from '../support/errors.js';
 import { ABILITIES, type Abilities, abilitiesOf } from '../tier/abilities.js';
 import { capped, createEntry, type Entry } from '../tier/entry.js';
-import type { RemoteSettings, TierPosition } from '../tier/observer.js';
 import type { Packed } from '../tier/operations.js';
-import type { SyncTier, Tier, TierContext } from '../tier/tier.js';
+import type { RemoteSettings, SyncTier, Tier, TierContext, TierPosition } from '../tier/tier.js';
 
 export interface StackedSyncTier extends TierPosition {
   readonly sync: true;

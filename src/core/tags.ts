@@ -3,7 +3,7 @@ import { LRUCache } from 'lru-cache';
 import { isTierFault } from '../remote/errors.js';
 import type { RemoteTier } from '../remote/tier.js';
 import { ignore } from '../support/errors.js';
-import { nextTurn } from '../support/timers.js';
+import { nextIteration } from '../support/timers.js';
 import { createEntry, type Entry, keptUntil, type TagStamp } from '../tier/entry.js';
 import { TAG_PREFIX } from '../tier/keys.js';
 import type { Keys, Loss, Watch } from './keys.js';
@@ -95,7 +95,7 @@ export class Tags {
     const asked = Array.from(lives, ([tag, life]) => ({ tag, life, watch: this.#watch(tag) }));
     const stamps = new Map<string, TagStamp>();
     for (let from = 0; from < asked.length; from += STAMPS_AT_ONCE) {
-      if (from > 0 && this.#shared !== undefined) await nextTurn();
+      if (from > 0 && this.#shared !== undefined) await nextIteration();
       const slice = asked.slice(from, from + STAMPS_AT_ONCE);
       const made = slice.map(({ tag, life, watch }) => this.#stampOf(tag, life, watch));
       for (const stamp of await Promise.all(made)) stamps.set(stamp[0], stamp);

@@ -1,13 +1,12 @@
 import type { RemoteTier } from '../remote/tier.js';
+import { Backlog } from '../support/backlog.js';
 import { createDeferred, type Deferred } from '../support/deferred.js';
-import { TierError, toError } from '../support/errors.js';
+import { ignore, TierError, toError } from '../support/errors.js';
 import { atEndOfTick, soon } from '../support/timers.js';
 import type { Outcome, WriteOperation } from '../tier/operations.js';
 import type { KeySelector } from '../tier/pattern.js';
 import { StoreThrew } from '../tier/tier.js';
-import type { Background } from './background.js';
 import type { Keys } from './keys.js';
-import type { Relay } from './relay.js';
 import type { Change, Stack, StackedTier } from './stack.js';
 
 /** Past this many keys a pattern delete counts by tier and not by distinct key. */
@@ -47,6 +46,75 @@ export function copies(tiers: WritePlan['tiers'], nonBlocking: boolean): WritePl
 /** Removes copies that may be outdated. No caller waits for it, and nobody is told. */
 export function dropCopies(tiers: WritePlan['tiers']): WritePlan {
   return { tiers, nonBlocking: true, followUp: true, skipPublish: true, bestEffort: false };
+}
+
+/** The work of a cache that no caller waits for. None of it rejects. */
+export class Background {
+  readonly #work = new Backlog();
+  readonly #waitUntil: ((work: Promise<unknown>) => unknown) | undefined;
+  readonly #onFault: (error: unknown) => void;
+
+  /** `onFault` hears of a `waitUntil` that throws. */
+  constructor(
+    waitUntil: ((work: Promise<unknown>) => unknown) | undefined,
+    onFault: (error: unknown) => void,
+  ) {
+    this.#waitUntil = waitUntil;
+    this.#onFault = onFault;
+  }
+
+  get hasHost(): boolean {
+    return this.#waitUntil !== undefined;
+  }
+
+  /** Makes `settled` wait for `work`, and the host too unless a caller has `awaited` it. */
+  track(work: Promise<unknown>, awaited = false): void {
+    void this.#work.track(work);
+    if (!awaited) this.keepAlive(work);
+  }
+
+  /** Asks a serverless host not to freeze the process before `work` has ended. */
+  keepAlive(work: Promise<unknown>): void {
+    const waitUntil = this.#waitUntil;
+    if (waitUntil === undefined) return;
+    try {
+      Promise.resolve(waitUntil(work.then(ignore))).catch(this.#onFault);
+    } catch (error) {
+      this.#onFault(error);
+    }
+  }
+
+  /** Resolves once the work that has been tracked so far has ended. */
+  settled(): Promise<void> | undefined {
+    return this.#work.settled();
+  }
+}
+
+/**
+ * Tells other processes of a change once the slowest tier has it, by deleting its keys through `tier`.
+ * Told any sooner, they would drop their copies and fetch the old value from that tier again.
+ */
+export class Relay {
+  constructor(readonly tier: RemoteTier) {}
+
+  /** `missedBy` are the tiers that did not take the changes. */
+  changed(changes: readonly Change[], _missedBy: readonly RemoteTier[]): Promise<Outcome>[] {
+    return this.send(changes.map(({ key }) => key));
+  }
+
+  repaired(keys: readonly string[]): void {
+    this.send(keys);
+  }
+
+  swept(selector: KeySelector): Promise<Error | undefined> {
+    return this.tier.outbox.sweep(selector);
+  }
+
+  send(keys: readonly string[]): Promise<Outcome>[] {
+    return keys.map(
+      (key) => new Promise((answer) => this.tier.write({ type: 'delete', key }, true, answer)),
+    );
+  }
 }
 
 /** A change on its way to one tier. */

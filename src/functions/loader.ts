@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextIteration } from 'node:timers/promises';
 import type { OriginCall } from '../origin/nesting.js';
 import { type Policy, WRAP_OPTIONS } from '../policy/policy.js';
 import { argumentKey } from '../support/argument-key.js';
@@ -24,7 +24,7 @@ const LOADER_OPTIONS = [
   'batchWindow',
 ];
 const LONGEST_WINDOW = 60_000;
-/** `getMany` lets the event loop turn after this many ids. */
+/** `getMany` lets the event loop go round after this many ids. */
 const SLICE = 500;
 /** `getMany` has at most this many ids, and this many batches, under way at once. */
 const WAVE = { ids: 10_000, batches: 100 };
@@ -120,7 +120,7 @@ export class BatchLoader implements Loader<AnyId, unknown, unknown> {
     let round: Round | undefined;
     let release: (() => void) | undefined;
     for (let at = from, misses = 0; at < ids.length && misses < this.#waveSize; at++) {
-      if (at > from && (at - from) % SLICE === 0) await nextTurn();
+      if (at > from && (at - from) % SLICE === 0) await nextIteration();
       const id = ids[at] as AnyId;
       try {
         const text = textOfId(id, this.#idText);

@@ -1,4 +1,4 @@
-import type { CircuitSettings } from '../policy/origin-settings.js';
+import type { CircuitSettings } from '../policy/policy.js';
 import { startTimer, unref } from '../support/timers.js';
 import type { LoadNode } from './nesting.js';
 

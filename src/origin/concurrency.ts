@@ -1,4 +1,4 @@
-import type { ConcurrencySettings } from '../policy/origin-settings.js';
+import type { ConcurrencySettings } from '../policy/policy.js';
 import type { LoadNode } from './nesting.js';
 
 /** One loader may have this many inner loads waiting, or as many as `queue` if that is more. */

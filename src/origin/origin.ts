@@ -5,7 +5,7 @@ import type {
   OriginLimits,
   RateLimitSettings,
   RetrySettings,
-} from '../policy/origin-settings.js';
+} from '../policy/policy.js';
 import { attempt } from '../support/deferred.js';
 import { LoadError, show } from '../support/errors.js';
 import { startTimer, unref } from '../support/timers.js';

@@ -142,7 +142,7 @@ export interface RawEntry<T> {
 export interface LoadContext<T = unknown> {
   /** The key as the caller gave it. */
   readonly key: string;
-  /** Aborted when `timeout` passes, or when the cache disconnects and no caller waits. */
+  /** Aborted when `timeout` passes. If no caller waits, also at `maxLoadAge` and when the cache disconnects. */
   readonly signal: AbortSignal;
   /** The value that this load replaces, if one is still kept. */
   readonly previous: T | undefined;

@@ -5,8 +5,8 @@ import { StoreThrew } from '../tier/tier.js';
 import type { Backend, Call } from './backends/backend.js';
 import type { RateLimitStatus } from './types.js';
 
-/** The most calls that are sent in one turn of the event loop, so that a burst does not stall it. */
-const MAX_PER_TURN = 4096;
+/** The most calls that are sent in one iteration of the event loop, so that a burst does not stall it. */
+const MAX_PER_ITERATION = 4096;
 
 export interface BatcherOwner<Job> {
   /** `results` has one entry for each job. */
@@ -78,7 +78,7 @@ export class CallLane<Job extends Call> extends Lane<Job> {
       return 0;
     }
     // The first batch leaves alone, so that the store works on it while we prepare the others.
-    return Math.min((this.inFlight === 0 ? 1 : room) * maxBatch, MAX_PER_TURN, this.waiting);
+    return Math.min((this.inFlight === 0 ? 1 : room) * maxBatch, MAX_PER_ITERATION, this.waiting);
   }
 
   protected send(jobs: Job[]): void {

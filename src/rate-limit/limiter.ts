@@ -112,7 +112,7 @@ export class RateLimiter {
     return this.#execute(this.#request('peek', key, options, PEEK_OPTIONS));
   }
 
-  /** Waits its turn for permits and spends them, or rejects with a `RateLimitError`. */
+  /** Waits in line for permits and spends them, or rejects with a `RateLimitError`. */
   async acquire(key: Key, options: AcquireOptions = {}): Promise<RateLimitResult> {
     const request = this.#request('consume', key, options, ACQUIRE_OPTIONS);
     const maxWait = checkWait(options);

@@ -1,4 +1,4 @@
-import { Breaker } from '../remote/breaker.js';
+import { Breaker } from '../remote/nodes.js';
 import { ignore } from '../support/errors.js';
 import type { Backend, Call } from './backends/backend.js';
 import { FAILED, fallBack } from './fallback.js';

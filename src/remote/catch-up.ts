@@ -32,7 +32,7 @@ export class CatchUp {
   #repairing: Promise<Error | undefined> | undefined;
   #flushing: Promise<unknown> | undefined;
   #timer: NodeJS.Timeout | undefined;
-  /** The delay of that timer, and of the next one unless there is something new to try. */
+  /** The delay of that timer, and of the next one. */
   #delay = 0;
   #interval = RETRY_INTERVAL;
 
@@ -52,12 +52,13 @@ export class CatchUp {
 
   /** Sets the loop's timer. What `isNew` does not wait out a long interval. */
   later(isNew = false): void {
-    const delay = isNew ? RETRY_INTERVAL : this.#interval;
+    if (isNew) this.#interval = RETRY_INTERVAL;
+    const delay = this.#interval;
     if (this.#nodes.closed || (this.#timer !== undefined && this.#delay <= delay)) return;
     clearTimeout(this.#timer);
     this.#timer = unref(setTimeout(() => void this.#tick(), delay));
     this.#delay = delay;
-    if (!isNew) this.#interval = Math.min(2 * delay, LONGEST_RETRY_INTERVAL);
+    this.#interval = Math.min(2 * delay, LONGEST_RETRY_INTERVAL);
   }
 
   /** Other processes read the tier too, so a call that finds deletes due starts them. */
@@ -73,7 +74,6 @@ export class CatchUp {
   }
 
   cameBack(): void {
-    this.#interval = RETRY_INTERVAL;
     this.#outbox.sweeps.retry();
     this.#offerOrphans(Date.now());
   }
@@ -124,8 +124,7 @@ export class CatchUp {
     await sweeps.retryIfReachable();
     await sweeps.settled();
     // Only a store that refuses the sweep is asked less often. One that is away may be back soon.
-    const isAway = sweeps.missed.length > 0 && (await this.#nodes.main.ping()) !== undefined;
-    if (isAway || sweeps.missed.length === 0) this.#interval = RETRY_INTERVAL;
+    if (sweeps.missed.length > 0 && (await this.#nodes.main.ping())) this.later(true);
   }
 
   /** `#repair`, after the one that is under way. */
@@ -140,7 +139,6 @@ export class CatchUp {
     const repairing = this.#sendOwed(includes).finally(() => {
       if (this.#repairing === repairing) this.#repairing = undefined;
       if (this.#outbox.owed > 0) this.later(this.#due);
-      else if (this.pending === 0) this.#interval = RETRY_INTERVAL;
     });
     this.#repairing = repairing;
     return repairing;

@@ -5,8 +5,7 @@ import {
   TierkeepError,
   ValueError,
 } from '../support/errors.js';
-import type { TierObserver, TierPosition } from '../tier/observer.js';
-import { StoreThrew } from '../tier/tier.js';
+import { StoreThrew, type TierObserver, type TierPosition } from '../tier/tier.js';
 
 /** The errors that were given in place of sending a request. */
 const unsent = new WeakSet<Error>();

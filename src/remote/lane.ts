@@ -1,4 +1,4 @@
-import { canWaitATurn, nextTick } from '../support/timers.js';
+import { canYield, nextTick } from '../support/timers.js';
 
 /**
  * The line of calls for one server. It gathers them into requests that travel side by side, as many
@@ -38,12 +38,12 @@ export abstract class Lane<Item> {
 
   /**
    * Asks for a flush. A server handles each request in a tick of its own, so under load the flush
-   * waits for the end of the event loop's turn. A lone caller's comes in the next tick.
+   * waits for the end of the event loop's iteration. A lone caller's comes in the next tick.
    */
   protected schedule(busy = this.inFlight > 0): void {
     if (this.#scheduled) return;
     this.#scheduled = true;
-    if ((busy || this.#lastSent > 1) && canWaitATurn()) setImmediate(this.#flushWhenDue);
+    if ((busy || this.#lastSent > 1) && canYield()) setImmediate(this.#flushWhenDue);
     else nextTick(this.#flushWhenDue);
   }
 

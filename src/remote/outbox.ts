@@ -82,7 +82,7 @@ export class Outbox {
   /** Room beyond `maxRepairs` for the writes that were under way when the tier missed one. */
   #slack = 0;
 
-  constructor(nodes: Nodes, onOwed: () => void, onSweepMissed: () => void) {
+  constructor(nodes: Nodes, onOwed: () => void, onSweepMissed: (isNew: boolean) => void) {
     this.#nodes = nodes;
     this.#onOwed = onOwed;
     this.sweeps = new Sweeps(nodes, this.writes, onSweepMissed);

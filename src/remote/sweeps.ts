@@ -76,11 +76,11 @@ class Sweep {
 export class Sweeps {
   readonly #nodes: Nodes;
   readonly #writes: Backlog;
-  readonly #onMissed: () => void;
+  readonly #onMissed: (isNew: boolean) => void;
   #all: Sweep[] = [];
 
   /** A sweep waits for the earlier `writes`. `onMissed` is called when one has to be tried later. */
-  constructor(nodes: Nodes, writes: Backlog, onMissed: () => void) {
+  constructor(nodes: Nodes, writes: Backlog, onMissed: (isNew: boolean) => void) {
     this.#nodes = nodes;
     this.#writes = writes;
     this.#onMissed = onMissed;
@@ -153,7 +153,7 @@ export class Sweeps {
     if (sweep === earlier) return;
     sweep.error = error;
     sweep.state = driver.ownsData ? 'missed' : 'forbidden';
-    this.#onMissed();
+    this.#onMissed(true);
     settings.observer.overflow(errors.position, 'repairs');
   }
 
@@ -172,7 +172,7 @@ export class Sweeps {
     if (this.#nodes.refusal() !== undefined) return;
     if (!this.#all.some(({ state }) => state === 'missed')) return;
     if (await this.#nodes.allAnswer()) this.retry();
-    else this.#onMissed();
+    else this.#onMissed(false);
   }
 
   /** Resolves once each sweep so far has ended, failed or timed out. */
@@ -275,7 +275,7 @@ export class Sweeps {
     await this.#scan(sweep);
   }
 
-  /** `scan` has shown that sweeps like it spare newer keys, so writes need not wait for their turn. */
+  /** `scan` has shown that sweeps like it spare newer keys, so writes need not wait for those to start. */
   #releaseWritesBehind(scan: Sweep): void {
     for (const sweep of this.#all) {
       if (sweep.id === scan.id && sweep.state === 'queued') this.#endStep(sweep, undefined);
@@ -296,6 +296,7 @@ export class Sweeps {
   }
 
   #miss(sweep: Sweep, error: Error): void {
+    const isNew = sweep.error === undefined;
     this.#tell(sweep, error);
     sweep.state = 'missed';
     sweep.steps = 0;
@@ -309,7 +310,7 @@ export class Sweeps {
       );
       this.#oweClear(error);
     }
-    this.#onMissed();
+    this.#onMissed(isNew);
   }
 }
 

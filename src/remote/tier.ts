@@ -1,7 +1,6 @@
 import { ignore } from '../support/errors.js';
 import { soon } from '../support/timers.js';
 import { keptUntil } from '../tier/entry.js';
-import type { RemoteSettings, TierPosition } from '../tier/observer.js';
 import type {
   ConditionalOperation,
   Outcome,
@@ -9,7 +8,7 @@ import type {
   Snapshot,
   WriteOperation,
 } from '../tier/operations.js';
-import type { AsyncTier } from '../tier/tier.js';
+import type { AsyncTier, RemoteSettings, TierPosition } from '../tier/tier.js';
 import { CatchUp } from './catch-up.js';
 import { TierErrors } from './errors.js';
 import { type Node, Nodes } from './nodes.js';
@@ -51,7 +50,7 @@ export class RemoteTier implements TierPosition {
     this.outbox = new Outbox(
       this.nodes,
       () => this.catchUp.deleteOwed(),
-      () => this.catchUp.later(),
+      (isNew) => this.catchUp.later(isNew),
     );
     this.catchUp = new CatchUp(this.nodes, this.outbox);
   }

@@ -18,19 +18,19 @@ export function unref<Timer extends { unref(): unknown }>(timer: Timer): Timer {
 }
 
 /** `setImmediate`, which is not a global under jsdom. */
-export function onNextTurn(callback: () => void): void {
+export function onNextIteration(callback: () => void): void {
   (globalThis.setImmediate ?? immediate)(callback);
 }
 
 /** False where there is no `setImmediate`, or a test's fake clock would hold its callback. */
-export function canWaitATurn(): boolean {
+export function canYield(): boolean {
   const current: typeof setImmediate | undefined = globalThis.setImmediate;
   return current !== undefined && current === realSetImmediate && !('clock' in current);
 }
 
-/** Resolves after the event loop has had a turn, or sooner where it cannot be waited for. */
-export function nextTurn(): Promise<void> {
-  return new Promise((resolve) => (canWaitATurn() ? setImmediate(resolve) : atEndOfTick(resolve)));
+/** Resolves after the event loop has gone round, or sooner where it cannot be waited for. */
+export function nextIteration(): Promise<void> {
+  return new Promise((resolve) => (canYield() ? setImmediate(resolve) : atEndOfTick(resolve)));
 }
 
 /** Runs `callback` once the code that is running now has ended. */

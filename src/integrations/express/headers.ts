@@ -49,7 +49,7 @@ export function absorbHead(res: ServerResponse, [status, second, third]: unknown
     for (const [name, value] of Object.entries(given ?? {})) res.setHeader(name, value);
     return;
   }
-  // Names and values take turns, or come in pairs. A name may come more than once.
+  // Names and values alternate, or come in pairs. A name may come more than once.
   const list = Array.isArray(given[0]) ? given.flat() : given;
   for (let at = 0; at < list.length; at += 2) res.removeHeader(list[at]);
   for (let at = 0; at < list.length; at += 2) res.appendHeader(list[at], list[at + 1]);

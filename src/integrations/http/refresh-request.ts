@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { onNextTurn } from '../../support/timers.js';
+import { onNextIteration } from '../../support/timers.js';
 import { watchRun } from './loads.js';
 import { markAsRefresh, type Refresh } from './refresh-mark.js';
 import { type ConnectionFacts, factsOf, RefreshSocket } from './refresh-socket.js';
@@ -54,8 +54,8 @@ export class RefreshRequest {
       });
       const hasClient = () => false;
       watchRun(closed, hasClient, () => socket.destroy());
-      // A turn later, so that the client who found the stale response is answered first.
-      onNextTurn(() => this.#connect(socket));
+      // An iteration of the event loop later, so that the client who found the stale response is answered first.
+      onNextIteration(() => this.#connect(socket));
       return closed;
     });
   }

@@ -1,7 +1,7 @@
 import { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { ignore } from '../../support/errors.js';
-import { onNextTurn } from '../../support/timers.js';
+import { onNextIteration } from '../../support/timers.js';
 
 /** What an application can learn from a connection, such as for `req.ip` and `req.protocol`. */
 export type ConnectionFacts = Readonly<Record<string, unknown>>;
@@ -65,6 +65,6 @@ export class RefreshSocket extends Socket {
     for (const { chunk } of chunks) this.#discarded += chunk.length;
     if (this.#discarded > MAX_DISCARDED_BYTES) this.destroy();
     // Not at once, or a fast stream that is piped here would starve the event loop.
-    onNextTurn(done);
+    onNextIteration(done);
   }
 }

@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextIteration } from 'node:timers/promises';
 import { ignore, reasonOf, TierError, TierkeepError } from '../../support/errors.js';
 import { withDeadline } from '../../support/timers.js';
 import { encodeMessage } from '../../tier/message.js';
@@ -50,7 +50,7 @@ export class NatsSession {
       this.#connection.publish(this.#subject, fits ? text : DROP_EVERYTHING);
       await this.confirm();
       // A refusal comes before the confirmation, but takes longer to reach us as a status.
-      await nextTurn();
+      await nextIteration();
     } finally {
       this.#pending--;
     }

@@ -19,7 +19,7 @@ export interface HandlerRun {
 
 /**
  * Subscribes to a handler, and resolves once it is clear whether there is one result. An observable
- * that is still open one turn of the event loop after its first value is a stream, and is let through.
+ * that is still open one iteration of the event loop after its first value is a stream, and is let through.
  */
 export function runHandler(source: Observable<unknown>): Promise<HandlerRun> {
   return new Promise((resolve, reject) => {

@@ -1,4 +1,4 @@
-import type { CacheHealth, TierHealth } from '../../cache/health.js';
+import type { CacheHealth, TierHealth } from '../../cache/cache-manager.js';
 import type { CacheStats, TierStats } from '../../cache/statistics.js';
 import type { RateLimiterStats } from '../../rate-limit/index.js';
 

@@ -20,7 +20,7 @@ export async function runZlib(
 ): Promise<Buffer> {
   // Not an import: that would load zlib for everyone, and Jest refuses a dynamic one.
   const zlib = process.getBuiltinModule('node:zlib');
-  // Each chunk of output costs a turn of the event loop, which in a busy process is long.
+  // Each chunk of output costs an iteration of the event loop, which in a busy process is long.
   const settings = { ...options, chunkSize: size + zlib.constants.Z_MIN_CHUNK };
   if (mayRunInline(size)) return zlib[`${direction}Sync`](input, settings);
   if (jobs < MAX_JOBS) jobs++;

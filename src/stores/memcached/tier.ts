@@ -64,21 +64,21 @@ export class MemcachedTier implements AsyncTier {
   async apply(operations: readonly Operation[]): Promise<Outcome[]> {
     const route = this.#router();
     const unfinished = new Map<string, Promise<Outcome>>();
-    // The connection keeps plain writes in order. The others take several steps, so they take turns.
-    const takesTurns = new Set(
+    // The connection keeps plain writes in order. The others take several steps, so they go one at a time.
+    const inSteps = new Set(
       operations.flatMap(({ type, key }) => (type === 'set' || type === 'delete' ? [] : [key])),
     );
     return Promise.all(
       operations.map((operation) => {
         const { key } = operation;
         const start = (via: typeof route) => perform(...via(key), operation).catch(toError);
-        // A later turn gets a batch of its own, since an earlier one may have started a generation.
+        // A later step gets a batch of its own, since an earlier one may have started a generation.
         const outcome =
           unfinished
             .get(key)
             ?.then((last) => (last instanceof TierError ? last : start(this.#router()))) ??
           start(route);
-        if (takesTurns.has(key)) unfinished.set(key, outcome);
+        if (inSteps.has(key)) unfinished.set(key, outcome);
         return outcome;
       }),
     );

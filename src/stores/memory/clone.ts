@@ -113,7 +113,7 @@ function fillInstance(source: object, copy: object, copyOf: (part: unknown) => u
   for (const key of Reflect.ownKeys(source)) {
     const field = (source as Fields)[key];
     const enumerable = Object.prototype.propertyIsEnumerable.call(source, key);
-    // Such a function is a guard that `freeze` added, and a copy is not frozen.
+    // Such a function is a refusal that `freeze` added, and a copy is not frozen.
     if (!enumerable && typeof field === 'function' && Object.isFrozen(source)) continue;
     define(copy, key, copyOf(field), enumerable);
   }

@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextIteration } from 'node:timers/promises';
 import { type Entry, keptUntil } from '../../tier/entry.js';
 import { type KeyPattern, matches } from '../../tier/pattern.js';
 import type { EvictionPolicy } from './policy.js';
@@ -75,7 +75,7 @@ export class Deletions {
       // A deletion that arrives during this walk has missed part of it, and waits for the next.
       const covered = this.#pending.length;
       const scan = new Scan(this.#policy().segments);
-      while (this.#step(scan)) if (this.#pending.length <= MAX_PENDING) await nextTurn();
+      while (this.#step(scan)) if (this.#pending.length <= MAX_PENDING) await nextIteration();
       for (const deletion of this.#pending.splice(0, covered)) {
         report(deletion);
         deletion.resolve();

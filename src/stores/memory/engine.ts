@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextIteration } from 'node:timers/promises';
 import { capped, createEntry, type Entry, keptUntil } from '../../tier/entry.js';
 import type { Packed } from '../../tier/operations.js';
 import { type KeyPattern, matches } from '../../tier/pattern.js';
@@ -141,12 +141,12 @@ export class MemoryEngine implements Sweepable {
     }
   }
 
-  /** `keySlices`, with a turn of the event loop between slices. */
+  /** `keySlices`, with an iteration of the event loop between slices. */
   async *keys(pattern: KeyPattern): AsyncGenerator<string[]> {
     const pause = this.size > SLICE;
     for (const keys of this.keySlices(pattern)) {
       yield keys;
-      if (pause) await nextTurn();
+      if (pause) await nextIteration();
     }
   }
 

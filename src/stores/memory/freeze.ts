@@ -1,13 +1,13 @@
 import { types } from 'node:util';
 import { hiddenStateOf, isError, isPlainPrototype, tagOf } from '../codec/hidden-state.js';
 
-const GUARD = {
+const REFUSAL = {
   value(): never {
     throw new TypeError('Cannot change a cached value that is frozen. Change a copy of it.');
   },
 };
-const MAP_GUARDS = { set: GUARD, delete: GUARD, clear: GUARD };
-const SET_GUARDS = { add: GUARD, delete: GUARD, clear: GUARD };
+const MAP_REFUSALS = { set: REFUSAL, delete: REFUSAL, clear: REFUSAL };
+const SET_REFUSALS = { add: REFUSAL, delete: REFUSAL, clear: REFUSAL };
 
 const withMethods = new WeakMap<object, boolean>();
 
@@ -33,7 +33,7 @@ export function freeze(value: unknown): void {
       for (const pair of object.entries()) pair.forEach(addItem);
       // Object.freeze does not reach the rows of a collection.
       if (Object.isExtensible(object)) {
-        Object.defineProperties(object, types.isMap(object) ? MAP_GUARDS : SET_GUARDS);
+        Object.defineProperties(object, types.isMap(object) ? MAP_REFUSALS : SET_REFUSALS);
       }
     }
     // Symbol keys and non-enumerable properties are where libraries keep their own references.

@@ -206,13 +206,14 @@ export class MemoryCache<T = unknown> {
 
   #notify(callback: MemoryCacheOptions<T>['onSet'], key: string, value: T): void {
     if (callback === undefined) return;
-    const report = (error: unknown): void => guarded(() => this.#options.onError?.(error), ignore);
-    guarded(() => callback(key, value), report);
+    const report = (error: unknown): void =>
+      callSafely(() => this.#options.onError?.(error), ignore);
+    callSafely(() => callback(key, value), report);
   }
 }
 
 /** A callback must not break the call that it interrupts, nor crash the process from a sweep. */
-function guarded(callback: () => unknown, onFault: (error: unknown) => void): void {
+function callSafely(callback: () => unknown, onFault: (error: unknown) => void): void {
   try {
     const result = callback();
     if (result instanceof Promise) result.catch(onFault);

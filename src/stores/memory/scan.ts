@@ -1,7 +1,7 @@
 import type { Entry } from '../../tier/entry.js';
 import type { Rows, Segment } from './segment.js';
 
-/** The rows that one turn of the event loop may visit. */
+/** The rows that one iteration of the event loop may visit. */
 export const SLICE = 2048;
 
 /**

@@ -97,8 +97,8 @@ export class TinyLfuPolicy implements EvictionPolicy {
    * where W-TinyLFU would demote it: a walk in slices relies on entries that only move forward.
    */
   #victims(spared: string): Segment | undefined {
-    const guarded = this.#load(this.#protected);
-    const overgrown = guarded > PROTECTED_SHARE * (guarded + this.#load(this.#probation));
+    const inProtected = this.#load(this.#protected);
+    const overgrown = inProtected > PROTECTED_SHARE * (inProtected + this.#load(this.#probation));
     const first = overgrown ? this.#protected : this.#probation;
     if (first.size > 0 && first.oldest !== spared) return first;
     const second = overgrown ? this.#probation : this.#protected;

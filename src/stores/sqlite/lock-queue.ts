@@ -1,10 +1,10 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextIteration } from 'node:timers/promises';
 import { TierError } from '../../support/errors.js';
 import { isBusy } from './driver.js';
 
 const MAX_WAITING = 10_000;
-/** How long work may hold the thread before other callbacks get a turn, in ms. */
-const TIME_PER_TURN = 10;
+/** How long work may hold the thread before other callbacks may run, in ms. */
+const TIME_PER_ITERATION = 10;
 const LONGEST_PAUSE = 4;
 
 interface Job {
@@ -21,9 +21,9 @@ export class LockQueue {
   readonly #busyTimeout: number;
   #jobs: Job[] = [];
   #timer: NodeJS.Timeout | undefined;
-  /** Set from the first job of a turn of the event loop until the next turn. */
-  #turnEnds: number | undefined;
-  /** True if jobs were left for the next turn. */
+  /** Set from the first job of an iteration of the event loop until the next. */
+  #iterationEnds: number | undefined;
+  /** True if jobs were left for the next iteration. */
   #yielded = false;
 
   constructor(busyTimeout: number) {
@@ -61,19 +61,19 @@ export class LockQueue {
   }
 
   /**
-   * Whether this turn of the event loop has time for another job. The time is counted across calls,
+   * Whether this iteration of the event loop has time for another job. The time is counted across calls,
    * because a loop that awaits one call after another would otherwise never let timers or I/O run.
    */
   #hasTime(): boolean {
     const now = performance.now();
-    if (this.#turnEnds === undefined) {
-      this.#turnEnds = now + TIME_PER_TURN;
-      void nextTurn().then(() => {
-        this.#turnEnds = undefined;
+    if (this.#iterationEnds === undefined) {
+      this.#iterationEnds = now + TIME_PER_ITERATION;
+      void nextIteration().then(() => {
+        this.#iterationEnds = undefined;
         if (this.#yielded) this.#drain();
       });
     }
-    this.#yielded = now > this.#turnEnds;
+    this.#yielded = now > this.#iterationEnds;
     return !this.#yielded;
   }
 

@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextIteration } from 'node:timers/promises';
 import { ArgumentError, reasonOf, TierError, TierkeepError } from '../../support/errors.js';
 import { startTimer, unref } from '../../support/timers.js';
 import {
@@ -162,7 +162,7 @@ export class SqliteStorage {
       // A read comes first, so that the write lock is taken only if a row has expired.
       while (current() && (await this.read((tables) => tables[name].hasExpired(now)))) {
         if (current()) await this.write((tables) => tables[name].sweep(now));
-        await nextTurn();
+        await nextIteration();
       }
     }
   }

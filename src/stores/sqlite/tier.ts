@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextIteration } from 'node:timers/promises';
 import { TierError } from '../../support/errors.js';
 import { type Entry, keptUntil } from '../../tier/entry.js';
 import { LIMIT_PREFIX, PROBE_KEY } from '../../tier/keys.js';
@@ -117,7 +117,7 @@ export class SqliteTier implements AsyncTier {
   ): AsyncIterable<string[]> {
     let after: string | undefined;
     do {
-      if (after !== undefined) await nextTurn();
+      if (after !== undefined) await nextIteration();
       const [picked, last] = await this.#storage[access](({ entries }) => {
         const rows = entries.list(prefix, after, Date.now());
         return [visit(rows, entries), rows[SLICE - 1]] as const;

@@ -1,7 +1,7 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
 import { ignore } from '../../../support/errors.js';
-import { onNextTurn } from '../../../support/timers.js';
+import { onNextIteration } from '../../../support/timers.js';
 
 export interface ConnectingClient {
   on?(event: 'connect', listener: () => void): unknown;
@@ -12,14 +12,14 @@ export interface ConnectingClient {
 const CHANNEL = 'net.client.socket';
 
 let counters = 0;
-/** The socket that connected last, until the event loop's next turn. */
+/** The socket that connected last, until the event loop's next iteration. */
 let justConnected: Socket | undefined;
 
 function onSocket(message: unknown): void {
   const { socket } = message as { socket: Socket };
   socket.prependOnceListener('encrypted' in socket ? 'secureConnect' : 'connect', () => {
     justConnected = socket;
-    onNextTurn(() => {
+    onNextIteration(() => {
       if (justConnected === socket) justConnected = undefined;
     });
   });

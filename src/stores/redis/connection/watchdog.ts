@@ -7,7 +7,7 @@ const FREEZE = 2000;
 const BYTES_PER_MS = 1000;
 const LARGE_COMMAND = 16_384;
 
-/** The connection that a watchdog guards. */
+/** The connection that a watchdog watches. */
 export interface Watched {
   /** How long it may be silent, in ms. */
   limit(): number;
