@@ -184,7 +184,9 @@ function lookUpAll(
     return Promise.resolve(lookups as Result[]);
   };
   if (!scope.needsSlices(keys.length)) return lookUpEach(keys);
-  return mapSlices(keys, lookUpEach).then(async (slices) => (await Promise.all(slices)).flat());
+  // In a list, so that a slice does not wait for the one before it.
+  const started = mapSlices(keys, (slice) => [lookUpEach(slice)]);
+  return started.then(async (slices) => (await Promise.all(slices.flat())).flat());
 }
 
 /** Records a caller's read. */

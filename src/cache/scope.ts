@@ -5,7 +5,7 @@ import { toKey } from '../tier/keys.js';
 import type { Engine } from './engine.js';
 
 /** How many keys of a batch call are handled before other work may run. */
-const SLICE = 1000;
+export const SLICE = 1000;
 
 /** A cache's engine, as one namespace sees it: a key prefix and default options. */
 export class Scope {
@@ -85,12 +85,12 @@ export function listOf(list: unknown, name: string): unknown[] {
 /** Calls `work` for each slice of `items`, and lets the event loop go round in between. */
 export async function mapSlices<Item, Result>(
   items: readonly Item[],
-  work: (slice: Item[]) => Result,
+  work: (slice: Item[]) => Result | Promise<Result>,
 ): Promise<Result[]> {
   const results: Result[] = [];
   for (let from = 0; from < items.length; from += SLICE) {
     if (from > 0) await nextIteration();
-    results.push(work(items.slice(from, from + SLICE)));
+    results.push(await work(items.slice(from, from + SLICE)));
   }
   return results;
 }

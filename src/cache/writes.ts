@@ -12,7 +12,7 @@ import { type KeyPattern, type KeySelector, parsePattern, prefixPattern } from '
 import { checkLoaded, type HookItem } from './hooks.js';
 import { withError } from './monitor.js';
 import { keysFromHook } from './reads.js';
-import { listOf, mapSlices, type Scope } from './scope.js';
+import { listOf, mapSlices, type Scope, SLICE } from './scope.js';
 
 /** Past this, one pattern could keep every process that hears of it busy. */
 const MAX_PATTERN_STARS = 64;
@@ -77,17 +77,34 @@ export async function set(
 }
 
 export async function setMany(scope: Scope, list: unknown, options: unknown): Promise<unknown[]> {
-  const { hooks, monitor } = scope.engine;
+  const { hooks, monitor, order } = scope.engine;
   const policy = scope.resolveEither(options, undefined, 'mset', SET_OPTIONS);
-  let items = itemsOf(scope, list, policy, 'An element of mset');
-  const given = list as { key: unknown }[];
-  const result = items.map((item, at) => ({ ...contextOf(item), key: given[at]?.key }));
+  const given = elementsOf(list, 'The list') as Partial<Item & Policy>[];
+  const itemsIn = (elements: unknown[]) => itemsOf(scope, elements, policy, 'An element of mset');
+  const isLarge =
+    scope.needsSlices(given.length) ||
+    (given.length > SLICE && (policy.tags !== undefined || given.some(({ tags }) => tags)));
+  const isReadLater = isLarge && !hooks.has('beforeSet', 'beforeSetMany');
+  // Copied where they are checked later, since the caller may use them again.
+  const elements = isReadLater
+    ? given.map((each) => ({ ...each, key: each.key, value: each.value }))
+    : given;
+  const keys = elements.map(({ key }) => key);
+  let asked = isReadLater ? undefined : itemsIn(elements);
+  let items = asked;
   const announce = (error?: unknown): void => {
-    if (!monitor.wants('mset')) return;
+    if (items === undefined || !monitor.wants('mset')) return;
     monitor.emit('mset', withError({ list: items.map(contextOf) }, error));
   };
+  const read = async (): Promise<Item[]> => {
+    items = asked = (await mapSlices(elements.splice(0), itemsIn)).flat();
+    return asked;
+  };
   try {
-    items = (await write(scope, items, policy, 'mset')) ?? items;
+    const written = asked
+      ? write(scope, asked, policy, 'mset')
+      : order.calls.track(writeLater(scope, read, policy, 'mset', false));
+    items = (await written) ?? (items as Item[]);
   } catch (error) {
     announce(error);
     throw error;
@@ -95,7 +112,7 @@ export async function setMany(scope: Scope, list: unknown, options: unknown): Pr
   monitor.counters.sets += items.length;
   announce();
   if (hooks.any) await afterSet(scope, items, true);
-  return result;
+  return (asked as Item[]).map((item, at) => ({ ...contextOf(item), key: keys[at] }));
 }
 
 /** Runs the `before` hooks of a write. */
@@ -192,45 +209,52 @@ function write(
   return written as Promise<undefined> | undefined;
 }
 
-/** A write that has work to do first. It holds a place in call order until it has been handed over. */
+/**
+ * A write that has work to do first. It holds a place in call order until it has been handed over. A
+ * large one goes in slices, and may even be `asked` as a function that reads its items.
+ */
 async function writeLater(
   scope: Scope,
-  asked: Item[],
+  asked: Item[] | (() => Promise<Item[]>),
   policy: Policy,
   call: Call,
   hooked: boolean,
 ): Promise<Item[]> {
   const { order, stack, writer } = scope.engine;
-  const place = order.enter(asked);
-  // A brief fault during a large write must not pass for more missed writes than can be repaired.
-  const expected = scope.needsSlices(asked.length) ? asked.length : 0;
-  for (const { outbox } of stack.asyncTiers) outbox.expected += expected;
+  const place = order.enter(hooked ? (asked as Item[]) : []);
+  let expected = 0;
   try {
-    const items = hooked ? await beforeSet(scope, asked, policy, call === 'mset') : asked;
+    const known = hooked ? await beforeSet(scope, asked as Item[], policy, call === 'mset') : asked;
+    const isLarge = typeof known === 'function' || known.length > SLICE;
+    const earlier = isLarge ? order.lineUpForAll(place) : order.lineUp(place, known);
     const timeouts = stack.timeouts();
-    const earlier = order.lineUp(place, items);
-    const stamping = stampItems(scope, items);
-    const stamper = stamping && (await stamping);
-    for (const updates of earlier) await updates;
+    const items = typeof known === 'function' ? await known() : known;
+    // A brief fault during a large write must not pass for more missed writes than can be repaired.
+    expected = isLarge ? items.length : 0;
+    for (const { outbox } of stack.asyncTiers) outbox.expected += expected;
 
-    const inSlices = <From, To>(list: From[], work: (slice: From[]) => To) =>
-      scope.needsSlices(list.length) ? mapSlices(list, work) : Promise.resolve([work(list)]);
     // All are prepared first: a refusal must write nothing, and overtake no other write.
-    const prepare = (item: Item) => ({ item, change: changeFor(scope, item, stamper?.(item)) });
-    const prepared = (await inSlices(items, (slice) => slice.map(prepare))).flat();
-    const writes = await inSlices(prepared, (slice) => {
-      const going = slice.filter(({ item }) => order.mayGo(place, item));
+    const prepared = await mapSlices(items, async (slice) => {
+      const stamping = stampItems(scope, slice);
+      const stamper = stamping && (await stamping);
+      for (const updates of earlier.splice(0)) await updates;
+      // A later call may have invalidated a tag before its token was read.
+      const isOutdated = (tag: string) => place.overtaken?.has(TAG_PREFIX + tag);
+      return slice.map((item) => {
+        const change = changeFor(scope, item, stamper?.(item));
+        return item.policy.tags?.some(isOutdated) ? deletionOf(item.key) : change;
+      });
+    });
+    const writes = await mapSlices(items, (slice) => {
+      const changes = prepared.shift()?.filter((_, at) => order.mayGo(place, slice[at] as Item));
       const plan = planFor(scope, items, policy, call, stack.timeouts() > timeouts);
-      const written = writer.write(
-        going.map(({ change }) => change),
-        plan,
-      );
+      const written = writer.write(changes ?? [], plan);
       // It is awaited below, when the last slice has gone.
       written?.catch(ignore);
-      return written;
+      return { written };
     });
     order.leave(place);
-    await Promise.all(writes);
+    for (const { written } of writes) await written;
     return items;
   } finally {
     order.leave(place);
@@ -368,11 +392,12 @@ export async function removeByText(
 }
 
 export async function invalidateTags(scope: Scope, asked: unknown, mode: Policy): Promise<true> {
-  const { stack, tags, writer } = scope.engine;
+  const { order, stack, tags, writer } = scope.engine;
   const names = [...new Set(listOf(asked, 'The tags').map(checkTag))];
   for (const tag of names) tags.forget(tag, 'outdated');
   const tokens = names.map((tag) => deletionOf(TAG_PREFIX + tag));
   const { nonBlocking, strict } = mode;
+  order.overtake(tokens);
   await writer.write(tokens, { nonBlocking, strict, tiers: stack.shared ? [stack.shared] : [] });
   return true;
 }

@@ -156,11 +156,12 @@ export interface Place {
   /** Higher for a later call. */
   readonly number: number;
   readonly sweeps: SweepLog;
-  /** The records of the keys that it was called with, until it has left. */
-  asked: KeyState[] | undefined;
-  /** The records of the keys that it will write, and its part in the `unsent` of each. */
-  written: KeyState[];
-  periods: Period[];
+  /** The records that it has pinned, until it has left. */
+  pinned: KeyState[] | undefined;
+  /** Its parts in the backlogs of writes that are not handed over yet. */
+  readonly unsent: [Backlog, Period][];
+  /** A large write pins no records. Later calls list here the keys that they have got to first. */
+  overtaken: Set<string> | undefined;
 }
 
 /**
@@ -175,6 +176,9 @@ export class CallOrder {
   /** The writes that could not be handed to the tiers in the tick of their call. */
   readonly calls = new Backlog();
   readonly #keys: Keys;
+  /** The large writes. Every update waits for them. */
+  readonly #large = new Set<Place>();
+  readonly #largeUnsent = new Backlog();
   #lastSweep: SweepLog = { next: undefined };
   #numbers = 0;
   #places = 0;
@@ -199,7 +203,7 @@ export class CallOrder {
   /** Resolves once no earlier call on `key` is left that could supersede a load begun then. */
   cleared(key: string): Promise<unknown> | undefined {
     const state = this.#keys.get(key);
-    const earlier = [state?.unsent?.settled(), state?.updates?.settled()];
+    const earlier = [this.#unsentBefore(state), state?.updates?.settled()];
     return earlier.some(Boolean) ? Promise.all(earlier) : undefined;
   }
 
@@ -217,44 +221,50 @@ export class CallOrder {
   }
 
   /** Pair every call with `leave`. */
-  enter(writes: readonly Write[]): Place {
-    const asked = writes.map(({ key }) => this.#keys.pin(key));
+  enter(asked: readonly Write[]): Place {
+    const pinned = asked.map(({ key }) => this.#keys.pin(key));
+    const number = ++this.#numbers;
     this.#places++;
-    return { number: ++this.#numbers, sweeps: this.#lastSweep, asked, written: [], periods: [] };
+    return { number, sweeps: this.#lastSweep, pinned, unsent: [], overtaken: undefined };
   }
 
-  /** Later updates now wait for these writes. Returns the earlier ones, which the writes wait for. */
-  lineUp(place: Place, writes: readonly Write[]): Promise<void>[] {
-    const earlier: Promise<void>[] = [];
-    place.written = writes.map(({ key }) => this.#keys.pin(key));
-    place.periods = place.written.map((state) => {
-      const updates = state.updates?.settled();
-      if (updates !== undefined) earlier.push(updates);
+  /** Later updates of these keys now wait for the place. Returns the earlier ones, which it waits for. */
+  lineUp(place: Place, writes: readonly Write[]): Promise<unknown>[] {
+    return writes.flatMap(({ key }) => {
+      const state = this.#keys.pin(key);
       state.unsent ??= new Backlog();
-      return state.unsent.begin();
+      place.pinned?.push(state);
+      place.unsent.push([state.unsent, state.unsent.begin()]);
+      return state.updates?.settled() ?? [];
     });
-    return earlier;
+  }
+
+  /** The same for more keys than are worth a record each: it stands in line for all of them. */
+  lineUpForAll(place: Place): Promise<unknown>[] {
+    place.overtaken = new Set();
+    place.unsent.push([this.#largeUnsent, this.#largeUnsent.begin()]);
+    this.#large.add(place);
+    const updated = this.#updates > 0 ? this.#keys.all() : [];
+    return updated.flatMap(({ updates }) => updates?.settled() ?? []);
   }
 
   /** Notes that the write is being sent, unless a later call has got to its key first. */
-  mayGo({ number, sweeps }: Place, write: Write): boolean {
+  mayGo({ number, sweeps, overtaken }: Place, write: Write): boolean {
     for (let sweep = sweeps.next; sweep !== undefined; sweep = sweep.next) {
       if (covers(sweep.selector, write.key)) return false;
     }
-    return this.#note(number, write);
+    return !overtaken?.has(write.key) && this.#note(number, write);
   }
 
   /** A second call does nothing. */
   leave(place: Place): void {
-    const { asked, written, periods } = place;
-    if (asked === undefined) return;
-    place.asked = undefined;
+    const { pinned, unsent } = place;
+    if (pinned === undefined) return;
+    place.pinned = undefined;
     this.#places--;
-    for (const state of asked) this.#keys.unpin(state);
-    for (const [at, state] of written.entries()) {
-      state.unsent?.end(periods[at] as Period);
-      this.#keys.unpin(state);
-    }
+    this.#large.delete(place);
+    for (const [backlog, period] of unsent) backlog.end(period);
+    for (const state of pinned) this.#keys.unpin(state);
   }
 
   /** Calls `send` once `ready` has resolved and the earlier calls on `key` have been sent. */
@@ -264,7 +274,7 @@ export class CallOrder {
     send: () => Promise<void>,
   ): Promise<void> {
     const state = this.#keys.pin(key);
-    const earlier = state.unsent?.settled();
+    const earlier = this.#unsentBefore(state);
     state.updates ??= new Backlog();
     const period = state.updates.begin();
     this.#updates++;
@@ -281,11 +291,17 @@ export class CallOrder {
     }
   }
 
+  #unsentBefore(state: KeyState | undefined): Promise<unknown> | undefined {
+    const [own, large] = [state?.unsent?.settled(), this.#largeUnsent.settled()];
+    return own && large ? Promise.all([own, large]) : (own ?? large);
+  }
+
   #note(number: number, { key, asked = key }: Write): boolean {
     const state = this.#keys.get(key);
     // A call that is still in its hooks knows only the key that it was given.
     const origin = asked === key ? undefined : this.#keys.get(asked);
     if (number < Math.max(state?.order ?? 0, origin?.renamed?.get(key) ?? 0)) return false;
+    for (const place of this.#large) if (place.number < number) place.overtaken?.add(key);
     if (state !== undefined) state.order = number;
     if (origin !== undefined) origin.renamed = (origin.renamed ?? new Map()).set(key, number);
     return true;

@@ -91,10 +91,10 @@ it('makes as many promises for each flush, however many calls there are', async 
   expect(await perFlush(1000)).toBeLessThan(1.1 * (await perFlush(100)));
 });
 
-it('reads the token of a tag once for a whole mset', async () => {
+it('reads the token of a tag once for each thousand values of an mset', async () => {
   const keyv = new Keyv({ stats: true });
   await createCache({ stores: [keyv] }).mset(itemsOf(keysUpTo(3000)), { tags: ['a', 'b'] });
-  expect(keyv.stats.hits + keyv.stats.misses).toBe(2);
+  expect(keyv.stats.hits + keyv.stats.misses).toBe(6);
 });
 
 it('takes an mset of 30,000 tagged values in a small heap, and yields meanwhile', async () => {
