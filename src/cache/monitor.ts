@@ -16,7 +16,8 @@ const CHANNELS = Object.fromEntries(
   EVENT_NAMES.map((name) => [name, channel(`tierkeep:${name}`)]),
 ) as Record<keyof CacheEvents, Channel>;
 const MAX_EXPIRED_KEYS = 10_000;
-const HIT_CHANNEL = CHANNELS.hit;
+// Every call asks about these, and `wants` is slow for having to serve all names.
+const { hit: HITS, miss: MISSES, load: LOADS, set: SETS } = CHANNELS;
 
 /** Turns what happens in a cache into counts, events, `diagnostics_channel` messages and logs. */
 export class Monitor implements Observer {
@@ -77,8 +78,7 @@ export class Monitor implements Observer {
     (counters.hits[position.index] as number)++;
     if (now >= entry.expires) counters.stale++;
     counters.hotKeys?.count(key);
-    if (this.events.heard.hit || HIT_CHANNEL.hasSubscribers)
-      this.#emitHit(key, entry, position, now);
+    if (this.events.heard.hit || HITS.hasSubscribers) this.#emitHit(key, entry, position, now);
   }
 
   fellBack(key: string, entry: Entry, position: TierPosition): void {
@@ -89,7 +89,7 @@ export class Monitor implements Observer {
   miss(key: string, reason: MissReason = 'absent'): void {
     this.counters.misses++;
     this.counters.hotKeys?.count(key);
-    if (!this.wants('miss')) return;
+    if (!this.events.heard.miss && !MISSES.hasSubscribers) return;
     const hasExpired = this.#expiredKeys?.delete(key) && reason === 'absent';
     this.emit('miss', { key, reason: hasExpired ? 'expired' : reason });
   }
@@ -120,7 +120,7 @@ export class Monitor implements Observer {
     loads.maxTime = Math.max(loads.maxTime, duration);
     if (outcome === 'error') loads.failures++;
     if (outcome === 'timeout') loads.timeouts++;
-    if (this.wants('load'))
+    if (this.events.heard.load || LOADS.hasSubscribers)
       this.emit('load', withError({ key, duration, outcome, background }, error));
   }
 
@@ -133,14 +133,15 @@ export class Monitor implements Observer {
   }
 
   onStored(key: string, value: unknown): ((position: TierPosition) => void) | undefined {
-    if (!this.wants('set')) return undefined;
+    if (!this.events.heard.set && !SETS.hasSubscribers) return undefined;
     return ({ label }) => this.emit('set', { key, value, store: label });
   }
 
   wrote(key: string, value: unknown, error?: unknown): void {
     if (error === undefined) this.counters.sets++;
     this.#expiredKeys?.delete(key);
-    if (this.wants('set')) this.emit('set', withError({ key, value }, error));
+    if (this.events.heard.set || SETS.hasSubscribers)
+      this.emit('set', withError({ key, value }, error));
   }
 
   retried(key: string, attempt: number, delay: number, error: unknown): void {
@@ -180,7 +181,8 @@ export class Monitor implements Observer {
     reason: 'evict' | 'expire',
   ): void {
     if (key.startsWith(RESERVED_PREFIX)) return;
-    this.counters[reason === 'evict' ? 'evictions' : 'expirations']++;
+    if (reason === 'evict') this.counters.evictions++;
+    else this.counters.expirations++;
     if (reason === 'expire' && this.wants('miss')) {
       this.#expiredKeys ??= new LRUCache({ max: MAX_EXPIRED_KEYS });
       this.#expiredKeys.set(key, true);

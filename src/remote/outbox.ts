@@ -32,12 +32,17 @@ interface Pending {
   /** True while it waits for a step of a sweep. */
   blocked: boolean;
   answer: Answer;
+  /** Set when it has ended. */
+  outcome: Outcome;
 }
+
+/** The queue of every record that has no operation. Nothing is added to it. */
+const NONE: Pending[] = [];
 
 /** What the tier should hold for one key, and may not yet. */
 class KeyRecord {
   /** The operations that have not ended, oldest first. */
-  queue: Pending[] = [];
+  queue = NONE;
   /** How many of the first are on their way to the store. */
   sending = 0;
   /** True while a lane has the record. */
@@ -177,32 +182,33 @@ export class Outbox {
 
   /** The record's request has ended. Its outcomes are those of `outcomes` from the index `from` on. */
   finish(record: KeyRecord, outcomes: Outcome[] | Error, from: number): void {
-    const { queue, sending } = record;
-    const ended: [Pending, Outcome][] = [];
+    const { queue: ended, sending } = record;
     let failure: Error | undefined;
     for (let at = 0; at < sending; at++) {
-      const pending = queue[at] as Pending;
-      let outcome = outcomes instanceof Error ? outcomes : (outcomes[from + at] ?? true);
+      const pending = ended[at] as Pending;
+      pending.outcome = outcomes instanceof Error ? outcomes : (outcomes[from + at] ?? true);
       // Behind a write that failed, anything but another write has seen a value that should be gone.
-      if (!overwrites(pending.operation)) outcome = failure ?? outcome;
-      else if (outcome instanceof Error) failure = outcome;
-      ended.push([pending, outcome]);
+      if (!overwrites(pending.operation)) pending.outcome = failure ?? pending.outcome;
+      else if (pending.outcome instanceof Error) failure = pending.outcome;
     }
-    record.queue = [];
+    const rest = sending === ended.length ? NONE : ended.splice(sending);
+    record.queue = NONE;
     // Behind a timeout nothing goes on, since those calls have waited through it already.
     if (isTimeout(outcomes)) failure = outcomes;
-    for (let at = sending; at < queue.length; at++) {
-      const pending = queue[at] as Pending;
-      const goesOn = !failure || (overwrites(pending.operation) && !isTimeout(failure));
-      if (goesOn) record.queue.push(pending);
-      else ended.push([pending, failure as Error]);
+    for (const pending of rest) {
+      if (!failure || (overwrites(pending.operation) && !isTimeout(failure)))
+        append(record, pending);
+      else {
+        pending.outcome = failure;
+        ended.push(pending);
+      }
     }
-    for (const [pending, outcome] of ended) this.#settle(record, pending, outcome);
+    for (const pending of ended) this.#settle(record, pending, pending.outcome);
     record.sending = 0;
     record.inLane = false;
     this.#advance(record);
     // Last, because whoever is answered may write the key again.
-    for (const [pending, outcome] of ended) pending.answer(outcome);
+    for (const { answer, outcome } of ended) answer(outcome);
   }
 
   /** These operations have timed out, and may still land until `work` ends. */
@@ -263,8 +269,9 @@ export class Outbox {
     after: Promise<unknown> | undefined,
   ): void {
     const period = changesEntry(operation) ? this.writes.begin() : undefined;
-    const pending = { operation, required, period, blocked: after !== undefined, answer };
-    record.queue.push(pending);
+    const blocked = after !== undefined;
+    const pending: Pending = { operation, required, period, blocked, answer, outcome: true };
+    append(record, pending);
     if (overwrites(operation)) record.latest = pending;
     this.#advance(record, node);
     void after?.then((failure) => {
@@ -509,6 +516,12 @@ class WriteLane extends Lane<KeyRecord> {
       soon(() => answer(error));
     }
   }
+}
+
+/** Nearly every queue holds one operation, and pushing to an empty array makes room for seventeen. */
+function append(record: KeyRecord, pending: Pending): void {
+  if (record.queue.length === 0) record.queue = [pending];
+  else record.queue.push(pending);
 }
 
 /** What the tier should hold, while an abandoned write may have left it holding something else. */

@@ -14,8 +14,6 @@ interface KeyWrite {
   readonly packed: KeyvPacked | undefined;
 }
 
-type OnOutcomes = (outcomes: Outcome[]) => void;
-
 /** Writes entries through a Keyv's `set` and `delete`, or their batch forms. */
 export class KeyvWriter {
   readonly #shared: SharedKeyv;
@@ -30,19 +28,39 @@ export class KeyvWriter {
     isBatchCall: boolean,
   ): Promise<Outcome[]> {
     const only = operations.length === 1 && !isBatchCall ? operations[0] : undefined;
-    const write = only && isWrite(only) ? toWrite(binding, only) : undefined;
+    const write = only && isWrite(only) ? toWrite(binding, only, Date.now()) : undefined;
     return write ? this.#sendOne(binding, write) : this.#applyAll(binding, operations, isBatchCall);
   }
 
+  /** For a stock Keyv on a Map. It is the most frequent write, so it makes no lists. */
   writeDirectly(
     binding: Binding,
     operation: WriteOperation,
     then: (outcome: Outcome) => void,
   ): boolean {
-    const write = toWrite(binding, operation);
-    if (write !== undefined)
-      void this.#sendOne(binding, write, ([outcome]) => then(outcome as Outcome));
-    return write !== undefined;
+    const write = toWrite(binding, operation, Date.now());
+    const packed = write?.packed;
+    if (write === undefined || (packed?.row !== undefined && !binding.storesRows)) return false;
+    const { watch } = this.#shared;
+    const { forWrites } = watch.views;
+    const { errors, adapterErrors } = watch;
+    watch.startWrite();
+    const sent: Promise<unknown> = packed
+      ? forWrites.set(
+          write.key,
+          packed.row === undefined ? packed.value : packed,
+          this.#ttlOf(packed.entry),
+        )
+      : forWrites.delete(write.key);
+    const end = (outcome: Outcome): void => {
+      watch.endWrite();
+      then(outcome);
+    };
+    sent.then(
+      (result) => end(this.#outcomeOf(write, result, errors, adapterErrors)),
+      (cause) => end(new StoreThrew(cause)),
+    );
+    return true;
   }
 
   /** Deletes keys as the store listed them, and throws if that failed. */
@@ -66,8 +84,9 @@ export class KeyvWriter {
     operations: readonly Operation[],
     isBatchCall: boolean,
   ): Promise<Outcome[]> {
+    const now = Date.now();
     const writes = operations.map((operation) => {
-      if (isWrite(operation)) return toWrite(binding, operation);
+      if (isWrite(operation)) return toWrite(binding, operation, now);
       throw new TierError('TIER_UNSUPPORTED', `A Keyv cannot ${operation.type} a key.`);
     });
     const last = new Map<string, KeyWrite>();
@@ -84,13 +103,13 @@ export class KeyvWriter {
     ]);
     const failures = new Map<string, Outcome>();
     const note = (sent: KeyWrite[], outcomes: Outcome[]): void => {
-      for (const [at, outcome] of outcomes.entries()) {
+      outcomes.forEach((outcome, at) => {
         if (outcome !== true) failures.set((sent[at] as KeyWrite).key, outcome);
-      }
+      });
     };
     note(sets, ofSets);
     note(deletes, ofDeletes);
-    return writes.map((write) => (write && failures.get(write.key)) ?? true);
+    return writes.map((write) => (write && failures.size > 0 && failures.get(write.key)) || true);
   }
 
   async #send(
@@ -115,15 +134,14 @@ export class KeyvWriter {
     return outcomes.map(([outcome]) => outcome as Outcome);
   }
 
-  #sendOne(binding: Binding, write: KeyWrite, then?: OnOutcomes): Promise<Outcome[]> {
+  #sendOne(binding: Binding, write: KeyWrite): Promise<Outcome[]> {
     const { forWrites } = this.#shared.watch.views;
     const { key, packed } = write;
-    const call = (): Promise<unknown> => {
+    return this.#call([write], () => {
       if (!packed) return forWrites.delete(key);
       const set = ([value]: unknown[]) => forWrites.set(key, value, this.#ttlOf(packed.entry));
       return withValues(binding, [packed], set);
-    };
-    return this.#call([write], call, then);
+    });
   }
 
   #setMany(binding: Binding, writes: readonly KeyWrite[]): Promise<unknown> {
@@ -140,32 +158,38 @@ export class KeyvWriter {
     );
   }
 
-  /** Makes one call for `writes`, and gives the outcome of each, also to `then`. Never rejects. */
-  #call(
-    writes: readonly KeyWrite[],
-    call: () => Promise<unknown>,
-    then?: OnOutcomes,
-  ): Promise<Outcome[]> {
+  /** Makes one call for `writes`, and gives the outcome of each. Never rejects. */
+  #call(writes: readonly KeyWrite[], call: () => Promise<unknown>): Promise<Outcome[]> {
     const { watch } = this.#shared;
     const { errors, adapterErrors } = watch;
-    const end = (outcomes: Outcome[]): Outcome[] => {
-      watch.endWrite();
-      then?.(outcomes);
-      return outcomes;
-    };
-    const answered = (answer: unknown): Outcome[] => {
-      const error = watch.errors === errors ? undefined : watch.latest;
-      if (error === undefined) watch.answers++;
-      const outcomes = writes.map((write, at) => {
-        const result: unknown = Array.isArray(answer) ? answer[at] : answer;
-        // A delete also answers false for a key that was not there, and a clear answers nothing.
-        const failed = write.packed ? result === false : error !== undefined && result !== true;
-        return failed || watch.adapterErrors !== adapterErrors ? failureOf(write, error) : true;
-      });
-      return end(outcomes);
-    };
     watch.startWrite();
-    return attempt(call).then(answered, (cause) => end(writes.map(() => new StoreThrew(cause))));
+    return attempt(call).then(
+      (answer) => {
+        watch.endWrite();
+        return writes.map((write, at) => {
+          return this.#outcomeOf(
+            write,
+            Array.isArray(answer) ? answer[at] : answer,
+            errors,
+            adapterErrors,
+          );
+        });
+      },
+      (cause) => {
+        watch.endWrite();
+        return writes.map(() => new StoreThrew(cause));
+      },
+    );
+  }
+
+  /** `errors` and `adapterErrors` are the watch's counts from before the call. */
+  #outcomeOf(write: KeyWrite, result: unknown, errors: number, adapterErrors: number): Outcome {
+    const { watch } = this.#shared;
+    const error = watch.errors === errors ? undefined : watch.latest;
+    if (error === undefined) watch.answers++;
+    // A delete also answers false for a key that was not there, and a clear answers nothing.
+    const failed = write.packed ? result === false : error !== undefined && result !== true;
+    return failed || watch.adapterErrors !== adapterErrors ? failureOf(write, error) : true;
   }
 
   /** 0 means no expiry to Keyv, whatever its default TTL. */
@@ -201,10 +225,10 @@ function isWrite(operation: Operation): operation is WriteOperation {
 }
 
 /** Undefined for a key that the store cannot hold: `pack` refuses it, so there is nothing to delete. */
-function toWrite(binding: Binding, operation: WriteOperation): KeyWrite | undefined {
+function toWrite(binding: Binding, operation: WriteOperation, now: number): KeyWrite | undefined {
   const key = binding.storedKey(operation.key);
   if (key === undefined) return undefined;
-  const isLive = operation.type === 'set' && Date.now() < keptUntil(operation.packed.entry);
+  const isLive = operation.type === 'set' && now < keptUntil(operation.packed.entry);
   return { key, packed: isLive ? (operation.packed as KeyvPacked) : undefined };
 }
 
