@@ -26,6 +26,12 @@ export interface Item extends Write {
   readonly cacheable: boolean;
 }
 
+/** The items of a large write, which are checked a slice at a time. */
+interface Unread {
+  readonly keys: readonly string[];
+  read(): Promise<Item[]>;
+}
+
 type Call = 'set' | 'mset' | 'delete';
 
 /** Gives an item the tokens of its tags. */
@@ -85,10 +91,7 @@ export async function setMany(scope: Scope, list: unknown, options: unknown): Pr
     scope.needsSlices(given.length) ||
     (given.length > SLICE && (policy.tags !== undefined || given.some(({ tags }) => tags)));
   const isReadLater = isLarge && !hooks.has('beforeSet', 'beforeSetMany');
-  // Copied where they are checked later, since the caller may use them again.
-  const elements = isReadLater
-    ? given.map((each) => ({ ...each, key: each.key, value: each.value }))
-    : given;
+  const elements = isReadLater ? given.map(copyOfElement) : given;
   const keys = elements.map(({ key }) => key);
   let asked = isReadLater ? undefined : itemsIn(elements);
   let items = asked;
@@ -103,7 +106,9 @@ export async function setMany(scope: Scope, list: unknown, options: unknown): Pr
   try {
     const written = asked
       ? write(scope, asked, policy, 'mset')
-      : order.calls.track(writeLater(scope, read, policy, 'mset', false));
+      : order.calls.track(
+          writeLater(scope, { keys: scope.keys(keys), read }, policy, 'mset', false),
+        );
     items = (await written) ?? (items as Item[]);
   } catch (error) {
     announce(error);
@@ -113,6 +118,14 @@ export async function setMany(scope: Scope, list: unknown, options: unknown): Pr
   announce();
   if (hooks.any) await afterSet(scope, items, true);
   return (asked as Item[]).map((item, at) => ({ ...contextOf(item), key: keys[at] }));
+}
+
+/** For an element that is read later, since the caller may use it and its lists again. */
+function copyOfElement(element: Partial<Item & Policy>): Partial<Item & Policy> {
+  const copy = { ...element, key: element.key, value: element.value };
+  if (Array.isArray(copy.tags)) copy.tags = [...copy.tags];
+  if (Array.isArray(copy.tierTtls)) copy.tierTtls = [...copy.tierTtls];
+  return copy as Partial<Item & Policy>;
 }
 
 /** Runs the `before` hooks of a write. */
@@ -164,19 +177,41 @@ export async function afterSet(
  * will be. Undefined if no item has a tag.
  */
 export function stampItems(
-  { engine: { stack, tags } }: Scope,
+  scope: Scope,
   items: readonly Item[],
   margin = 0,
 ): Promise<Stamper> | undefined {
   const lives = new Map<string, number>();
+  const stamps = new Map<string, TagStamp>();
+  noteTagLives(scope, items, margin, lives);
+  if (lives.size === 0) return undefined;
+  return scope.engine.tags.stampAll(lives, stamps).then(() => stamperOf(stamps));
+}
+
+/** The same a slice at a time. The caller must look out for tags that are invalidated meanwhile. */
+async function stampInSlices(scope: Scope, items: readonly Item[]): Promise<Stamper> {
+  const lives = new Map<string, number>();
+  const stamps = new Map<string, TagStamp>();
+  await mapSlices(items, (slice) => noteTagLives(scope, slice, 0, lives));
+  await mapSlices([...lives], (slice) => scope.engine.tags.stampAll(slice, stamps));
+  return stamperOf(stamps);
+}
+
+/** Notes how long the token of each tag has to last. */
+function noteTagLives(
+  { engine: { stack } }: Scope,
+  items: readonly Item[],
+  margin: number,
+  lives: Map<string, number>,
+): void {
   for (const { ttl, policy } of items.filter(isTagged)) {
     const life = stack.longestLife(ttl, policy) + margin;
     for (const tag of policy.tags ?? []) lives.set(tag, Math.max(life, lives.get(tag) ?? 0));
   }
-  if (lives.size === 0) return undefined;
-  return tags
-    .stampAll(lives)
-    .then((stamps) => (item) => item.policy.tags?.map((tag) => stamps.get(tag) as TagStamp));
+}
+
+function stamperOf(stamps: Map<string, TagStamp>): Stamper {
+  return (item) => item.policy.tags?.map((tag) => stamps.get(tag) as TagStamp);
 }
 
 function isTagged({ cacheable, policy }: Item): boolean {
@@ -209,13 +244,10 @@ function write(
   return written as Promise<undefined> | undefined;
 }
 
-/**
- * A write that has work to do first. It holds a place in call order until it has been handed over. A
- * large one goes in slices, and may even be `asked` as a function that reads its items.
- */
+/** A write that has work to do first. It holds a place in call order until it has been handed over. */
 async function writeLater(
   scope: Scope,
-  asked: Item[] | (() => Promise<Item[]>),
+  asked: Item[] | Unread,
   policy: Policy,
   call: Call,
   hooked: boolean,
@@ -225,36 +257,42 @@ async function writeLater(
   let expected = 0;
   try {
     const known = hooked ? await beforeSet(scope, asked as Item[], policy, call === 'mset') : asked;
-    const isLarge = typeof known === 'function' || known.length > SLICE;
-    const earlier = isLarge ? order.lineUpForAll(place) : order.lineUp(place, known);
+    const isUnread = 'read' in known;
+    const isLarge = isUnread || known.length > SLICE;
+    const earlier = isLarge
+      ? order.lineUpLarge(place, isUnread ? known.keys : known.map(({ key }) => key))
+      : order.lineUp(place, known);
     const timeouts = stack.timeouts();
-    const items = typeof known === 'function' ? await known() : known;
+    const items = isUnread ? await known.read() : known;
     // A brief fault during a large write must not pass for more missed writes than can be repaired.
     expected = isLarge ? items.length : 0;
     for (const { outbox } of stack.asyncTiers) outbox.expected += expected;
+    const stamping =
+      isLarge && items.some(isTagged) ? stampInSlices(scope, items) : stampItems(scope, items);
+    const stamper = stamping && (await stamping);
+    for (const updates of earlier) await updates;
 
     // All are prepared first: a refusal must write nothing, and overtake no other write.
-    const prepared = await mapSlices(items, async (slice) => {
-      const stamping = stampItems(scope, slice);
-      const stamper = stamping && (await stamping);
-      for (const updates of earlier.splice(0)) await updates;
-      // A later call may have invalidated a tag before its token was read.
-      const isOutdated = (tag: string) => place.overtaken?.has(TAG_PREFIX + tag);
-      return slice.map((item) => {
+    const isOutdated = (tag: string) => place.large?.overtaken.has(TAG_PREFIX + tag);
+    const prepare = (slice: Item[]): Change[] =>
+      slice.map((item) => {
         const change = changeFor(scope, item, stamper?.(item));
         return item.policy.tags?.some(isOutdated) ? deletionOf(item.key) : change;
       });
-    });
-    const writes = await mapSlices(items, (slice) => {
+    const prepared = isLarge ? await mapSlices(items, prepare) : [prepare(items)];
+    const writes: (Promise<void> | undefined)[] = [];
+    const send = (slice: Item[]): void => {
       const changes = prepared.shift()?.filter((_, at) => order.mayGo(place, slice[at] as Item));
       const plan = planFor(scope, items, policy, call, stack.timeouts() > timeouts);
       const written = writer.write(changes ?? [], plan);
       // It is awaited below, when the last slice has gone.
       written?.catch(ignore);
-      return { written };
-    });
+      writes.push(written);
+    };
+    if (isLarge) await mapSlices(items, send);
+    else send(items);
     order.leave(place);
-    for (const { written } of writes) await written;
+    for (const written of writes) if (written) await written;
     return items;
   } finally {
     order.leave(place);

@@ -4,7 +4,7 @@ import type { LoadContext } from '../policy/options.js';
 import { type Policy, parseTags } from '../policy/policy.js';
 import { type Duration, parseDuration } from '../support/duration.js';
 import { ignore, TierError } from '../support/errors.js';
-import { startTimer, unref, withDeadline } from '../support/timers.js';
+import { startTimer, unref } from '../support/timers.js';
 import { keptUntil, type TagStamp } from '../tier/entry.js';
 import { TAG_PREFIX } from '../tier/keys.js';
 import type { ReadResult } from '../tier/operations.js';
@@ -201,10 +201,14 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
   /** Waits for a hook of the store step. The value is here, so past a timeout the callers get it. */
   awaitHook<T>(work: Promise<T>): Promise<T> {
     const { timeout } = this.policy;
+    this.#timed = true;
     this.startTimeouts();
-    const late = () => loadTimeout(this.key, timeout);
-    const bounded = timeout === Infinity ? work : withDeadline(work, timeout, late);
-    return bounded.finally(() => this.stopTimeouts());
+    const bounded = new Promise<T>((resolve, reject) => {
+      work.then(resolve, reject);
+      if (timeout === Infinity || this.ended) return;
+      this.#timer = startTimer(() => reject(loadTimeout(this.key, timeout)), timeout);
+    });
+    return bounded.finally(() => this.#stopClock());
   }
 
   /** From now on, the batch that the load would join does not wait for it. */
@@ -261,9 +265,9 @@ export class Flight extends Callers implements SharedLoad, Search, OriginCall {
     this.#tokenRenewals?.forEach(clearInterval);
     if (!this.background) return;
     const error = new TierError('TIER_CLOSED', 'The load was stopped: disconnect() was called.');
-    if (this.loading) this.core.observer.notStored(this.key, 'closed');
     this.core.keys.supersede(this.key, 'outdated');
     this.leave();
+    if (this.loading) this.core.observer.notStored(this.key, 'closed');
     this.#abortWith(error);
   }
 

@@ -160,8 +160,25 @@ export interface Place {
   pinned: KeyState[] | undefined;
   /** Its parts in the backlogs of writes that are not handed over yet. */
   readonly unsent: [Backlog, Period][];
-  /** A large write pins no records. Later calls list here the keys that they have got to first. */
-  overtaken: Set<string> | undefined;
+  large: LargeWrite | undefined;
+}
+
+/** Stands in for the records of a write that has more keys than are worth a record each. */
+class LargeWrite {
+  /** The keys that later calls have got to first. */
+  readonly overtaken = new Set<string>();
+  readonly unsent = new Backlog();
+  #keys: readonly string[] | Set<string>;
+
+  constructor(keys: readonly string[]) {
+    this.#keys = keys;
+  }
+
+  has(key: string): boolean {
+    // Only an atomic update asks, and most large writes meet none.
+    if (!(this.#keys instanceof Set)) this.#keys = new Set(this.#keys);
+    return this.#keys.has(key);
+  }
 }
 
 /**
@@ -176,9 +193,7 @@ export class CallOrder {
   /** The writes that could not be handed to the tiers in the tick of their call. */
   readonly calls = new Backlog();
   readonly #keys: Keys;
-  /** The large writes. Every update waits for them. */
-  readonly #large = new Set<Place>();
-  readonly #largeUnsent = new Backlog();
+  readonly #large = new Map<Place, LargeWrite>();
   #lastSweep: SweepLog = { next: undefined };
   #numbers = 0;
   #places = 0;
@@ -202,8 +217,7 @@ export class CallOrder {
 
   /** Resolves once no earlier call on `key` is left that could supersede a load begun then. */
   cleared(key: string): Promise<unknown> | undefined {
-    const state = this.#keys.get(key);
-    const earlier = [this.#unsentBefore(state), state?.updates?.settled()];
+    const earlier = [this.#unsentBefore(key), this.#keys.get(key)?.updates?.settled()];
     return earlier.some(Boolean) ? Promise.all(earlier) : undefined;
   }
 
@@ -225,7 +239,7 @@ export class CallOrder {
     const pinned = asked.map(({ key }) => this.#keys.pin(key));
     const number = ++this.#numbers;
     this.#places++;
-    return { number, sweeps: this.#lastSweep, pinned, unsent: [], overtaken: undefined };
+    return { number, sweeps: this.#lastSweep, pinned, unsent: [], large: undefined };
   }
 
   /** Later updates of these keys now wait for the place. Returns the earlier ones, which it waits for. */
@@ -239,21 +253,22 @@ export class CallOrder {
     });
   }
 
-  /** The same for more keys than are worth a record each: it stands in line for all of them. */
-  lineUpForAll(place: Place): Promise<unknown>[] {
-    place.overtaken = new Set();
-    place.unsent.push([this.#largeUnsent, this.#largeUnsent.begin()]);
-    this.#large.add(place);
+  /** The same for a large write. */
+  lineUpLarge(place: Place, keys: readonly string[]): Promise<unknown>[] {
+    const large = new LargeWrite(keys);
+    place.large = large;
+    place.unsent.push([large.unsent, large.unsent.begin()]);
+    this.#large.set(place, large);
     const updated = this.#updates > 0 ? this.#keys.all() : [];
-    return updated.flatMap(({ updates }) => updates?.settled() ?? []);
+    return updated.flatMap(({ key, updates }) => (large.has(key) && updates?.settled()) || []);
   }
 
   /** Notes that the write is being sent, unless a later call has got to its key first. */
-  mayGo({ number, sweeps, overtaken }: Place, write: Write): boolean {
+  mayGo({ number, sweeps, large }: Place, write: Write): boolean {
     for (let sweep = sweeps.next; sweep !== undefined; sweep = sweep.next) {
       if (covers(sweep.selector, write.key)) return false;
     }
-    return !overtaken?.has(write.key) && this.#note(number, write);
+    return !large?.overtaken.has(write.key) && this.#note(number, write);
   }
 
   /** A second call does nothing. */
@@ -274,7 +289,7 @@ export class CallOrder {
     send: () => Promise<void>,
   ): Promise<void> {
     const state = this.#keys.pin(key);
-    const earlier = this.#unsentBefore(state);
+    const earlier = this.#unsentBefore(key);
     state.updates ??= new Backlog();
     const period = state.updates.begin();
     this.#updates++;
@@ -291,9 +306,12 @@ export class CallOrder {
     }
   }
 
-  #unsentBefore(state: KeyState | undefined): Promise<unknown> | undefined {
-    const [own, large] = [state?.unsent?.settled(), this.#largeUnsent.settled()];
-    return own && large ? Promise.all([own, large]) : (own ?? large);
+  #unsentBefore(key: string): Promise<unknown> | undefined {
+    let all: Promise<unknown> | undefined = this.#keys.get(key)?.unsent?.settled();
+    for (const large of this.#large.values()) {
+      if (large.has(key)) all = Promise.all([all, large.unsent.settled()]);
+    }
+    return all;
   }
 
   #note(number: number, { key, asked = key }: Write): boolean {
@@ -301,7 +319,7 @@ export class CallOrder {
     // A call that is still in its hooks knows only the key that it was given.
     const origin = asked === key ? undefined : this.#keys.get(asked);
     if (number < Math.max(state?.order ?? 0, origin?.renamed?.get(key) ?? 0)) return false;
-    for (const place of this.#large) if (place.number < number) place.overtaken?.add(key);
+    for (const [place, large] of this.#large) if (place.number < number) large.overtaken.add(key);
     if (state !== undefined) state.order = number;
     if (origin !== undefined) origin.renamed = (origin.renamed ?? new Map()).set(key, number);
     return true;

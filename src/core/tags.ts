@@ -89,18 +89,16 @@ export class Tags {
     return Promise.all(tags.map((tag) => this.#stampOf(tag, life, this.#watch(tag))));
   }
 
-  /** `stamp` for any number of tags, each with a life of its own. It leaves room for other work. */
-  async stampAll(lives: ReadonlyMap<string, number>): Promise<Map<string, TagStamp>> {
+  /** `stamp` for any number of tags, each with a life of its own. It adds them to `stamps`. */
+  async stampAll(lives: Iterable<[string, number]>, stamps: Map<string, TagStamp>): Promise<void> {
     // All are watched from now on, since an invalidation that is called later must reach the write.
     const asked = Array.from(lives, ([tag, life]) => ({ tag, life, watch: this.#watch(tag) }));
-    const stamps = new Map<string, TagStamp>();
     for (let from = 0; from < asked.length; from += STAMPS_AT_ONCE) {
       if (from > 0 && this.#shared !== undefined) await nextIteration();
       const slice = asked.slice(from, from + STAMPS_AT_ONCE);
       const made = slice.map(({ tag, life, watch }) => this.#stampOf(tag, life, watch));
       for (const stamp of await Promise.all(made)) stamps.set(stamp[0], stamp);
     }
-    return stamps;
   }
 
   /** Whether the stamps still hold. If so, their tokens are kept for `life` ms at least. */

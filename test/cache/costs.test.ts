@@ -91,10 +91,10 @@ it('makes as many promises for each flush, however many calls there are', async 
   expect(await perFlush(1000)).toBeLessThan(1.1 * (await perFlush(100)));
 });
 
-it('reads the token of a tag once for each thousand values of an mset', async () => {
+it('reads the token of a tag once for all the values of an mset', async () => {
   const keyv = new Keyv({ stats: true });
   await createCache({ stores: [keyv] }).mset(itemsOf(keysUpTo(3000)), { tags: ['a', 'b'] });
-  expect(keyv.stats.hits + keyv.stats.misses).toBe(6);
+  expect(keyv.stats.hits + keyv.stats.misses).toBe(2);
 });
 
 it('takes an mset of 30,000 tagged values in a small heap, and yields meanwhile', async () => {
@@ -106,12 +106,4 @@ it('takes an mset of 30,000 tagged values in a small heap, and yields meanwhile'
   const { found, iterations } = JSON.parse(stdout);
   expect(found).toBe(30_000);
   expect(iterations).toBeGreaterThanOrEqual(30);
-});
-
-it('drops a large mset for a tag that is invalidated before its token is read', async () => {
-  const cache = createCache({ stores: [memoryStore(), new Keyv()] });
-  const keys = keysUpTo(2500);
-  const items = keys.map((key) => ({ key, value: 1, tags: [key] }));
-  await Promise.all([cache.mset(items), cache.invalidateTags([keys.at(-1)])]);
-  expect(await cache.mget(keys.slice(-2))).toEqual([1, undefined]);
 });

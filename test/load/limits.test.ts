@@ -147,3 +147,46 @@ describe('a loader that never settles', () => {
     expect(signal.aborted).toBe(true);
   });
 });
+
+it('holds a caller who joins during a beforeSet hook only for its own timeout', async () => {
+  const cache = fleet.join().onHook('beforeSet', never);
+  void cache.wrap('k', () => 'v');
+  await advance(50);
+  const joined = watch(cache.wrap('k', () => 'other', { timeout: 100 }));
+  await advance(100);
+  expect(joined.value).toBe('v');
+});
+
+describe('a load that is stopped by disconnect', () => {
+  async function refreshing(loader) {
+    const cache = fleet.join({ ttl: 2000, refreshThreshold: 2000, timeout: 60_000 });
+    await cache.set('k', 'old');
+    await advance(25);
+    if (loader === undefined) cache.onHook('beforeSet', never);
+    await cache.wrap('k', loader ?? (() => 'new'));
+    await settle();
+    return cache;
+  }
+
+  it('cannot be joined from the event that says so', async () => {
+    const cache = fleet.join();
+    const controller = new AbortController();
+    watch(cache.wrap('k', never, { signal: controller.signal }));
+    await settle();
+    controller.abort();
+    const calls = [];
+    cache.once('notStored', () => calls.push(watch(cache.wrap('k', () => 'again'))));
+    await cache.disconnect();
+    await settle();
+    expect(calls.map(({ value }) => value)).toEqual(['again']);
+  });
+
+  it.each([
+    ['loader', never],
+    ['hook', undefined],
+  ])('leaves no timer for its %s', async (_name, loader) => {
+    await (await refreshing(loader)).disconnect();
+    await advance(1000);
+    expect(vi.getTimerCount()).toBe(0);
+  });
+});

@@ -104,18 +104,14 @@ export class Binding {
     );
   }
 
-  /** Whether the user's own code sees the values that are set. */
-  showsValues(): boolean {
+  /** Whether a value goes straight to the serializer, and what that makes straight to the store. */
+  takesRows(): boolean {
     const keyv = this.#keyv;
-    if (this.#isSubclassed || this.#isCustomised('set') || this.#isCustomised('setMany'))
-      return true;
-    return Object.hasOwn(keyv, 'serializeData') || Object.hasOwn(keyv, 'encode');
-  }
-
-  /** Whether what the serializer makes is what the store is given. */
-  get storesRows(): boolean {
-    const keyv6 = asKeyv6(this.#keyv);
-    return !this.#compression && (keyv6 ? !keyv6.encryption : 'serializeData' in this.#base);
+    const keyv6 = asKeyv6(keyv);
+    if (this.#isSubclassed || this.#compression || keyv6?.encryption) return false;
+    const encode = keyv6 ? 'encode' : 'serializeData';
+    if (!(encode in this.#base) || Object.hasOwn(keyv, encode)) return false;
+    return !this.#isCustomised('set') && !this.#isCustomised('setMany');
   }
 
   /** Whether one batch call may stand in for several calls of `method`. */

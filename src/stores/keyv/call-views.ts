@@ -1,5 +1,5 @@
 import type { Keyv } from 'keyv';
-import { KeyvPacked } from './rows.js';
+import type { KeyvPacked } from './rows.js';
 import { asKeyv6, isSubclassed } from './shape.js';
 
 /** Takes the place of the value in a row that the Keyv could not decode. */
@@ -15,7 +15,12 @@ export class Undecodable {
 export interface CallViews {
   readonly forReads: Keyv;
   readonly forWrites: Keyv;
+  /** For one call that sets these values, in this order. It stores the rows that they have. */
+  storing(all: readonly KeyvPacked[]): Keyv;
 }
+
+const ROWS = Symbol('rows');
+type Storing = Keyv & { [ROWS]?: KeyvPacked[] };
 
 export interface CallViewOwner {
   /** Stands in for the Keyv's `emit`. */
@@ -26,12 +31,14 @@ export interface CallViewOwner {
 
 export function createCallViews(keyv: Keyv, { emit, hasWritten }: CallViewOwner): CallViews {
   // A subclass may have private fields, which an object that inherits from it cannot reach.
-  if (isSubclassed(keyv)) return { forReads: keyv, forWrites: keyv };
+  if (isSubclassed(keyv)) return { forReads: keyv, forWrites: keyv, storing: () => keyv };
   const keyv6 = asKeyv6(keyv);
-  const serialize = (data: { value: unknown }): unknown => {
-    if (data.value instanceof KeyvPacked) return data.value.row;
+  function serialize(this: Storing, data: { value: unknown }): unknown {
+    const packed = this[ROWS]?.pop();
+    // A patch of Keyv's prototype may have put another value in its place.
+    if (packed?.row !== undefined && packed.value === data.value) return packed.row;
     return keyv6 ? keyv6.encode(data) : keyv.serializeData(data);
-  };
+  }
   const forWrites = derive(
     keyv,
     keyv6 ? { emit, encode: serialize } : { emit, serializeData: serialize },
@@ -43,7 +50,12 @@ export function createCallViews(keyv: Keyv, { emit, hasWritten }: CallViewOwner)
     delete: (key: string) => hasWritten() || forWrites.delete(key),
     deleteMany: (keys: string[]) => hasWritten() || forWrites.deleteMany(keys),
   });
-  return { forReads, forWrites };
+  const storing = (all: readonly KeyvPacked[]): Keyv => {
+    const view: Storing = Object.create(forWrites);
+    view[ROWS] = all.toReversed();
+    return view;
+  };
+  return { forReads, forWrites, storing };
 }
 
 function undecodable(cause: unknown): { value: Undecodable } {

@@ -5,10 +5,11 @@ import { ignore, reasonOf, show, ValueError } from '../../support/errors.js';
 import { type Entry, keptUntil } from '../../tier/entry.js';
 import type { Packed } from '../../tier/operations.js';
 import { isPlainJson } from '../codec/plain.js';
+import { clone } from '../memory/clone.js';
 import { asKeyv6, settingsOf } from './shape.js';
 import { fromRow, isMarked, MARK, toStoredValue } from './stored-values.js';
 
-/** An entry made ready for a Keyv. Given to a call view as the value, its `row` is stored as it is. */
+/** An entry made ready for a Keyv. */
 export class KeyvPacked implements Packed {
   constructor(
     readonly entry: Entry,
@@ -19,7 +20,14 @@ export class KeyvPacked implements Packed {
     readonly row?: unknown,
     /** `JSON` if the row is plain JSON, or else Keyv's own serializer if that made it. */
     readonly form?: unknown,
+    /** Gives `value` as it was, for a Keyv that is left to serialize it. */
+    readonly snapshot?: () => unknown,
   ) {}
+}
+
+interface Serializer {
+  stringify(data: unknown): unknown;
+  parse(row: unknown): unknown;
 }
 
 /** Makes and reads the rows of one Keyv, with whichever serializer it has at the time. */
@@ -27,23 +35,24 @@ export class Rows {
   readonly #keyv: Keyv;
   readonly #keyv6;
   /** The serializer of the user's own copy of Keyv, which may be another version than ours. */
-  readonly #stock: unknown;
+  readonly #stock: Serializer;
 
   constructor(keyv: Keyv, Base: typeof Keyv) {
     const stock = new Base();
+    const { serialize: stringify, deserialize: parse } = asKeyv6(stock) ? {} : settingsOf(stock);
     this.#keyv = keyv;
     this.#keyv6 = asKeyv6(keyv);
-    this.#stock = asKeyv6(stock)?.serialization?.stringify ?? settingsOf(stock).serialize;
+    this.#stock = asKeyv6(stock)?.serialization ?? ({ stringify, parse } as Serializer);
   }
 
   /** Whether the Keyv has its own serializer or none, so that none of the user's code makes a row. */
   get isStock(): boolean {
     const serializer = this.#serializer;
-    return !serializer || serializer === this.#stock;
+    return !serializer || serializer === this.#stock.stringify;
   }
 
-  /** Throws if the Keyv cannot store the entry. */
-  pack(key: string, entry: Entry, faster: Packed | undefined): KeyvPacked {
+  /** Throws if the Keyv cannot store the entry. A row is made only if the Keyv `takesRows`. */
+  pack(key: string, entry: Entry, takesRows: boolean, faster: Packed | undefined): KeyvPacked {
     const { value, extras } = entry;
     const serializer = this.#serializer;
     if (typeof value === 'symbol' || (serializer && typeof value === 'function')) {
@@ -52,7 +61,8 @@ export class Rows {
     if (!serializer || (typeof value === 'string' && !extras)) {
       return new KeyvPacked(entry, sizeOf(value) ?? 0, toStoredValue(entry));
     }
-    const isStock = serializer === this.#stock;
+    if (!takesRows) return this.#packSnapshot(key, entry);
+    const isStock = serializer === this.#stock.stringify;
     // Keyv 5 and 6 write plain JSON alike, but not all else.
     if (isStock && faster instanceof KeyvPacked && isSame(faster.entry, entry)) {
       if (faster.form === JSON || faster.form === serializer) return faster;
@@ -65,27 +75,10 @@ export class Rows {
     return safe === value ? packed : this.#packAs(key, entry, safe, isStock);
   }
 
-  /**
-   * The value as it was packed, for a Keyv that must serialize it for itself. With `isSeen`, the
-   * user's hooks or methods will look at it, and so get the object itself if a copy would differ.
-   */
-  snapshot({ entry, value, row, form }: KeyvPacked, isSeen: boolean): unknown {
-    if (row === undefined) return value;
-    if (form === JSON) return JSON.parse(row as string).value;
-    const restore = (text: unknown, now: unknown) =>
-      isSeen && text === now ? value : then(this.#parse(text), (data) => (data as Row).value);
-    let again: unknown;
-    try {
-      again = isSeen ? this.#stringify(value, entry) : undefined;
-    } catch {
-      // It has changed into something that cannot be stored.
-    }
-    return then(row, (text) => then(again, (now) => restore(text, now)));
-  }
-
   /** Undefined if the row cannot be read at once. */
-  unpack({ row, form }: KeyvPacked): Entry | undefined {
-    return form === undefined ? undefined : fromRow(this.#parse(row));
+  unpack({ entry, row, form, snapshot }: KeyvPacked): Entry | undefined {
+    if (snapshot) return fromRow(rowData(this.#snapshotOf(snapshot())(), entry));
+    return form === undefined ? undefined : fromRow(this.#stock.parse(row));
   }
 
   get #serializer(): unknown {
@@ -96,37 +89,68 @@ export class Rows {
     const isJson = isStock && isPlainJson(value);
     const data = rowData(value, entry);
     let row: unknown;
-    let refusal: unknown;
     try {
-      row = isJson ? JSON.stringify(data) : this.#stringify(value, entry);
-    } catch (cause) {
-      refusal = cause ?? new Error('its serializer refused it');
-    }
-    if (row instanceof Promise) row.catch(ignore);
-    let bytes = entry.extras ? undefined : sizeOf(entry.value);
-    if (bytes === undefined && typeof row === 'string') {
-      const expiry = data.expires === undefined ? 0 : `,"expires":${data.expires}`.length;
-      bytes = Math.max(0, Buffer.byteLength(row) - expiry);
-    }
-    try {
-      bytes ??= Buffer.byteLength(JSON.stringify({ value }));
+      row = isJson ? JSON.stringify(data) : this.#stringify(data);
     } catch {
       // If JSON takes it, the serializer is asked again at the write, which then fails alone.
-      if (refusal !== undefined) throw unstorable(key, refusal);
+      return this.#packSnapshot(key, entry);
     }
-    const form = isStock && typeof row === 'string' ? (isJson ? JSON : this.#stock) : undefined;
-    return new KeyvPacked(entry, bytes ?? 0, value, row, form);
+    if (!isStock) return new KeyvPacked(entry, this.#measure(key, entry, value, row), value, row);
+    const expiry = data.expires === undefined ? 0 : `,"expires":${data.expires}`.length;
+    const bytes =
+      (entry.extras ? undefined : sizeOf(entry.value)) ?? Buffer.byteLength(row as string) - expiry;
+    return new KeyvPacked(entry, bytes, value, row, isJson ? JSON : this.#stock.stringify);
   }
 
-  #stringify(value: unknown, entry: Entry): unknown {
-    const data = rowData(value, entry);
-    if (this.#keyv6) return this.#keyv6.serialization?.stringify(data);
-    return settingsOf(this.#keyv).serialize?.(data);
+  #packSnapshot(key: string, entry: Entry): KeyvPacked {
+    const value = toStoredValue(entry);
+    const bytes = this.#measure(key, entry, value, undefined);
+    return new KeyvPacked(entry, bytes, value, undefined, undefined, this.#snapshotOf(value));
   }
 
-  #parse(row: unknown): unknown {
-    if (this.#keyv6) return this.#keyv6.serialization?.parse(row);
-    return settingsOf(this.#keyv).deserialize?.(row as string);
+  /** By JSON, so that what a serializer adds does not count. It has the last word on other types. */
+  #measure(key: string, entry: Entry, value: unknown, row: unknown): number {
+    try {
+      const size = entry.extras ? undefined : sizeOf(entry.value);
+      return size ?? Buffer.byteLength(JSON.stringify({ value }));
+    } catch {
+      try {
+        return sizeOf(row ?? this.#stringify({ value, expires: undefined })) ?? 0;
+      } catch (cause) {
+        throw unstorable(key, cause);
+      }
+    }
+  }
+
+  /**
+   * A copy with the same types. A value that has no true copy is handed over itself, unless it has
+   * changed by then: all that is left of it is what Keyv's own serializer made of it.
+   */
+  #snapshotOf(value: unknown): () => unknown {
+    try {
+      const copy = clone(value, refuseOpaque);
+      return () => copy;
+    } catch {
+      const text = this.#stockText(value);
+      const isIntact = () => text === undefined || text === this.#stockText(value);
+      return () => (isIntact() ? value : (this.#stock.parse(text) as Row).value);
+    }
+  }
+
+  #stockText(value: unknown): unknown {
+    try {
+      return this.#stock.stringify({ value });
+    } catch {
+      return undefined;
+    }
+  }
+
+  #stringify(data: Row): unknown {
+    const row: unknown = this.#keyv6
+      ? this.#keyv6.serialization?.stringify(data)
+      : settingsOf(this.#keyv).serialize?.(data);
+    if (row instanceof Promise) row.catch(ignore);
+    return row;
   }
 }
 
@@ -150,9 +174,10 @@ function sizeOf(value: unknown): number | undefined {
   return value instanceof Uint8Array ? value.byteLength : undefined;
 }
 
-/** A serializer may answer at once or later. */
-function then(result: unknown, next: (result: unknown) => unknown): unknown {
-  return result instanceof Promise ? result.then(next) : next(result);
+/** Such as an ORM's row, which may lead to its connection, and keeps state where no copy gets it. */
+function refuseOpaque(part: object): void {
+  if (part instanceof Date || part instanceof Uint8Array) return;
+  if ('toJSON' in part || Object.getOwnPropertySymbols(part).length > 0) throw new Error('opaque');
 }
 
 function unstorable(key: string, cause: unknown): ValueError {

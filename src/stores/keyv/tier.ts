@@ -100,12 +100,13 @@ class KeyvTier implements AsyncTier {
   }
 
   pack(key: string, entry: Entry, faster?: Packed): Packed {
-    const { profile, rows, storedKey } = this.#shared.binding;
+    const { binding } = this.#shared;
+    const { profile, rows, storedKey } = binding;
     if (profile.fit && storedKey(key) === undefined) {
       const message = `The key ${show(key)} is too long for a store. ${profile.keyAdvice}.`;
       throw new ArgumentError('INVALID_KEY', message);
     }
-    return rows.pack(key, entry, faster);
+    return rows.pack(key, entry, binding.takesRows(), faster);
   }
 
   unpack(packed: Packed): Entry | undefined {

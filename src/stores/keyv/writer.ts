@@ -32,7 +32,7 @@ export class KeyvWriter {
     return write ? this.#sendOne(binding, write) : this.#applyAll(binding, operations, isBatchCall);
   }
 
-  /** For a stock Keyv on a Map. It is the most frequent write, so it makes no lists. */
+  /** For a stock Keyv on a Map. It is the most frequent write, so it takes the shortest way. */
   writeDirectly(
     binding: Binding,
     operation: WriteOperation,
@@ -40,17 +40,13 @@ export class KeyvWriter {
   ): boolean {
     const write = toWrite(binding, operation, Date.now());
     const packed = write?.packed;
-    if (write === undefined || (packed?.row !== undefined && !binding.storesRows)) return false;
+    if (write === undefined) return false;
     const { watch } = this.#shared;
-    const { forWrites } = watch.views;
+    const { forWrites, storing } = watch.views;
     const { errors, adapterErrors } = watch;
     watch.startWrite();
     const sent: Promise<unknown> = packed
-      ? forWrites.set(
-          write.key,
-          packed.row === undefined ? packed.value : packed,
-          this.#ttlOf(packed.entry),
-        )
+      ? storing([packed]).set(write.key, valueToSet(packed), this.#ttlOf(packed.entry))
       : forWrites.delete(write.key);
     const end = (outcome: Outcome): void => {
       watch.endWrite();
@@ -135,20 +131,21 @@ export class KeyvWriter {
   }
 
   #sendOne(binding: Binding, write: KeyWrite): Promise<Outcome[]> {
-    const { forWrites } = this.#shared.watch.views;
+    const { forWrites, storing } = this.#shared.watch.views;
     const { key, packed } = write;
     return this.#call([write], () => {
       if (!packed) return forWrites.delete(key);
-      const set = ([value]: unknown[]) => forWrites.set(key, value, this.#ttlOf(packed.entry));
+      const view = storing([packed]);
+      const set = ([value]: unknown[]) => view.set(key, value, this.#ttlOf(packed.entry));
       return withValues(binding, [packed], set);
     });
   }
 
   #setMany(binding: Binding, writes: readonly KeyWrite[]): Promise<unknown> {
-    const { forWrites } = this.#shared.watch.views;
     const all = writes.map(({ packed }) => packed as KeyvPacked);
+    const view = this.#shared.watch.views.storing(all);
     return withValues(binding, all, (values) =>
-      forWrites.setMany(
+      view.setMany(
         writes.map(({ key, packed }, at) => ({
           key,
           value: values[at],
@@ -200,24 +197,19 @@ export class KeyvWriter {
   }
 }
 
-/** Calls `send` with what to give the Keyv as each value: at once, unless a serializer takes its time. */
+/** Calls `send` with what to give the Keyv as each value: at once, unless it has to be made text. */
 function withValues(
-  binding: Binding,
+  { textForm }: Binding,
   all: readonly KeyvPacked[],
   send: (values: unknown[]) => Promise<unknown>,
 ): Promise<unknown> {
-  const { rows, textForm } = binding;
-  if (!textForm && all.every(({ row }) => row === undefined))
-    return send(all.map(({ value }) => value));
-  const isSeen = binding.showsValues();
-  if (!isSeen && binding.storesRows) {
-    return send(all.map((packed) => (packed.row === undefined ? packed.value : packed)));
-  }
-  const values = all.map((packed) => rows.snapshot(packed, isSeen));
-  if (!textForm && !values.some((value) => value instanceof Promise)) return send(values);
-  return Promise.all(
-    values.map(async (value) => (textForm ? textForm.encode(await value) : value)),
-  ).then(send);
+  const values = all.map(valueToSet);
+  if (textForm === undefined) return send(values);
+  return Promise.all(values.map((value) => textForm.encode(value))).then(send);
+}
+
+function valueToSet({ value, snapshot }: KeyvPacked): unknown {
+  return snapshot ? snapshot() : value;
 }
 
 function isWrite(operation: Operation): operation is WriteOperation {

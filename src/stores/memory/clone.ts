@@ -8,8 +8,9 @@ type Fields = Record<PropertyKey, unknown>;
 /**
  * A deep copy with the same types, prototypes, cycles and sharing. Functions are not copied.
  * `structuredClone` would turn a Buffer into a Uint8Array and an instance into a plain object.
+ * `check` sees each object before it is copied, and may throw.
  */
-export function clone<T>(value: T): T {
+export function clone<T>(value: T, check?: (part: object) => void): T {
   if (typeof value !== 'object' || value === null) return value;
   const copies = new Map<object, object>();
   let finished: Map<object, object> | undefined;
@@ -17,6 +18,7 @@ export function clone<T>(value: T): T {
     if (typeof part !== 'object' || part === null) return part;
     let copy = copies.get(part) ?? finished?.get(part);
     if (copy !== undefined) return copy;
+    check?.(part);
     copy = wholeCopy(part);
     if (copy === undefined) {
       copy = emptyCopy(part);
