@@ -48,11 +48,14 @@ export abstract class Lane<Item> {
   }
 
   /** Sends what the window has room for, and returns how many items that was. */
-  protected flush(): number {
+  protected flush(booksNext = false): number {
     let sent = 0;
     while (this.waiting > 0) {
       const count = this.cut(sent);
       if (count === 0) break;
+      // node-redis writes to its socket in a `setImmediate` of its own. With the next flush booked
+      // ahead of that, the calls that come meanwhile share the write, and save a system call.
+      if (booksNext && canYield()) this.schedule(true);
       sent += count;
       this.inFlight += count;
       this.send(this.take(count));
@@ -81,6 +84,6 @@ export abstract class Lane<Item> {
 
   readonly #flushWhenDue = (): void => {
     this.#scheduled = false;
-    this.#lastSent = this.flush();
+    if (this.waiting > 0) this.#lastSent = this.flush(true);
   };
 }

@@ -57,7 +57,7 @@ export class Binding {
     this.#adapter = adapterOf(keyv) as Methods;
     this.#adapterBase = basePrototype(this.#adapter) as Methods;
     this.#isSubclassed = Object.getPrototypeOf(keyv) !== this.#base;
-    this.rows = new Rows(keyv, this.#base.constructor as typeof Keyv);
+    this.rows = new Rows(keyv, this.#base.constructor as typeof Keyv, () => this.#takesRows());
     this.#store = storeOf(keyv);
     this.#namespace = keyv.namespace;
     this.#useKeyPrefix = keyv.useKeyPrefix;
@@ -105,13 +105,16 @@ export class Binding {
   }
 
   /** Whether a value goes straight to the serializer, and what that makes straight to the store. */
-  takesRows(): boolean {
+  #takesRows(): boolean {
     const keyv = this.#keyv;
     const keyv6 = asKeyv6(keyv);
     if (this.#isSubclassed || this.#compression || keyv6?.encryption) return false;
-    const encode = keyv6 ? 'encode' : 'serializeData';
-    if (!(encode in this.#base) || Object.hasOwn(keyv, encode)) return false;
-    return !this.#isCustomised('set') && !this.#isCustomised('setMany');
+    const base = this.#base;
+    const encodes = keyv6
+      ? keyv6.encode === base.encode
+      : base.serializeData !== undefined && keyv.serializeData === base.serializeData;
+    const sets = keyv.set === base.set && keyv.setMany === base.setMany;
+    return encodes && sets && !hasHooks(keyv, 'set') && !hasHooks(keyv, 'setMany');
   }
 
   /** Whether one batch call may stand in for several calls of `method`. */

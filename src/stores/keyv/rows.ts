@@ -36,11 +36,14 @@ export class Rows {
   readonly #keyv6;
   /** The serializer of the user's own copy of Keyv, which may be another version than ours. */
   readonly #stock: Serializer;
+  readonly #takesRows: () => boolean;
 
-  constructor(keyv: Keyv, Base: typeof Keyv) {
+  /** A row is made only while the Keyv `takesRows`. */
+  constructor(keyv: Keyv, Base: typeof Keyv, takesRows: () => boolean) {
     const stock = new Base();
     const { serialize: stringify, deserialize: parse } = asKeyv6(stock) ? {} : settingsOf(stock);
     this.#keyv = keyv;
+    this.#takesRows = takesRows;
     this.#keyv6 = asKeyv6(keyv);
     this.#stock = asKeyv6(stock)?.serialization ?? ({ stringify, parse } as Serializer);
   }
@@ -51,8 +54,8 @@ export class Rows {
     return !serializer || serializer === this.#stock.stringify;
   }
 
-  /** Throws if the Keyv cannot store the entry. A row is made only if the Keyv `takesRows`. */
-  pack(key: string, entry: Entry, takesRows: boolean, faster: Packed | undefined): KeyvPacked {
+  /** Throws if the Keyv cannot store the entry. */
+  pack(key: string, entry: Entry, faster: Packed | undefined): KeyvPacked {
     const { value, extras } = entry;
     const serializer = this.#serializer;
     if (typeof value === 'symbol' || (serializer && typeof value === 'function')) {
@@ -61,7 +64,7 @@ export class Rows {
     if (!serializer || (typeof value === 'string' && !extras)) {
       return new KeyvPacked(entry, sizeOf(value) ?? 0, toStoredValue(entry));
     }
-    if (!takesRows) return this.#packSnapshot(key, entry);
+    if (!this.#takesRows()) return this.#packSnapshot(key, entry);
     const isStock = serializer === this.#stock.stringify;
     // Keyv 5 and 6 write plain JSON alike, but not all else.
     if (isStock && faster instanceof KeyvPacked && isSame(faster.entry, entry)) {

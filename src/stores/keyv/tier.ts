@@ -100,13 +100,12 @@ class KeyvTier implements AsyncTier {
   }
 
   pack(key: string, entry: Entry, faster?: Packed): Packed {
-    const { binding } = this.#shared;
-    const { profile, rows, storedKey } = binding;
+    const { profile, rows, storedKey } = this.#shared.binding;
     if (profile.fit && storedKey(key) === undefined) {
       const message = `The key ${show(key)} is too long for a store. ${profile.keyAdvice}.`;
       throw new ArgumentError('INVALID_KEY', message);
     }
-    return rows.pack(key, entry, binding.takesRows(), faster);
+    return rows.pack(key, entry, faster);
   }
 
   unpack(packed: Packed): Entry | undefined {
