@@ -1,5 +1,6 @@
 import type { Keyv } from 'keyv';
 import type { StackedTier } from '../core/stack.js';
+import { bindMethods } from '../support/bind-methods.js';
 import { type Duration, parseTtl } from '../support/duration.js';
 import type { Listener } from '../support/emitter.js';
 import { checkBoolean, checkOptions } from '../support/validate.js';
@@ -23,6 +24,8 @@ export class CacheManager extends CacheView {
     super(new Scope(engine, '', engine.settings.policy));
     this.#engine = engine;
     this.stores = [...engine.settings.stores];
+    // Last: a field added after so many methods makes V8 keep the cache as a hash table, which is slower.
+    bindMethods(this);
   }
 
   cacheId(): string {

@@ -78,7 +78,7 @@ export class CacheView {
     // that the ESM and CJS builds agree.
     Object.defineProperty(this, Symbol.for('tierkeep.policy'), { value: scope.policy });
     // cache-manager's methods are plain functions, and its users destructure them.
-    bindMethods(this);
+    if (new.target === CacheView) bindMethods(this);
   }
 
   /** The fresh value, or undefined. A hit in a slower tier is copied to the faster ones. */
