@@ -3,6 +3,7 @@ import { randomUUID } from 'node:crypto';
 import v8 from 'node:v8';
 import { KeyvGzip } from '@keyv/compress-gzip';
 import { createKeyv } from '@keyv/redis';
+import { Keyv as Keyv5 } from 'keyv';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createCache, memoryStore } from '../../../src/index.js';
 import { redisStore } from '../../../src/stores/redis/index.js';
@@ -188,12 +189,13 @@ describe("the user's code in a Keyv", () => {
     expect(seen.at(-1)).toBe(account);
   });
 
-  it.runIf(keyvMajor === 5)('gets the types of a value in a compression adapter', async () => {
+  // Keyv 6 serializes before it compresses.
+  it('gets the types of a value in a compression adapter', async () => {
     const compression = {
       compress: async (value) => v8.serialize(value).toString('base64'),
       decompress: async (text) => v8.deserialize(Buffer.from(text, 'base64')),
     };
-    const cache = createCache({ stores: [Object.assign(new Keyv(), { compression })] });
+    const cache = createCache({ stores: [Object.assign(new Keyv5(), { compression })] });
     const value = { at: new Date(0), byId: new Map([[1, 2]]), ratio: Number.NaN };
     await cache.set('k', value);
     expect(await cache.get('k')).toEqual(value);
