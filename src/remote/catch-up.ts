@@ -158,8 +158,10 @@ export class CatchUp {
     const failure = outcomes[failed] as Error | undefined;
     if (failure === undefined || isTimeout(failure)) return failure;
 
-    // One key that the store chokes on must not keep the whole server out of use.
     const node = nodes.of(keys[failed] as string);
+    // Its breaker has opened meanwhile, so the rest is left to its probe.
+    if (node.breaker.open && !includes(node)) return failure;
+    // One key that the store chokes on must not keep the whole server out of use.
     const stuck = outbox.owed;
     const control = await this.#send({ type: 'delete', key: this.#keyOn(node), skipPublish: true });
     if (control instanceof Error) {
