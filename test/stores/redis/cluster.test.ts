@@ -176,7 +176,8 @@ describeWith('redis-server', 'redisStore on a cluster', () => {
     const [own, other] = [0, 1].map(() => openTier(target(), { namespace }));
     const heard = listen(other.tier.bus);
     await heard.is('up');
-    const keys = keysUpTo(60);
+    // Each key has a slot to itself, since writes that share one go in a script that announces them.
+    const keys = Array.from({ length: 60 }, (_, at) => `{${tagFor(500 + at * 250)}}`);
     const deadline = { left: () => 5000, extend() {} };
     const writeAll = async (value) => {
       heard.texts.length = 0;
