@@ -12,8 +12,8 @@ import { dropCopies, replacement, type WritePlan } from './write.js';
 
 /**
  * Stores what a flight has loaded, unless something newer was written meanwhile. Its steps are
- * `approve`, `send` and `finish`, and each returns what is to be waited for, if anything. It is also
- * the plan by which the tiers that take no lease are written.
+ * `approve`, `send`, `keep` and `finish`, and each returns what is to be waited for, if anything. It
+ * is also the plan by which the tiers that take no lease are written.
  */
 export class Commit implements WritePlan {
   /** Why the value is not stored, once that is known. */
@@ -36,6 +36,8 @@ export class Commit implements WritePlan {
   #item: Loaded;
   #stamps: readonly TagStamp[] | undefined;
   #tokens: CheckedTokens | undefined;
+  #change: Change | undefined;
+  #committing: Promise<Outcome> | undefined;
   #extending: Promise<unknown> | undefined;
   /** What a failure of the step under way would mean. */
   #failsAs: NotStoredReason = 'not-cacheable';
@@ -69,7 +71,8 @@ export class Commit implements WritePlan {
     return approve();
   }
 
-  send(): Promise<void> | undefined {
+  /** The shared tier goes first: only it knows whether another process has written since. */
+  send(): Promise<Outcome> | undefined {
     if (this.refusal || this.#checkLost()) return undefined;
     const flight = this.#flight;
     const { key, lease, decided, renews } = flight;
@@ -77,6 +80,7 @@ export class Commit implements WritePlan {
     const { value, ttl } = this.#item;
     this.#failsAs = 'unstorable';
     const change = stack.prepare(key, draftOf(value, ttl, decided, this.#stamps));
+    this.#change = change;
     this.#failsAs = 'tier-failed';
     this.expires = (change.packed[0] ?? change.packed.find(Boolean))?.entry.expires ?? Date.now();
     this.onStored = observer.onStored(key, value);
@@ -88,32 +92,36 @@ export class Commit implements WritePlan {
       this.tiers = this.tiers.filter((tier) => tier.index <= last);
     }
 
-    // The shared tier goes first: only it knows whether another process has written since.
     const packed = leases && change.packed[leases.tier.index];
     const committing = packed && lease && leases.commit(flight, lease, packed);
+    this.#committing = committing;
     if (this.#tokens !== undefined) {
       this.#extending = extend(this.#tokens, stack.longestLife(ttl, decided), committing);
       background.track(this.#extending);
     }
-    if (leases === undefined) return this.#store(change);
-    const shared = leases.tier;
-    const failure = shared.failureOf(key);
-    if (committing === undefined) {
-      this.#missedShared(shared, failure);
-      return this.#store(change);
-    }
+    if (leases === undefined || committing === undefined) return undefined;
     if (behind !== undefined) this.#recheckBehind(packed as Packed, committing);
-    const mustWait = !this.nonBlocking || shared.index === 0 || flight.lost !== undefined;
-    if (failure !== undefined || !mustWait) return this.#storeOnTrust(shared, change, committing);
-    return committing.then((outcome) => {
-      this.skipPublish = outcome === 'filled';
-      if (this.#isStored(shared, outcome)) return this.#store(change);
-      this.refusal = flight.lostReason;
-      return undefined;
-    });
+    const mustWait = !this.nonBlocking || leases.tier.index === 0 || flight.lost !== undefined;
+    return mustWait && leases.tier.failureOf(key) === undefined ? committing : undefined;
   }
 
-  /** Notes that `approve` or `send` has thrown. */
+  /** Writes the other tiers. `outcome` is the shared tier's answer, if that was waited for. */
+  keep(outcome: Outcome | undefined): Promise<void> | undefined {
+    const { core, key, lostReason } = this.#flight;
+    const change = this.#change;
+    const shared = core.leases?.tier;
+    if (change === undefined || shared === undefined) return change && this.#store(change);
+    if (this.#committing === undefined) this.#missedShared(shared, shared.failureOf(key));
+    else if (outcome === undefined) return this.#storeOnTrust(shared, change, this.#committing);
+    else if (!this.#isStored(shared, outcome)) {
+      this.refusal = lostReason;
+      return undefined;
+    }
+    this.skipPublish = outcome === 'filled';
+    return this.#store(change);
+  }
+
+  /** Notes that an earlier step has thrown. */
   failed(error: unknown): void {
     const { core, key } = this.#flight;
     core.observer.wrote(key, this.#loaded.value, error);
@@ -199,7 +207,7 @@ export class Commit implements WritePlan {
       return isStored && !lost && !watch.lost ? undefined : this.#forgetCopies();
     };
     core.background.track(committing.then(settle));
-    return stored;
+    return Promise.resolve(stored);
   }
 
   /** Tells a separate bus of a commit that the writer has not passed on. */

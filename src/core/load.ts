@@ -92,7 +92,8 @@ async function load(flight: Flight): Promise<unknown> {
       const approving = commit.approve();
       if (approving) await approving;
       const sending = commit.send();
-      if (sending) await sending;
+      const keeping = commit.keep(sending && (await sending));
+      if (keeping) await keeping;
     } catch (error) {
       commit.failed(error);
     }

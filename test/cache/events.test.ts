@@ -4,6 +4,7 @@ import { Hooks } from '../../src/cache/hooks.js';
 import { Monitor } from '../../src/cache/monitor.js';
 import { createCache, memoryStore } from '../../src/index.js';
 import { deferred, settle } from '../support/async.js';
+import { FakeServer } from '../support/fake-shared.js';
 import { advance, coded, faultyKeyv, record, twoTiers, useFakeClock } from './setup.js';
 
 useFakeClock();
@@ -80,6 +81,25 @@ test('evict and expire tell what a memory tier dropped, and their listeners may 
   ]);
   expect(await cache.get('d')).toBe(4);
 });
+
+test.each([
+  [false, ['set secondary:0', 'set primary', 'set', 'evict primary']],
+  [true, ['set primary', 'evict primary', 'set', 'set secondary:0']],
+])(
+  'a load that evicts an entry has its events in order (nonBlocking: %s)',
+  async (nonBlocking, order) => {
+    const server = new FakeServer();
+    server.automatic = true;
+    const stores = [memoryStore({ max: 1 }), server.connect().store];
+    const cache = createCache({ stores, nonBlocking });
+    await cache.set('a', 1);
+    await settle();
+    const events = record(cache, 'set', 'evict');
+    await cache.wrap('b', () => 2);
+    await settle();
+    expect(events.map(([name, { store = '' }]) => `${name} ${store}`.trim())).toEqual(order);
+  },
+);
 
 test('add, increment and take emit set and del', async () => {
   const cache = createCache();
