@@ -92,7 +92,10 @@ export class CacheManager extends CacheView {
     return this.#engine.flush(false);
   }
 
-  /** Drains queued writes for up to `disconnectTimeout`, then closes the stores. Safe to call again. */
+  /**
+   * Drains queued writes for up to `disconnectTimeout`, then closes the stores. Safe to call again.
+   * A later write or delete opens them for as long as it takes.
+   */
   disconnect(): Promise<undefined> {
     this.#disconnected ??= this.#engine.shutDown();
     return this.#disconnected;
@@ -166,12 +169,13 @@ function reportOn(tier: StackedTier): { health: TierHealth; degraded: boolean } 
     return { node: name, state: open ? 'down' : 'up', failures, error };
   });
   const down = nodes.filter(({ state }) => state === 'down');
+  const isDown = down.length > 0 && down.length === nodes.length;
   const notCleared = remote?.outbox.sweeps.failure();
   const warnings = [...(remote?.driver.warnings?.() ?? [])];
   const health: TierHealth = {
     store: tier.label,
     kind: tier.driver.kind,
-    state: down.length > 0 && down.length === nodes.length ? 'down' : 'up',
+    state: remote?.nodes.closed ? 'closed' : isDown ? 'down' : 'up',
     failures: Math.max(0, ...nodes.map(({ failures }) => failures)),
     error: [...down, ...nodes].find(({ error }) => error)?.error ?? notCleared,
     pendingWrites: remote?.outbox.writes.size ?? 0,
@@ -179,5 +183,5 @@ function reportOn(tier: StackedTier): { health: TierHealth; degraded: boolean } 
     ...(nodes.length > 1 && { nodes }),
     ...(warnings.length > 0 && { warnings }),
   };
-  return { health, degraded: down.length > 0 || notCleared !== undefined };
+  return { health, degraded: health.state !== 'up' || down.length > 0 || notCleared !== undefined };
 }

@@ -3,8 +3,8 @@ import { Core } from '../core/core.js';
 import type { Flight } from '../core/flight.js';
 import { disabledStore } from '../core/stack.js';
 import { Background } from '../core/write.js';
-import { ignore, TierError } from '../support/errors.js';
-import { withDeadline } from '../support/timers.js';
+import { TierError } from '../support/errors.js';
+import { withDeadline, within } from '../support/timers.js';
 import type { Bus } from '../tier/bus.js';
 import { Hooks } from './hooks.js';
 import { Monitor } from './monitor.js';
@@ -31,7 +31,9 @@ export class Engine extends Core {
   reopen(): void {
     if (this.closing) return;
     this.keys.supersedeWithin('all', 'outdated');
-    void this.#closeTiers();
+    this.#closeSyncTiers();
+    for (const part of [this.subscription, ...this.stack.asyncTiers, this.busRelay?.tier])
+      void part?.close();
     this.#open();
   }
 
@@ -65,19 +67,21 @@ export class Engine extends Core {
 
   /** Drains up to the deadline, then forces. Never rejects. */
   async shutDown(): Promise<undefined> {
-    const { keys, leases, stack, subscription } = this;
+    const { busRelay, keys, leases, stack, subscription } = this;
     const { disconnectTimeout } = this.settings;
-    const within = (work: Promise<unknown>, timeout: number) =>
-      withDeadline(work, Math.max(1, timeout), () => new Error('Out of time')).catch(ignore);
     this.closing = true;
     for (const { flight } of keys.all()) (flight as Flight | undefined)?.shutDown();
-    await within(Promise.all([leases?.close(), this.flush(true)]), disconnectTimeout);
+    const drained = within(Promise.all([leases?.close(), this.flush(true)]), disconnectTimeout);
+    const closed = stack.asyncTiers.map((tier) => tier.closeAfter(drained));
+    // A bus may close its connection with its last listener, so it has its messages first.
+    await (busRelay?.tier.closeAfter(drained) ?? drained);
 
-    const closed = this.#closeTiers();
+    const unsubscribed = subscription?.close();
+    this.#closeSyncTiers();
     keys.wakeAll();
     // Nothing is heard from here on, so a local copy could go stale unnoticed.
     if (subscription !== undefined) stack.trustLocalTiersUntil(0);
-    await within(closed, Math.max(disconnectTimeout, 1000));
+    await within(Promise.all([...closed, unsubscribed]), Math.max(disconnectTimeout, 1000));
     return undefined;
   }
 
@@ -95,11 +99,7 @@ export class Engine extends Core {
     this.subscription = heard ? new BusFollower(this, heard, !bus, maxDisconnected) : undefined;
   }
 
-  /** Never rejects. */
-  #closeTiers(): Promise<unknown> {
-    const { busRelay, stack, subscription } = this;
-    for (const tier of stack.tiers) if (tier.sync) tier.driver.close();
-    const parts = [subscription, ...stack.asyncTiers, busRelay?.tier];
-    return Promise.all(parts.map((part) => part?.close()));
+  #closeSyncTiers(): void {
+    for (const tier of this.stack.tiers) if (tier.sync) tier.driver.close();
   }
 }

@@ -110,6 +110,7 @@ export async function expire(scope: Scope, asked: string): Promise<boolean> {
   const [key = asked] = hooks.has('beforeDelete')
     ? await order.calls.track(beforeDelete(scope, [asked], false))
     : [];
+  const { lost } = writer;
   let found = false;
   const markStale = (current: Entry | undefined): Entry | null => {
     found = current !== undefined;
@@ -131,7 +132,7 @@ export async function expire(scope: Scope, asked: string): Promise<boolean> {
     await writer.write([{ key, packed }], { nonBlocking: false, strict, followUp: !strict });
   }
   if (hooks.any) await afterDelete(scope, [key], false);
-  return found;
+  return found && writer.lost === lost;
 }
 
 export async function increment(
@@ -181,11 +182,12 @@ function runInOrder(
   ready?: Promise<unknown>,
 ): Promise<unknown> {
   const { shared } = stack;
-  const timeouts = shared?.nodes.timeouts;
+  const nodes = shared?.nodes;
+  const timeouts = nodes?.timeouts;
   const send = (): Promise<void> => {
     // A call that has waited behind one timeout does not wait for another.
-    const failure = timeouts !== shared?.nodes.timeouts && shared?.failureOf(key);
-    return failure ? Promise.reject(failure) : updater.run(key, request);
+    const failure = timeouts !== nodes?.timeouts && shared?.failureOf(key);
+    return failure ? Promise.reject(failure) : stack.whileOpen(() => updater.run(key, request));
   };
   return order.calls.track(order.update(key, ready, send));
 }

@@ -185,7 +185,8 @@ export function stampItems(
   const stamps = new Map<string, TagStamp>();
   noteTagLives(scope, items, margin, lives);
   if (lives.size === 0) return undefined;
-  return scope.engine.tags.stampAll(lives, stamps).then(() => stamperOf(stamps));
+  const { stack, tags } = scope.engine;
+  return stack.whileOpen(() => tags.stampAll(lives, stamps)).then(() => stamperOf(stamps));
 }
 
 /** The same a slice at a time. The caller must look out for tags that are invalidated meanwhile. */
@@ -193,7 +194,8 @@ async function stampInSlices(scope: Scope, items: readonly Item[]): Promise<Stam
   const lives = new Map<string, number>();
   const stamps = new Map<string, TagStamp>();
   await mapSlices(items, (slice) => noteTagLives(scope, slice, 0, lives));
-  await mapSlices([...lives], (slice) => scope.engine.tags.stampAll(slice, stamps));
+  const { stack, tags } = scope.engine;
+  await stack.whileOpen(() => mapSlices([...lives], (slice) => tags.stampAll(slice, stamps)));
   return stamperOf(stamps);
 }
 
@@ -329,14 +331,18 @@ function contextOf({ key, value, ttl }: Item): HookItem & { ttl: number | undefi
   return { key, value, ttl: ttl === Infinity ? 0 : ttl };
 }
 
-/** `batch` says which events and hooks the call has. */
+/**
+ * `batch` says which events and hooks the call has. Like `clear` and `invalidateTags`, it resolves to
+ * false if a tier has missed it that is closing, where no repair is to be counted on.
+ */
 export async function remove(
   scope: Scope,
   keys: string[],
   mode: Policy,
   batch: boolean,
-): Promise<true> {
-  const { hooks, monitor, order } = scope.engine;
+): Promise<boolean> {
+  const { hooks, monitor, order, writer } = scope.engine;
+  const { lost } = writer;
   let removed = keys;
   const announce = (error?: unknown): void => {
     if (!monitor.wants(batch ? 'mdel' : 'del')) return;
@@ -371,7 +377,7 @@ export async function remove(
   monitor.counters.deletes += removed.length;
   announce();
   if (hooks.any) await afterDelete(scope, removed, batch);
-  return true;
+  return writer.lost === lost;
 }
 
 export async function beforeDelete(
@@ -396,11 +402,12 @@ export async function afterDelete(
   if (batch) await hooks.after('afterDeleteMany', { keys });
 }
 
-export async function clear(scope: Scope, mode: Policy): Promise<true> {
-  const { monitor } = scope.engine;
+export async function clear(scope: Scope, mode: Policy): Promise<boolean> {
+  const { monitor, writer } = scope.engine;
+  const { lost } = writer;
   if (scope.prefix !== '') {
     await removeMatching(scope, prefixPattern(scope.prefix), mode);
-    return true;
+    return writer.lost === lost;
   }
   try {
     await sweep(scope, 'all', mode);
@@ -409,7 +416,7 @@ export async function clear(scope: Scope, mode: Policy): Promise<true> {
     throw error;
   }
   monitor.emit('clear', undefined);
-  return true;
+  return writer.lost === lost;
 }
 
 export async function removeByText(
@@ -426,18 +433,21 @@ export async function removeByText(
   if (pattern.length > MAX_PATTERN_STARS + 1) {
     throw invalidArgument('The pattern', text, `text with ${MAX_PATTERN_STARS} stars at most`);
   }
-  return removeMatching(scope, pattern, mode);
+  const { closing } = scope.engine;
+  // A count cannot say that it has failed.
+  return removeMatching(scope, pattern, closing ? { ...mode, strict: true } : mode);
 }
 
-export async function invalidateTags(scope: Scope, asked: unknown, mode: Policy): Promise<true> {
+export async function invalidateTags(scope: Scope, asked: unknown, mode: Policy): Promise<boolean> {
   const { order, stack, tags, writer } = scope.engine;
+  const { lost } = writer;
   const names = [...new Set(listOf(asked, 'The tags').map(checkTag))];
   for (const tag of names) tags.forget(tag, 'outdated');
   const tokens = names.map((tag) => deletionOf(TAG_PREFIX + tag));
   const { nonBlocking, strict } = mode;
   order.overtake(tokens);
   await writer.write(tokens, { nonBlocking, strict, tiers: stack.shared ? [stack.shared] : [] });
-  return true;
+  return writer.lost === lost;
 }
 
 async function removeMatching(scope: Scope, pattern: KeyPattern, mode: Policy): Promise<number> {

@@ -107,10 +107,15 @@ export class Commit implements WritePlan {
 
   /** Writes the other tiers. `outcome` is the shared tier's answer, if that was waited for. */
   keep(outcome: Outcome | undefined): Promise<void> | undefined {
-    const { core, key, lostReason } = this.#flight;
+    const { core, key, forced, lostReason } = this.#flight;
     const change = this.#change;
     const shared = core.leases?.tier;
     if (change === undefined || shared === undefined) return change && this.#store(change);
+    if (this.#committing === undefined && forced && shared.closing) {
+      // No repair will follow, so `finish` deletes the value that this one was to replace.
+      this.refusal = 'closed';
+      return undefined;
+    }
     if (this.#committing === undefined) this.#missedShared(shared, shared.failureOf(key));
     else if (outcome === undefined) return this.#storeOnTrust(shared, change, this.#committing);
     else if (!this.#isStored(shared, outcome)) {

@@ -23,6 +23,7 @@ const MAX_PAUSED_KEYS = 10_000;
 export interface CoreSettings {
   readonly policy: Policy;
   readonly storeTimeout: number;
+  readonly disconnectTimeout: number;
   readonly leases: boolean;
   readonly leaseTtl: number;
   readonly maxValueBytes: number;

@@ -63,7 +63,6 @@ export class Leases {
   #missRate = 0;
   #lastWasHit = false;
   #renewals: NodeJS.Timeout | undefined;
-  #closed = false;
 
   constructor(
     tier: RemoteTier,
@@ -91,6 +90,10 @@ export class Leases {
 
   /** Reads the key and asks for its lease, which the holder is given. Resolves to the stored entry. */
   take(holder: LeaseHolder, mode: LeaseMode): Promise<ReadResult> {
+    if (this.tier.closing) {
+      holder.leaseAnswer = undefined;
+      return this.tier.read(holder.key);
+    }
     // No two tokens are alike, in any process.
     const token = this.#tokenHead + this.#tokens++;
     const life = this.#lifeOf(holder.policy, false);
@@ -132,7 +135,6 @@ export class Leases {
 
   /** Hands every lease back, those that are on their way too, and waits for the tier to take them. */
   async close(): Promise<void> {
-    this.#closed = true;
     for (const lease of [...this.#held]) this.release(lease);
     this.#stopRenewing();
     while (this.#takes.size > 0) await this.#takes.settled();
@@ -164,7 +166,7 @@ export class Leases {
       at: this.#held.length,
     };
     this.#held.push(holder.lease);
-    if (this.#closed) this.release(holder.lease);
+    if (this.tier.closing) this.release(holder.lease);
     else this.#renewals ??= unref(setInterval(() => this.#renew(), this.ttl / RENEWALS_PER_TTL));
     return grant.entry;
   }

@@ -6,7 +6,14 @@ import { ignore, reasonOf, show, TierError, ValueError } from '../support/errors
 import { ABILITIES, type Abilities, abilitiesOf } from '../tier/abilities.js';
 import { capped, createEntry, type Entry } from '../tier/entry.js';
 import type { Packed } from '../tier/operations.js';
-import type { RemoteSettings, SyncTier, Tier, TierContext, TierPosition } from '../tier/tier.js';
+import type {
+  AsyncTier,
+  RemoteSettings,
+  SyncTier,
+  Tier,
+  TierContext,
+  TierPosition,
+} from '../tier/tier.js';
 
 export interface StackedSyncTier extends TierPosition {
   readonly sync: true;
@@ -124,6 +131,11 @@ export class Stack {
     return Math.max(...lifetimes, policy.sliding ?? 0) + graceOf(policy);
   }
 
+  /** Runs `work` on the shared tier, which stays open for it even after `disconnect()`. */
+  whileOpen<T>(work: () => Promise<T>): Promise<T> {
+    return this.shared?.whileOpen(work) ?? work();
+  }
+
   /** How many requests have timed out. A call that sees this move has waited for a tier once. */
   timeouts(): number {
     return this.asyncTiers.reduce((sum, { nodes }) => sum + nodes.timeouts, 0);
@@ -168,14 +180,16 @@ function stackTier(store: object, index: number, settings: StackSettings): Stack
       observer.tierError(position, error);
     },
     onDisconnect: (offline) => !tier.sync && tier.suspend(offline),
+    onClose: () => void (!tier.sync && tier.close()),
     onDrop: (key, entry, reason) => observer.dropped(position, key, entry, reason),
   };
-  const driver: Tier =
+  const newDriver = (): Tier =>
     abilitiesOf(store)?.createTier(context) ??
     createKeyvTier(store as Parameters<typeof createKeyvTier>[0], context);
+  const driver = newDriver();
   const tier: StackedTier = driver.sync
     ? { sync: true, driver, ...position }
-    : new RemoteTier(driver, position, settings);
+    : new RemoteTier(driver, position, settings, newDriver as () => AsyncTier);
   return tier;
 }
 

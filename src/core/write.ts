@@ -16,7 +16,7 @@ const MAX_COUNTED_KEYS = 100_000;
 export interface WritePlan {
   /** The tiers to write. All of them by default. */
   readonly tiers?: readonly StackedTier[] | undefined;
-  /** Wait for the first tier only. */
+  /** Wait for the first tier only. One that is closing is waited for too, since nobody else will. */
   readonly nonBlocking: boolean;
   /** Reject for any failure of a tier that was waited for. */
   readonly strict?: boolean;
@@ -107,10 +107,12 @@ export class Relay {
   }
 
   swept(selector: KeySelector): Promise<Error | undefined> {
+    this.tier.holdOpen();
     return this.tier.outbox.sweep(selector);
   }
 
   send(keys: readonly string[]): Promise<Outcome>[] {
+    if (keys.length > 0) this.tier.holdOpen();
     return keys.map(
       (key) => new Promise((answer) => this.tier.write({ type: 'delete', key }, true, answer)),
     );
@@ -142,7 +144,7 @@ class Delivery {
   add(tier: RemoteTier, key: string | undefined): Part {
     const { nonBlocking, followUp } = this.plan;
     const waited =
-      !(nonBlocking && tier.index > 0) &&
+      !(nonBlocking && tier.index > 0 && !tier.closing) &&
       !(followUp && (key === undefined ? tier.failing : tier.failureOf(key)));
     const part = { tier, waited, holdsCaller: false, failure: undefined };
     this.parts.push(part);
@@ -187,6 +189,8 @@ class Delivery {
 export class Writer {
   /** Those who pass changes on, in order. A separate bus comes last. */
   readonly relays: Relay[] = [];
+  /** How many writes have been missed by a tier that is closing, and so may never be repaired. */
+  lost = 0;
   readonly #stack: Stack;
   readonly #keys: Keys;
   readonly #background: Background;
@@ -242,10 +246,12 @@ export class Writer {
     const freeing: Promise<void>[] = [];
     for (const tier of plan.tiers ?? this.#stack.tiers) {
       if (!tier.sync) {
+        tier.holdOpen();
         const swept = tier.outbox.sweep(selector, counter(tier));
         const part = delivery.add(tier, undefined);
         void swept.then((failure) => {
           part.failure = failure;
+          if (failure && tier.closing) this.lost++;
           delivery.end(part);
         });
       } else if (selector === 'all') tier.driver.clear();
@@ -290,6 +296,7 @@ export class Writer {
 
   #send(tier: RemoteTier, changes: readonly Change[], delivery: Delivery): void {
     const { skipPublish = false, bestEffort = false } = delivery.plan;
+    if (!bestEffort) tier.holdOpen();
     const part = delivery.add(tier, changes.length === 1 ? changes[0]?.key : undefined);
     let left = changes.length;
     const answer = (outcome: Outcome): void => {
@@ -312,8 +319,10 @@ export class Writer {
     const { plan } = delivery;
     if (failure === undefined) plan.onStored?.(tier);
     else {
-      if (!plan.bestEffort && !plan.skipPublish)
+      if (!plan.bestEffort && !plan.skipPublish) {
         for (const { key } of changes) this.announceMissed(tier, key);
+        if (tier.closing) this.lost++;
+      }
       if (!(failure instanceof StoreThrew)) plan.onFailed?.(failure);
       else if (!waited) plan.onFailed?.(toError(failure.cause));
     }
@@ -351,9 +360,12 @@ export class Writer {
       if ((parts.at(-1)?.tier.index ?? 0) <= relay.tier.index) continue;
       const done = delivery.ended().then(async () => {
         const missedBy = parts.flatMap(({ tier, failure }) => (failure ? tier : []));
-        return (await Promise.all(passOn(relay, missedBy))).reduce(graver, undefined);
+        const failure = (await Promise.all(passOn(relay, missedBy))).reduce(graver, undefined);
+        if (failure && relay.tier.closing) this.lost++;
+        return failure;
       });
-      const waited = !plan.nonBlocking && parts.every((part) => part.waited) && !relay.tier.failing;
+      const isAwaited = relay.tier.closing || !(plan.nonBlocking || relay.tier.failing);
+      const waited = isAwaited && parts.every((part) => part.waited);
       this.#background.track(done, waited);
       if (!waited && !relay.tier.isBackedUp()) continue;
       delivery.hold();

@@ -1,5 +1,6 @@
+import { Backlog } from '../support/backlog.js';
 import { ignore } from '../support/errors.js';
-import { soon } from '../support/timers.js';
+import { nextIteration, soon, within } from '../support/timers.js';
 import { keptUntil } from '../tier/entry.js';
 import type {
   ConditionalOperation,
@@ -24,35 +25,36 @@ const MAX_UNANNOUNCED = 100_000;
  */
 export class RemoteTier implements TierPosition {
   readonly sync = false;
-  readonly driver: AsyncTier;
   readonly index: number;
   readonly label: string;
-  readonly nodes: Nodes;
-  readonly outbox: Outbox;
-  readonly catchUp: CatchUp;
+  // These are made afresh when a closed tier is opened again.
+  driver!: AsyncTier;
+  nodes!: Nodes;
+  outbox!: Outbox;
+  catchUp!: CatchUp;
+  /** True once it has been disconnected. From then on it is open only while a write needs it. */
+  closing = false;
+  readonly #newDriver: () => AsyncTier;
+  /** The work that keeps a closing tier open. */
+  readonly #holds = new Backlog();
+  #holdsThisTick = false;
+  #closed: Promise<void> | undefined;
   readonly #readLanes = new WeakMap<Node, ReadLane>();
   readonly #sizes = new ValueSizes();
   readonly #unannounced: string[] = [];
   #announcing: Promise<void> | undefined;
   #wasBackedUp = false;
 
-  constructor(driver: AsyncTier, position: TierPosition, settings: RemoteSettings) {
-    this.driver = driver;
+  constructor(
+    driver: AsyncTier,
+    position: TierPosition,
+    settings: RemoteSettings,
+    newDriver = () => driver,
+  ) {
     this.index = position.index;
     this.label = position.label;
-    this.nodes = new Nodes(
-      driver,
-      new TierErrors(driver.kind, position, settings.observer),
-      settings,
-      (node) => this.catchUp.probe(node),
-      () => this.catchUp.cameBack(),
-    );
-    this.outbox = new Outbox(
-      this.nodes,
-      () => this.catchUp.deleteOwed(),
-      (isNew) => this.catchUp.later(isNew),
-    );
-    this.catchUp = new CatchUp(this.nodes, this.outbox);
+    this.#newDriver = newDriver;
+    this.#open(driver, new TierErrors(driver.kind, position, settings.observer), settings);
   }
 
   /** True if the last request to any of its servers failed. */
@@ -181,9 +183,42 @@ export class RemoteTier implements TierPosition {
     return true;
   }
 
+  /** Closes once `drained` has resolved, and the writes that are made until then have ended. */
+  async closeAfter(drained: Promise<unknown>): Promise<void> {
+    this.closing = true;
+    await this.#holds.track(drained);
+    await this.#holds.settled();
+    await this.#closeIfIdle();
+  }
+
+  /** Call it before a write that must land. A closing tier then stays open for it, or opens again. */
+  holdOpen(): void {
+    if (!this.closing || this.#holdsThisTick) return;
+    this.#holdsThisTick = true;
+    void this.whileOpen(async () => {
+      await undefined;
+      this.#holdsThisTick = false;
+    });
+  }
+
+  /** The same for work of several steps. It has `disconnectTimeout` to end, with its repairs. */
+  whileOpen<T>(work: () => Promise<T>): Promise<T> {
+    if (!this.closing) return work();
+    const { closed, errors, settings } = this.nodes;
+    if (closed) this.#open(this.#newDriver(), errors, settings);
+    const working = work();
+    const flushed = working.catch(ignore).then(() => this.catchUp.flush(true));
+    // A caller who awaits one write after another keeps its connection.
+    const held = within(flushed, settings.disconnectTimeout).then(nextIteration);
+    void this.#holds.track(held).then(() => this.#closeIfIdle());
+    return working;
+  }
+
+  /** Closes at once. Never rejects. */
   async close(): Promise<void> {
     // Writes that are left after the time to drain them would hold up a graceful close too.
     const failing = this.failing || this.outbox.writes.size > 0;
+    this.closing = true;
     this.catchUp.stop();
     this.nodes.close();
     try {
@@ -191,6 +226,26 @@ export class RemoteTier implements TierPosition {
     } catch (error) {
       this.nodes.errors.report(error);
     }
+  }
+
+  #open(driver: AsyncTier, errors: TierErrors, settings: RemoteSettings): void {
+    const probe = (node: Node) => catchUp.probe(node);
+    const nodes = new Nodes(driver, errors, settings, probe, () => catchUp.cameBack());
+    const outbox = new Outbox(
+      nodes,
+      () => catchUp.deleteOwed(),
+      (isNew) => catchUp.later(isNew),
+    );
+    const catchUp: CatchUp = new CatchUp(nodes, outbox);
+    this.driver = driver;
+    this.nodes = nodes;
+    this.outbox = outbox;
+    this.catchUp = catchUp;
+  }
+
+  #closeIfIdle(): Promise<void> | undefined {
+    if (this.#holds.size === 0 && !this.nodes.closed) this.#closed = this.close();
+    return this.#closed;
   }
 
   /** What a read is to see of a write: the value as it was packed, whatever became of it since. */

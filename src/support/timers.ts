@@ -67,6 +67,18 @@ export function startDeadline(timeout: number, expire: () => void): () => void {
   return () => clearTimeout(timer);
 }
 
+/** Resolves once `work` has settled, either way, or after `timeout` ms. */
+export function within(work: Promise<unknown>, timeout: number): Promise<void> {
+  return new Promise((resolve) => {
+    const cancel = startDeadline(Math.max(1, timeout), resolve);
+    const end = (): void => {
+      cancel();
+      resolve();
+    };
+    work.then(end, end);
+  });
+}
+
 /** Settles as `work` does, or rejects with `late()` once the deadline passes. */
 export function withDeadline<T>(work: Promise<T>, timeout: number, late: () => Error): Promise<T> {
   return new Promise((resolve, reject) => {

@@ -20,6 +20,8 @@ export interface TierContext {
    * Returns true if the tier is failing, and so must not wait for its replies.
    */
   onDisconnect?(offline: boolean): boolean;
+  /** The user has closed the store, and with it this tier. */
+  onClose?(): void;
   /** Reports an entry that the tier dropped by itself. */
   onDrop(key: string, entry: Entry, reason: 'evict' | 'expire'): void;
 }
@@ -195,6 +197,7 @@ export interface TierObserver {
 export interface RemoteSettings {
   /** How long to wait for a silent store, in ms. */
   readonly timeout: number;
+  readonly disconnectTimeout: number;
   readonly maxPendingWrites: number;
   readonly maxRepairs: number;
   readonly observer: TierObserver;

@@ -3,6 +3,7 @@ import { delimiter, join } from 'node:path';
 
 export const PROGRAMS = [
   'redis-server',
+  'nutcracker',
   'memcached',
   'saslpasswd2',
   'postgres',

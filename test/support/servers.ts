@@ -14,3 +14,4 @@ export {
   startRedisSentinel,
   startRedisTls,
 } from './servers/redis.js';
+export { startTwemproxy } from './servers/twemproxy.js';

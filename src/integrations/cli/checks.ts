@@ -1,6 +1,5 @@
-import { probeKeyIn } from '../../stores/redis/connection/probe.js';
+import { probeKeyIn, savesSnapshots } from '../../stores/redis/connection/probe.js';
 import type { Session } from '../../stores/redis/connection/session.js';
-import { hasReplyCode } from '../../stores/redis/errors.js';
 import { publish } from '../../stores/redis/publish.js';
 import { checkRights } from '../../stores/redis/rights.js';
 import { slotOf } from '../../stores/redis/slots.js';
@@ -58,6 +57,7 @@ export const CHECKS: readonly Check[] = [
   { name: 'round trip', run: roundTrip, fix: REACH },
   { name: 'clock', run: clock, fix: REACH },
   { name: 'eviction', run: eviction, fix: REACH },
+  { name: 'persistence', run: persistence, fix: REACH },
 ];
 
 const ok = (detail: string): Finding => ({ status: 'ok', detail });
@@ -70,9 +70,7 @@ const anyNode = (session: Session): string => session.reachable()[0] ?? '';
 async function connection(session: Session): Promise<Finding> {
   const address = anyNode(session);
   // A server that wants a login accepts the connection, and refuses the first command.
-  await session.sendTo(address, ['PING']).catch((error: Error) => {
-    if (!hasReplyCode(error, 'NOPERM')) throw error;
-  });
+  await askIfAllowed(session, address, ['PING']);
   const info = await fieldsOf(session, address, ['INFO', 'server']);
   if ((info.redis_mode ?? info.server_mode) === 'sentinel') {
     const fix = "Give the primary's URL. SENTINEL GET-MASTER-ADDR-BY-NAME tells its address.";
@@ -244,6 +242,30 @@ async function eviction(session: Session): Promise<Finding> {
     return warn(
       `${detail} ${effect}`,
       `${usePolicy}, if the server holds nothing but caches. Else give every entry a TTL.`,
+    );
+  });
+  return findings.reduce((worst, each) => (worst.status === 'ok' ? each : worst));
+}
+
+async function persistence(session: Session): Promise<Finding> {
+  const findings = await onEachPrimary(session, async (address): Promise<Finding> => {
+    const info = await fieldsOf(session, address, ['INFO', 'persistence']);
+    const save = await askIfAllowed(session, address, ['CONFIG', 'GET', 'save']);
+    if (info.rdb_last_bgsave_status === 'err' || info.aof_last_write_status === 'err') {
+      return warn(
+        'Its last attempt to save to disk failed. By default Redis then refuses writes, with MISCONF.',
+        "Free space or mend the rights in its folder, as Redis's log says. A server that is only a cache needs neither snapshots nor appendonly.",
+      );
+    }
+    if (info.aof_enabled === '1') return ok('An append-only file keeps deletes through a crash.');
+    if (info.aof_enabled === undefined || Object.values(save ?? {}).length === 0) {
+      const fix = 'If it saves snapshots alone, deleted keys come back after a crash.';
+      return { status: 'skip', detail: 'The server does not tell how it saves.', fix };
+    }
+    if (!savesSnapshots(save)) return ok('It saves nothing, so it restarts empty.');
+    return warn(
+      'It saves snapshots alone. After a crash it loads the last one, and keys that were deleted or invalidated since then come back.',
+      'Set save "" on a server that is only a cache, or appendonly yes.',
     );
   });
   return findings.reduce((worst, each) => (worst.status === 'ok' ? each : worst));

@@ -1,5 +1,5 @@
 import type { Session } from '../../stores/redis/connection/session.js';
-import { isRefusal } from '../../stores/redis/errors.js';
+import { hasReplyCode, isRefusal } from '../../stores/redis/errors.js';
 
 /** The reply, or undefined if the server or the user's rights do not allow the command. */
 export function askIfAllowed(
@@ -8,7 +8,8 @@ export function askIfAllowed(
   command: string[],
 ): Promise<unknown> {
   return session.sendTo(address, command).catch((error) => {
-    if (!isRefusal(error)) throw error;
+    // A server that cannot save refuses PING too.
+    if (!isRefusal(error) && !hasReplyCode(error, 'MISCONF')) throw error;
   });
 }
 

@@ -15,9 +15,16 @@ interface Denial {
   readonly subject?: string;
 }
 
+interface ServerInfo {
+  readonly max_payload: number;
+  readonly tls_required?: boolean;
+  /** The servers of its cluster. */
+  readonly connect_urls?: readonly string[];
+}
+
 /** A connection from the `nats` package, or from a transport of nats.js 3. */
 export interface NatsConnectionLike {
-  readonly info?: { readonly max_payload: number } | undefined;
+  readonly info?: ServerInfo | undefined;
   publish(subject: string, text: string): void;
   subscribe(
     subject: string,

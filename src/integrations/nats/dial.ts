@@ -1,6 +1,6 @@
 import { once } from 'node:events';
-import { createConnection } from 'node:net';
-import { ArgumentError } from '../../support/errors.js';
+import { createConnection, isIP } from 'node:net';
+import { ArgumentError, ignore } from '../../support/errors.js';
 import { checkOptions } from '../../support/validate.js';
 import { loadNats, type NatsConnectionLike } from './client.js';
 
@@ -81,18 +81,40 @@ export function dialerFor(
     }
   };
 
+  const firstToGreet = (list: readonly Server[], signal: AbortSignal): Promise<Server> =>
+    Promise.any(list.map((server) => knock(server, signal))).catch((all: AggregateError) =>
+      Promise.reject(all.errors[0]),
+    );
+
+  /** The servers that the cluster has told of, for when the listed ones have all been replaced. */
+  let learned: Server[] = [];
+  let tlsName: string | undefined;
+  const learnFrom = async (connection: NatsConnectionLike, { host }: Server): Promise<void> => {
+    const note = (): void => {
+      learned = connection.info?.connect_urls?.map(parseServer) ?? learned;
+    };
+    if (connection.info?.tls_required && !isIP(host)) tlsName ??= host;
+    note();
+    for await (const _ of connection.status()) note();
+  };
+
   return async (signal) => {
     const { connect } = await loadNats();
-    const { name } = await Promise.any(servers.map((server) => knock(server, signal))).catch(
-      (all: AggregateError) => Promise.reject(all.errors[0]),
+    const server = await firstToGreet(servers, signal).catch((error) =>
+      firstToGreet(learned, signal).catch(() => Promise.reject(error)),
     );
-    return connect({
+    // A cluster tells IP addresses, and its certificates are for the name that we were given.
+    const needsName = tlsName !== undefined && !servers.includes(server) && isIP(server.host);
+    const connection = await connect({
       ...rest,
-      servers: name,
+      ...(needsName && { tls: { servername: tlsName, ...options.tls } }),
+      servers: server.name,
       timeout,
       reconnect: false,
       waitOnFirstConnect: false,
     });
+    if (!options.ignoreClusterUpdates) learnFrom(connection, server).catch(ignore);
+    return connection;
   };
 }
 

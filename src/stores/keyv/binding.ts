@@ -132,7 +132,11 @@ export class Binding {
    * batch, and with `isBatchCall` also of an `mget`, `mset` or `mdel` of one key.
    */
   usesBatch(method: SingleMethod, count: number, isBatchCall: boolean): boolean {
-    if (count > 1 && this.merges(method)) return true;
+    if (count > 1 && this.merges(method)) {
+      const trial = method === 'get' ? undefined : this.profile.writeBatchTrial;
+      void trial?.run();
+      return trial?.passed ?? true;
+    }
     if (count < (isBatchCall ? 1 : 2) || !this.#batches || !this.profile.inProcess) return false;
     return Object.hasOwn(this.#keyv, `${method}Many`) && !hasHooks(this.#keyv, method);
   }

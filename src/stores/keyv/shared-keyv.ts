@@ -12,6 +12,7 @@ const ANSWER_TIMEOUT = 500;
 const DISCONNECT_TIMEOUT = 1000;
 
 const shared = new WeakMap<Keyv, SharedKeyv>();
+const disconnecting = new WeakMap<Keyv, Promise<void>>();
 
 /** What the tiers on one Keyv share. The last of them to leave disconnects it. */
 export class SharedKeyv {
@@ -19,6 +20,8 @@ export class SharedKeyv {
   readonly watch: ErrorWatch;
   /** How often the Keyv has been disconnected. Trying a call again after that would reconnect it. */
   disconnects = 0;
+  /** Set while earlier tiers disconnect the Keyv, which would cut a call that is made meanwhile. */
+  waiting: Promise<void> | undefined;
   readonly #contexts = new Map<object, TierContext>();
   #binding: Binding;
 
@@ -35,6 +38,9 @@ export class SharedKeyv {
       for (const context of this.#contexts.values()) context.onError(error);
     });
     this.#binding = new Binding(keyv);
+    this.waiting = disconnecting.get(keyv)?.then(() => {
+      this.waiting = undefined;
+    });
     keyv.on('disconnect', this.#onDisconnect);
   }
 
@@ -66,6 +72,15 @@ export class SharedKeyv {
     if (!this.#contexts.delete(tier) || this.#contexts.size > 0) return;
     shared.delete(this.keyv);
     this.disconnects++;
+    const closing = this.#disconnect(profile, failing);
+    const ended = closing.catch(ignore).then(() => {
+      if (disconnecting.get(this.keyv) === ended) disconnecting.delete(this.keyv);
+    });
+    disconnecting.set(this.keyv, ended);
+    return closing;
+  }
+
+  async #disconnect(profile: AdapterProfile, failing: boolean): Promise<void> {
     try {
       const forces =
         profile.force && (failing || this.offlineError || (await this.#isStuck(profile)));

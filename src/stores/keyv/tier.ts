@@ -170,6 +170,7 @@ class KeyvTier implements AsyncTier {
     const { offlineError, watch } = this.#shared;
     if (offlineError) throw offlineError;
     await watch.untilError(this.read([PROBE_KEY]));
+    await this.#shared.binding.profile.writeBatchTrial?.run();
   }
 
   close(failing = false): Promise<void> {
@@ -180,7 +181,7 @@ class KeyvTier implements AsyncTier {
   /** Any call after `close` would open the connection again. */
   #connecting(binding: Binding): Promise<unknown> | undefined {
     if (this.#closed) return Promise.reject(new TierError('TIER_CLOSED', 'The tier is closed.'));
-    return binding.profile.connecting?.();
+    return this.#shared.waiting ?? binding.profile.connecting?.();
   }
 
   async *#clear(wanted: KeyTest): AsyncIterable<unknown> {

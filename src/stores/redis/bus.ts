@@ -1,3 +1,4 @@
+import { within } from '../../support/timers.js';
 import { checkOptions, checkText } from '../../support/validate.js';
 import type { Bus } from '../../tier/bus.js';
 import { Connection } from './connection/connection.js';
@@ -5,6 +6,9 @@ import { dialerFor, type RedisTarget } from './connection/target.js';
 import { isConnectionLost } from './errors.js';
 import { publish } from './publish.js';
 import { Subscription } from './subscription.js';
+
+/** How old, in ms, the layout may be by which a message is known to have reached a cluster. */
+const LAYOUT_LIFE = 250;
 
 export interface RedisBusOptions {
   /**
@@ -24,7 +28,14 @@ export function redisBus(target: RedisTarget, options: RedisBusOptions = {}): Bu
   let publishing = 0;
   const send = async (text: string): Promise<void> => {
     const session = await connection.use();
-    await publish(session, channelFor(session.route.database), text);
+    const { route } = session;
+    const channel = channelFor(route.database);
+    // A node that was removed from its cluster still takes a message, and passes it to nobody.
+    const [node] = await Promise.all([
+      publish(session, channel, text),
+      route.clustered && within(route.refresh(LAYOUT_LIFE), LAYOUT_LIFE),
+    ]);
+    if (!route.primaries().includes(node)) await publish(session, channel, text);
   };
 
   return {

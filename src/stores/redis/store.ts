@@ -66,7 +66,7 @@ export function redisStore(target: RedisTarget, options: RedisStoreOptions = {})
   // Its caches' tiers close too, or their probes and subscriptions would connect again.
   const disconnect = async (): Promise<void> => {
     parts.subscription.close();
-    const closing = Array.from(tiers.keys(), (tier) => tier.close());
+    const closing = Array.from(tiers.keys(), (tier) => tier.closeWithStore());
     connection.close();
     await Promise.all(closing);
   };

@@ -7,11 +7,14 @@ import { connect } from './connection/client.js';
 import { Connection } from './connection/connection.js';
 import { childOf, endTogether } from './connection/life.js';
 import type { Route } from './connection/route.js';
-import { closedError, commandError } from './errors.js';
+import { closedError, commandError, hasReplyCode, isErrorReply } from './errors.js';
 
 /** A first attempt that takes longer is reported as a gap, and goes on. */
 const TIME_TO_START = 2500;
+/** A node that leaves a cluster says nothing, so the layout is read again when it is this old, in ms. */
+const LAYOUT_LIFE = 1500;
 const NO_RESP3 = /NOPROTO|unknown command .?HELLO/i;
+const OUT_OF_STEP = ['LOADING', 'MASTERDOWN'];
 
 /** One subscription to a channel, on a connection of its own, shared by any number of listeners. */
 export class Subscription {
@@ -124,13 +127,19 @@ export class Subscription {
   async #ping(): Promise<void> {
     const { session } = this.#connection;
     if (!session) throw closedError();
-    // A primary that was replaced goes on answering pings, but may no longer hear the messages.
+    // A primary that was replaced or removed goes on answering pings, but may no longer hear the messages.
     const address = session.route.addressOf(0);
-    this.#commands.openInBackground().then(({ route }) => {
+    const checkPlace = async (): Promise<void> => {
+      const { route } = await this.#commands.openInBackground();
+      if (route.clustered) await route.refresh(LAYOUT_LIFE).catch(ignore);
       if (route.primaries().includes(address)) return;
       session.life.abort(new Error(`${address} is no longer a primary`));
-    }, ignore);
+    };
+    checkPlace().catch(ignore);
     await session.send(0, ['PING']).catch((error) => {
+      // A refusal, as from a server that cannot save, comes behind the messages like any answer. Only
+      // a replica that is out of step misses them.
+      if (isErrorReply(error) && !OUT_OF_STEP.some((code) => hasReplyCode(error, code))) return;
       session.life.abort(error);
       throw error;
     });

@@ -162,6 +162,11 @@ export class RedisTier implements AsyncTier {
     this.#onClose();
   }
 
+  closeWithStore(): Promise<void> {
+    this.#context.onClose?.();
+    return this.close();
+  }
+
   async session(): Promise<Session> {
     await this.bus.enter();
     if (this.#closed) throw closedError();

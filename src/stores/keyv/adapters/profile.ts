@@ -8,6 +8,10 @@ export interface AdapterProfile {
   readonly ownsData?: boolean;
   /** True if tests prove that a batch call does the same as the single calls that it replaces. */
   readonly batches?: boolean;
+  /** For a store that a batch of writes could harm. It gets single calls until the trial has passed. */
+  readonly writeBatchTrial?:
+    | { readonly passed: boolean; run(): Promise<void> | undefined }
+    | undefined;
   /** True if a batch of writes locks its rows one after another. */
   readonly locksRows?: boolean;
   /** True if `list` leaves out expired keys. */

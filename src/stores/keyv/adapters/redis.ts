@@ -1,5 +1,6 @@
 import { hasMethods } from '../shape.js';
 import { type AdapterProfile, globFor, PAGE_SIZE, withoutPrefix } from './profile.js';
+import { MultiTrial, type TrialClient } from './redis-multi.js';
 import { type ConnectingClient, countBytesRead } from './socket-bytes.js';
 
 /** The members that @keyv/redis 4, 5 and 6 share. */
@@ -8,7 +9,7 @@ interface RedisAdapter {
   readonly keyPrefixSeparator?: string;
   readonly namespaceSeparator?: string;
   readonly noNamespaceAffectsAll: boolean;
-  readonly client: ConnectingClient & { readonly isOpen: boolean; readonly isReady?: boolean };
+  readonly client: ConnectingClient & TrialClient & { readonly isOpen: boolean };
   createKeyPrefix(key: string, namespace: string | undefined): string;
   isCluster(): boolean;
   getClient(): Promise<unknown>;
@@ -31,12 +32,14 @@ export function redisProfile(adapter: object, keyvPrefix: string): AdapterProfil
   const isForeign = (key: string): boolean =>
     prefix() === '' && !redis.noNamespaceAffectsAll && separator !== '' && key.includes(separator);
   const bytes = redis.isCluster() ? undefined : countBytesRead(redis.client);
+  const trial = redis.isCluster() ? undefined : new MultiTrial(redis.client);
   let connecting: Promise<unknown> | undefined;
 
   return {
     ownsData: prefix() !== '',
     // On a cluster, version 4's batches cross slots, and later ones do not follow a slot that moves.
     batches: !redis.isCluster(),
+    writeBatchTrial: trial,
     expiresKeys: true,
     clearsByListing: () => true,
     mangles: isForeign,
@@ -63,9 +66,13 @@ export function redisProfile(adapter: object, keyvPrefix: string): AdapterProfil
     },
     isOffline: () => redis.client.isOpen && redis.client.isReady === false,
     bytesRead: bytes && (() => bytes.count),
-    force: () => redis.disconnect(true),
+    force() {
+      trial?.stop();
+      return redis.disconnect(true);
+    },
     release() {
       bytes?.stop();
+      trial?.stop();
       return true;
     },
   };

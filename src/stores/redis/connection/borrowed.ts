@@ -91,17 +91,20 @@ async function copy(
   scope: ProbeScope | undefined,
 ): Promise<Dialer> {
   if ('masters' in client) return copyCluster(client, scope);
-  if ('execute' in client) return serverDialer(await client.execute(optionsOf), scope);
-  const options = optionsOf(client);
-  const database = await selectedDatabase((command) => client.sendCommand(command));
-  return serverDialer({ ...options, database: database ?? options.database }, scope);
+  if ('execute' in client) {
+    const member = await client.execute((each) => each);
+    return serverDialer(() => optionsOf(member), scope);
+  }
+  const database =
+    (await selectedDatabase((command) => client.sendCommand(command))) ?? client.options?.database;
+  return serverDialer(() => ({ ...optionsOf(client), database }), scope);
 }
 
 /** Only its nodes' clients show their options, with the addresses that `nodeAddressMap` gave. */
 async function copyCluster(cluster: ClusterClient, scope: ProbeScope | undefined): Promise<Dialer> {
   const askNode = async (node: object) => optionsOf(await cluster.nodeClient(node));
-  const root = await firstToSucceed(cluster.masters.map(askNode));
-  const plan = clusterPlan({ rootNodes: [root] });
+  const root = await firstToSucceed(cluster.masters.map(async (node) => cluster.nodeClient(node)));
+  const plan = clusterPlan(() => ({ rootNodes: [optionsOf(root)] }));
   const optionsAt = (address: string): Promise<RedisClientOptions> => {
     const node = cluster.isOpen && cluster.masters.find((each) => each.address === address);
     return node ? askNode(node) : plan.optionsAt(address);
@@ -124,9 +127,10 @@ function followSentinel(sentinel: SentinelClient, scope: ProbeScope | undefined)
   }
   return async (life, silenceLimit) => {
     await whenReady(sentinel, life);
-    const options = await execute(false, async (primary) => optionsOf(primary));
+    const node = await execute(false, async (primary) => primary);
+    const options = () => optionsOf(node);
     life.signal.throwIfAborted();
-    const { host, port } = parseAddress(addressIn(options));
+    const { host, port } = parseAddress(addressIn(options()));
     const poll = setInterval(() => {
       const primary = sentinel.getMasterNode();
       if (!primary || (primary.host === host && Number(primary.port) === port)) return;

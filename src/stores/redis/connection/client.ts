@@ -6,6 +6,8 @@ import { reportStep } from './life.js';
 import { type Command, PLAIN_REDIS, type ReplyFormat, type ServerRoute } from './route.js';
 
 const DEFAULT_PORT = 6379;
+/** What a server says before it closes a new connection: at `maxclients`, or in protected mode. */
+const TURNED_AWAY = /^-((?:ERR max number of clients|DENIED)[^.\r]*)/;
 
 /** The part of a node-redis client that we use. */
 export interface NodeClient {
@@ -16,7 +18,7 @@ export interface NodeClient {
   unref(): void;
   duplicate(overrides: RedisClientOptions): NodeClient;
   sendCommand(command: Command, format: ReplyFormat): Promise<unknown>;
-  subscribe(channel: string, listener: (text: string) => void): Promise<void>;
+  subscribe(channels: string | string[], listener: (text: string) => void): Promise<void>;
   on(event: 'error' | 'connect', listener: (error: unknown) => void): unknown;
 }
 
@@ -93,10 +95,20 @@ export async function connect<Answer>(
     maintNotifications: 'disabled',
   });
   client.on('error', (error) => life.abort(error));
-  client.on('connect', () => reportStep(life));
+  client.on('connect', () => {
+    reportStep(life);
+    if (socketOf(options).tls) return;
+    // node-redis takes this for the answer to a command whose errors it ignores.
+    socket?.once('data', (first: Buffer) => {
+      const refusal = TURNED_AWAY.exec(first.toString('latin1', 0, 300))?.[1];
+      if (refusal !== undefined) life.abort(new Error(refusal));
+    });
+  });
   client.unref();
   destroyWith(life, client);
-  const [, answer] = await Promise.all([client.connect(), greetAfterLogin(client, greet, life)]);
+  // What node-redis throws once its socket is gone says nothing of why.
+  const connecting = client.connect().catch((error) => Promise.reject(life.signal.reason ?? error));
+  const [, answer] = await Promise.all([connecting, greetAfterLogin(client, greet, life)]);
   life.signal.throwIfAborted();
   const address = addressIn(options);
   const route: ServerRoute = {

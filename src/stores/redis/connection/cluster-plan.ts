@@ -9,27 +9,43 @@ export type AddressMap = RedisClusterOptions['nodeAddressMap'];
 /** How to reach the nodes of a cluster. */
 export interface ClusterPlan {
   /** Where to ask for the layout first. */
-  readonly roots: readonly RedisClientOptions[];
+  roots(): RedisClientOptions[];
   /** For a node that the cluster calls `address`. */
   optionsAt(address: string): Promise<RedisClientOptions>;
   /** For a node-redis cluster, should the user ask for one. */
-  readonly clientOptions: RedisClusterOptions;
+  clientOptions(): RedisClusterOptions;
 }
 
-/** Every node is given the first root's login and TLS, unless `defaults` has its own. */
-export function clusterPlan(options: RedisClusterOptions): ClusterPlan {
-  const { RESP, nodeAddressMap } = options;
-  const defaults = withoutUrl({ RESP, ...options.defaults });
-  const roots = options.rootNodes.map((root) => merge(defaults, withoutUrl({ RESP, ...root })));
-  const [root = {}] = roots;
-  const { host: _host, port: _port, ...socket } = socketOf(merge(root, defaults));
-  const shared = { ...merge(root, defaults), socket } as RedisClientOptions;
+/**
+ * Every node is given the first root's login and TLS, unless `defaults` has its own. `current` is
+ * asked for each new connection, since the user may have changed a password.
+ */
+export function clusterPlan(current: () => RedisClusterOptions): ClusterPlan {
   return {
-    roots,
-    optionsAt: async (address) =>
-      nodeOptions(shared, mapAddress(nodeAddressMap, address), serverName(root)),
-    clientOptions: { ...options, rootNodes: roots, defaults: shared } as RedisClusterOptions,
+    roots: () => rootsOf(current()),
+    async optionsAt(address) {
+      const options = current();
+      const { root, shared } = sharedBy(options);
+      return nodeOptions(shared, mapAddress(options.nodeAddressMap, address), serverName(root));
+    },
+    clientOptions() {
+      const options = current();
+      const defaults = sharedBy(options).shared;
+      return { ...options, rootNodes: rootsOf(options), defaults } as RedisClusterOptions;
+    },
   };
+}
+
+function rootsOf({ RESP, defaults, rootNodes }: RedisClusterOptions): RedisClientOptions[] {
+  const under = withoutUrl({ RESP, ...defaults });
+  return rootNodes.map((root) => merge(under, withoutUrl({ RESP, ...root })));
+}
+
+function sharedBy(options: RedisClusterOptions) {
+  const [root = {}] = rootsOf({ ...options, rootNodes: options.rootNodes.slice(0, 1) });
+  const merged = merge(root, withoutUrl({ RESP: options.RESP, ...options.defaults }));
+  const { host: _host, port: _port, ...socket } = socketOf(merged);
+  return { root, shared: { ...merged, socket } as RedisClientOptions };
 }
 
 export function mapAddress(map: AddressMap, address: string): Address {

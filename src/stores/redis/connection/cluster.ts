@@ -126,7 +126,8 @@ class Cluster implements ClusterRoute {
     return node.open();
   }
 
-  refresh(): Promise<void> {
+  refresh(maxAge = 0): Promise<void> {
+    if (performance.now() - this.#refreshedAt < maxAge) return Promise.resolve();
     this.#refreshing ??= this.#readLayout().finally(() => {
       this.#refreshing = undefined;
       this.#refreshedAt = performance.now();
@@ -153,7 +154,7 @@ class Cluster implements ClusterRoute {
 
   openClient(): Promise<object> {
     const open = async (): Promise<object> => {
-      const client = createCluster({ ...this.#plan.clientOptions, minimizeConnections: true });
+      const client = createCluster({ ...this.#plan.clientOptions(), minimizeConnections: true });
       client.on('error', ignore);
       destroyWith(this.#life, client);
       await client.connect();
@@ -178,9 +179,15 @@ class Cluster implements ClusterRoute {
     let [error, address] = [firstError, firstAddress];
     for (let redirections = 0; redirections < MAX_REDIRECTIONS; redirections++) {
       const [, kind, host = '', port] = REDIRECTION.exec(replyOf(error)) ?? [];
-      if (kind === 'MOVED' || hasReplyCode(error, 'CLUSTERDOWN')) this.#refreshSoon();
-      if (!kind) break;
-      address = nodeName(host, Number(port), address);
+      if (kind === 'MOVED') this.#refreshSoon();
+      if (kind) address = nodeName(host, Number(port), address);
+      else {
+        if (!hasReplyCode(error, 'CLUSTERDOWN')) break;
+        // So says a node that was removed from the cluster too, and then another has the slot.
+        await (this.#refreshing ?? this.refresh(REFRESH_AFTER)).catch(ignore);
+        if (this.addressOf(slot) === address) break;
+        address = this.addressOf(slot);
+      }
       if (kind === 'MOVED') this.#layout.assign(slot, slot, address);
       // Just after a move two nodes can each name the other, until they have exchanged the news.
       if (kind === 'MOVED' && redirections > 1) await pause(redirections * MIGRATION_PAUSE);
@@ -220,7 +227,7 @@ class Cluster implements ClusterRoute {
   }
 
   #refreshSoon(): void {
-    if (performance.now() - this.#refreshedAt >= REFRESH_AFTER) this.refresh().catch(ignore);
+    this.refresh(REFRESH_AFTER).catch(ignore);
   }
 
   async #readLayout(): Promise<void> {
@@ -228,7 +235,9 @@ class Cluster implements ClusterRoute {
     const open = [...this.#nodes].filter(([, node]) => node.session);
     const [address = '', node] = open[Math.floor(Math.random() * open.length)] ?? [];
     const slots = await node?.session?.send(0, ['CLUSTER', 'SLOTS']).catch(ignore);
-    this.#layout = slots ? layoutFrom(slots, address) : await this.#askEveryone();
+    // A node that was removed from the cluster still answers, and knows of no slots.
+    const isKnown = Array.isArray(slots) && slots.length > 0;
+    this.#layout = isKnown ? layoutFrom(slots, address) : await this.#askEveryone();
 
     for (const [name, each] of this.#nodes) {
       if (this.primaries().includes(name) || each.session?.isBusy) continue;
@@ -248,7 +257,9 @@ class Cluster implements ClusterRoute {
       return layoutFrom(await session.send(0, ['CLUSTER', 'SLOTS']), addressIn(options));
     };
     const members = this.#layout.members.map((address) => this.optionsAt(address).then(ask));
-    return firstToSucceed([...this.#plan.roots.map(ask), ...members]).finally(() => search.abort());
+    return firstToSucceed([...this.#plan.roots().map(ask), ...members]).finally(() =>
+      search.abort(),
+    );
   }
 }
 

@@ -4,10 +4,13 @@ import type { RedisClientOptions, RedisClusterOptions } from '@keyv/redis';
 import { ignore } from '../../../support/errors.js';
 import { checkText, invalidOption } from '../../../support/validate.js';
 import { READY_POLL, selectedDatabase } from './borrowed.js';
-import { type Address, withSocket } from './client.js';
-import type { AddressMap } from './cluster-plan.js';
+import { type Address, withoutUrl, withSocket } from './client.js';
+import { openCluster } from './cluster.js';
+import { type AddressMap, clusterPlan } from './cluster-plan.js';
+import type { ProbeScope } from './probe.js';
 import type { Dialer } from './route.js';
-import type { RedisSentinelOptions } from './sentinel.js';
+import { type RedisSentinelOptions, sentinelDialer } from './sentinel.js';
+import { serverDialer } from './server.js';
 
 /** Where one server is, in the words of ioredis and of most services' manuals. */
 export interface RedisHostOptions {
@@ -38,6 +41,7 @@ interface IoRedisOptions extends RedisHostOptions {
   readonly sentinelTLS?: ConnectionOptions;
   readonly enableTLSForSentinelMode?: boolean;
   readonly natMap?: AddressMap;
+  readonly redisOptions?: RedisHostOptions;
 }
 
 /** The part of an ioredis or iovalkey client or cluster that we use. */
@@ -48,8 +52,6 @@ export interface IoRedisClient {
   call(...command: string[]): Promise<unknown>;
   nodes?(): IoRedisClient[];
 }
-
-type Options = RedisClientOptions | RedisClusterOptions | RedisSentinelOptions;
 
 const TRANSLATED = `host port path db tls family connectionName sentinels sentinelUsername
   sentinelPassword sentinelTLS enableTLSForSentinelMode natMap`.split(/\s+/);
@@ -70,30 +72,51 @@ export function fromHostOptions(given: object): RedisClientOptions | RedisSentin
   return translate(given, Object.fromEntries(kept));
 }
 
-/** Opens connections of our own to where `client` leads. It is never closed. */
-export function ioRedisDialer(client: IoRedisClient, dialerFor: (to: Options) => Dialer): Dialer {
+/**
+ * Opens connections of our own to where `client` leads. It is never closed. Like the client, each new
+ * connection reads its options afresh. Only the database stays, since the cache's data is there.
+ */
+export function ioRedisDialer(client: IoRedisClient, scope: ProbeScope | undefined): Dialer {
   let dial: Dialer | undefined;
   return async (life, silenceLimit) => {
-    dial ??= dialerFor(await (client.nodes ? clusterOptions(client, life) : serverOptions(client)));
+    dial ??= await (client.nodes ? followCluster(client, scope, life) : follow(client, scope));
     return dial(life, silenceLimit);
   };
 }
 
-async function serverOptions(client: IoRedisClient): Promise<Options> {
-  const isReady = client.status === 'ready';
-  const db = isReady ? await selectedDatabase((command) => client.call(...command)) : undefined;
-  return translate({ ...client.options, db: db ?? client.options.db });
+async function follow(client: IoRedisClient, scope: ProbeScope | undefined): Promise<Dialer> {
+  const send = (command: string[]) => client.call(...command);
+  const db = (client.status === 'ready' ? await selectedDatabase(send) : null) ?? client.options.db;
+  const current = () => translate({ ...client.options, db });
+  return client.options.sentinels
+    ? sentinelDialer(current as () => RedisSentinelOptions, scope)
+    : serverDialer(() => withoutUrl(current() as RedisClientOptions), scope);
 }
 
-/** A cluster shows its nodes, with their logins, only once it has begun to connect. */
-async function clusterOptions(cluster: IoRedisClient, life: AbortController): Promise<Options> {
+/** A cluster shows its nodes, with their logins, only while it is connecting or connected. */
+async function followCluster(
+  cluster: IoRedisClient,
+  scope: ProbeScope | undefined,
+  life: AbortController,
+): Promise<Dialer> {
+  let nodes: IoRedisClient[] = [];
+  const knownNodes = (): IoRedisClient[] => {
+    const shown = cluster.nodes?.() ?? [];
+    if (shown.length > 0) nodes = shown;
+    return nodes;
+  };
   if (cluster.status === 'wait') cluster.connect().catch(ignore);
-  for (;;) {
-    const rootNodes = cluster.nodes?.().map((node) => translate(node.options)) ?? [];
-    const nodeAddressMap = cluster.options.natMap;
-    if (rootNodes.length > 0) return { rootNodes, nodeAddressMap } as RedisClusterOptions;
+  while (knownNodes().length === 0) {
     await pause(READY_POLL, undefined, { signal: life.signal, ref: false });
   }
+  const plan = clusterPlan(() => {
+    // A node has a copy of these from when it was made, and is made anew when its connection drops.
+    const { natMap, redisOptions: { username, password, tls } = {} } = cluster.options;
+    const login = present({ username, password, tls }) as IoRedisOptions;
+    const rootNodes = knownNodes().map(({ options }) => translate({ ...options, ...login }));
+    return { rootNodes, nodeAddressMap: natMap } as RedisClusterOptions;
+  });
+  return (own, silenceLimit) => openCluster(plan, scope, own, silenceLimit);
 }
 
 function translate(

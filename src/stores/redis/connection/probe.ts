@@ -62,13 +62,17 @@ export async function probeServer(
     );
   const channel = scope.keyspace.channel(database);
   const publishes = scope.publishes?.() ?? true;
-  const [scriptsRefusal, timeRefusal, publishRefusal, memory] = await Promise.all([
-    run(NOTHING),
-    run(ASK_TIME),
-    publishes && run(ASK_PUBLISH, encodeMessage('', {}), `${channel}::probe`, channel),
-    send(['INFO', 'memory']).catch(ignore),
-  ]);
+  const [scriptsRefusal, timeRefusal, publishRefusal, memory, persistence, save] =
+    await Promise.all([
+      run(NOTHING),
+      run(ASK_TIME),
+      publishes && run(ASK_PUBLISH, encodeMessage('', {}), `${channel}::probe`, channel),
+      send(['INFO', 'memory']).catch(ignore),
+      send(['INFO', 'persistence']).catch(ignore),
+      send(['CONFIG', 'GET', 'save']).catch(ignore),
+    ]);
   const policy = volatilePolicyIn(String(memory));
+  const hasOnlySnapshots = savesSnapshots(save) && /^aof_enabled:0/m.test(String(persistence));
   return {
     features: {
       // Where no script runs at all, these refusals say nothing about TIME or PUBLISH.
@@ -77,7 +81,10 @@ export async function probeServer(
       publishInScripts: publishes && (!publishRefusal || isForbidden(commandError(publishRefusal))),
       evictsByTtl: policy === 'volatile-ttl',
     },
-    warnings: policy === undefined ? [] : [evictionWarning(policy)],
+    warnings: [
+      ...(policy === undefined ? [] : [evictionWarning(policy)]),
+      ...(hasOnlySnapshots ? [SNAPSHOT_WARNING] : []),
+    ],
   };
 }
 
@@ -86,6 +93,15 @@ function volatilePolicyIn(info: string): string | undefined {
   if (/^maxmemory:0\s/m.test(info)) return undefined;
   return /^maxmemory_policy:(volatile-\S+)/m.exec(info)?.[1];
 }
+
+/** `save` is the reply to CONFIG GET, which is a list over RESP2 and an object over RESP3. */
+export function savesSnapshots(save: unknown): boolean {
+  return Boolean(Object.values(save ?? {}).at(-1));
+}
+
+const SNAPSHOT_WARNING =
+  'Redis saves snapshots and keeps no append-only file. After a crash it loads the last snapshot, and keys ' +
+  'that were deleted or invalidated since then come back. Set save "" on a server that is only a cache, or appendonly yes.';
 
 function evictionWarning(policy: string): string {
   return (

@@ -66,8 +66,8 @@ export interface ClusterRoute extends RouteBase {
   reachable(): readonly string[];
   /** One slot that the primary holds. */
   slotAt(address: string): number | undefined;
-  /** Reads afresh which primary holds which slots. */
-  refresh(): Promise<void>;
+  /** Reads afresh which primary holds which slots, unless that was done within `maxAge` ms. */
+  refresh(maxAge?: number): Promise<void>;
   /** Waits for the next attempt to connect to a primary that is down. */
   connectTo(address: string): Promise<unknown>;
   progress(address: string): number;

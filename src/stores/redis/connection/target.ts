@@ -66,17 +66,14 @@ const SENTINEL_OPTIONS = `name sentinelRootNodes nodeClientOptions sentinelClien
  */
 export function dialerFor(target: RedisTarget, owner: string, scope?: ProbeScope): Dialer {
   const argument = `The first argument of ${owner}`;
-  if (typeof target === 'string')
-    return serverDialer(checkClient({ url: target }, argument), scope);
+  if (typeof target === 'string') return dialerFor({ url: target }, owner, scope);
   if (typeof target !== 'object' || target === null || target instanceof Promise) {
     throw invalidArgument(argument, target, 'a URL, connection options or a client');
   }
   if (scope) refuseKeyPrefix(target, argument);
   if ('connect' in target) {
     if ('isOpen' in target) return borrowedDialer(target as UserClient, scope);
-    if (isIoRedis(target)) {
-      return ioRedisDialer(target as IoRedisClient, (options) => dialerFor(options, owner, scope));
-    }
+    if (isIoRedis(target)) return ioRedisDialer(target as IoRedisClient, scope);
     throw new ArgumentError(
       'INVALID_ARGUMENT',
       `${argument} is not a client of node-redis, ioredis or iovalkey. Give the server's URL.`,
@@ -85,19 +82,22 @@ export function dialerFor(target: RedisTarget, owner: string, scope?: ProbeScope
   if ('rootNodes' in target) {
     checkOptions(target, CLUSTER_OPTIONS.split(/\s+/), argument);
     for (const root of checkNodes(target.rootNodes, 'rootNodes')) checkClient(root, 'A root node');
-    const plan = clusterPlan(target);
+    const plan = clusterPlan(() => target);
+    // It throws now if node-redis would refuse the defaults.
+    plan.roots();
     return (life, silenceLimit) => openCluster(plan, scope, life, silenceLimit);
   }
   if ('sentinelRootNodes' in target) {
     checkOptions(target, SENTINEL_OPTIONS.split(/\s+/), argument);
     checkText(target.name, 'name');
     checkNodes(target.sentinelRootNodes, 'sentinelRootNodes');
-    return sentinelDialer(target, scope);
+    return sentinelDialer(() => target, scope);
   }
   checkOptions(target, [...CLIENT_OPTIONS.split(/\s+/), ...HOST_OPTIONS], argument);
   const options = fromHostOptions(target);
   if ('sentinelRootNodes' in options) return dialerFor(options, owner, scope);
-  return serverDialer(checkClient(options, argument), scope);
+  const checked = checkClient(options, argument);
+  return serverDialer(() => checked, scope);
 }
 
 /** A prefix that the client adds would not reach scans, messages or the names of leases. */
