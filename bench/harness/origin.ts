@@ -29,6 +29,9 @@ export async function openOrigin(url: string) {
     loadMany,
     load: async (key: string) => (await loadMany([key]))[0] as Versioned,
     update: async (key: string): Promise<Versioned> => ({ key, version: await client.incr(key) }),
+    /** Notes the time under `field` in the hash `name`. */
+    note: (name: string, field: string) => client.hSet(name, field, Date.now()),
+    close: () => client.close(),
   };
 }
 

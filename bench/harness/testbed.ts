@@ -7,9 +7,11 @@ import {
 } from '../../test/support/link.js';
 import {
   type RedisCluster,
+  type RedisSentinel,
   type RedisServer,
   startRedis,
   startRedisCluster,
+  startRedisSentinel,
 } from '../../test/support/servers.js';
 import { roleOf } from '../contenders/names.js';
 import type { BenchContext } from './benchmark.js';
@@ -23,6 +25,7 @@ export interface Testbed {
   readonly inMemoryFlags: readonly string[];
   redis(): Promise<RedisServer>;
   cluster(): Promise<RedisCluster>;
+  sentinel(replicas: number): Promise<RedisSentinel>;
   link(port: number, shape?: LinkShape): Promise<Link>;
   linkProcess(port: number, shape: LinkShape): Promise<LinkProcess>;
   /** With `--profile`, the first worker of each of tierkeep's set-ups is profiled. */
@@ -50,6 +53,7 @@ export async function withTestbed<T>(
       inMemoryFlags: inMemoryFlags(options),
       redis: async () => keep(await startRedis()),
       cluster: async () => keep(await startRedisCluster()),
+      sentinel: async (replicas) => keep(await startRedisSentinel(replicas)),
       link: async (port, shape) => keep(await startLink(port, shape)),
       linkProcess: async (port, shape) => keep(await startLinkProcess(port, shape)),
       async worker(file, config, nodeFlags) {

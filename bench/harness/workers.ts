@@ -20,6 +20,8 @@ export interface Worker<C extends Create> {
   ): Promise<Result<Api<C>[M]>>;
   /** Starts a CPU profile, and returns the function that ends it. */
   profile(): Promise<() => Promise<Profiler.Profile>>;
+  /** Sends SIGTERM. Resolves to whether the process has then exited by itself within `timeout` ms. */
+  terminate(timeout: number): Promise<boolean>;
   stop(): Promise<void>;
 }
 
@@ -87,6 +89,13 @@ export async function startWorker<C extends Create>(
     async profile() {
       await send('$startProfile');
       return () => send('$endProfile');
+    },
+    async terminate(timeout) {
+      child.kill('SIGTERM');
+      const timer = setTimeout(() => child.kill('SIGKILL'), timeout);
+      await exited;
+      clearTimeout(timer);
+      return child.exitCode === 0;
     },
     // No graceful close: some contenders never finish one after an outage.
     async stop() {

@@ -1,47 +1,22 @@
 import { ok } from 'node:assert/strict';
 import { pause, until } from '../../test/support/async.js';
 import type { Link } from '../../test/support/link.js';
-import type { Benchmark } from '../harness/benchmark.js';
+import type { BenchContext, Benchmark } from '../harness/benchmark.js';
 import { together } from '../harness/loop.js';
 import { bytes, count, duration, median, percent, sumOf } from '../harness/numbers.js';
+import { wantsWorkload } from '../harness/options.js';
 import type { Report } from '../harness/report.js';
 import { type Testbed, withTestbed } from '../harness/testbed.js';
-import type { Worker } from '../harness/workers.js';
+import { audit, isHealthy, MAX_WAIT, type Member, PROCESSES } from './audit.js';
 import { KINDS } from './catalog.js';
+import { runDeploy } from './deploy.js';
 import { FAULTS, type Fault, type Network } from './faults.js';
 import type { create } from './worker.js';
 
-type Member = Worker<typeof create>;
-
-const PROCESSES = 3;
 const CYCLE = 15_000;
-/** How long the fleet has, once the load stops, to be healthy and then to agree with the origin. */
-const MAX_WAIT = 10_000;
 /** A shorter run is still compiling code and filling its memory tier. */
 const SHORTEST_FOR_HEAP = 120_000;
 const LEVEL_HEAP = 0.1;
-
-/**
- * Repeats until nothing is stale, since a message may still be on its way. Nothing writes, evicts
- * or expires meanwhile, so an entry whose invalidation was lost stays stale.
- */
-async function audit(fleet: Member[]) {
-  const deadline = performance.now() + MAX_WAIT;
-  for (;;) {
-    const results = await Promise.all([
-      ...fleet.map((member) => member.call('audit')),
-      ...fleet.slice(0, 1).map((member) => member.call('auditRedis')),
-    ]);
-    const cached = results.flatMap((result) => result.cached);
-    const stale = results.flatMap((result, index) =>
-      result.stale.map(
-        (entry) => `${index < fleet.length ? `process ${index}` : 'Redis'}: ${entry}`,
-      ),
-    );
-    if (stale.length === 0 || performance.now() > deadline) return { stale, cached };
-    await pause(100);
-  }
-}
 
 /** Each cycle ends in an audit, or later writes would cover up what an earlier fault left stale. */
 async function runCycle(fleet: Member[], network: Network, fault: Fault, ms: number) {
@@ -54,9 +29,7 @@ async function runCycle(fleet: Member[], network: Network, fault: Fault, ms: num
   await pause(ms * 0.1);
   const slowest = Math.max(...(await everyone((member) => member.call('stop'))));
 
-  const isHealthy = async () =>
-    (await everyone((member) => member.call('isHealthy'))).every(Boolean);
-  const recovered = await until(isHealthy, MAX_WAIT).catch(() => false);
+  const recovered = await until(() => isHealthy(fleet), MAX_WAIT).catch(() => false);
   const audited = await audit(fleet);
   return {
     fault,
@@ -142,38 +115,46 @@ function reportCounts(report: Report, { cycles, totals }: Outcome): void {
   if (problems.length > 0) report.text(problems.map((text) => `- ${text}`).join('\n'));
 }
 
+async function runFaults(bench: BenchContext): Promise<void> {
+  const { options, report } = bench;
+  const ms = (options.seconds ?? (options.quick ? 7.5 : 300)) * 1000;
+  report.heading(`${duration(ms)} of load while Redis fails (soak)`);
+  const outcome = await withTestbed(bench, 'soak', (testbed) => measure(testbed, ms));
+  const { cycles, totals } = outcome;
+  reportCounts(report, outcome);
+  const growth = reportHeap(report, outcome);
+  ok(sumOf(totals, 'outages') > 0, 'No process noticed a fault.');
+  for (const kind of KINDS) {
+    ok(
+      cycles.some(({ cached }) => cached.includes(kind)),
+      `No audit found a cached ${kind}.`,
+    );
+  }
+
+  report.none('soak: failed reads', sumOf(totals, 'failed'));
+  report.none("soak: reads older than the process's own write", sumOf(totals, 'old'));
+  report.none('soak: calls that hung', sumOf(totals, 'hung'));
+  report.none('soak: unhandled rejections', sumOf(totals, 'unhandled'));
+  report.none('soak: faults with no recovery', cycles.filter((each) => !each.recovered).length);
+  report.none('soak: stale entries', cycles.flatMap(({ stale }) => stale).length);
+  if (ms < SHORTEST_FOR_HEAP) {
+    report.text(`The heap is judged only in a run of ${duration(SHORTEST_FOR_HEAP)} or more.`);
+    return;
+  }
+  const what = 'soak: heap growth, second quarter to last';
+  report.invariant(what, percent(LEVEL_HEAP), percent(growth), growth <= LEVEL_HEAP);
+}
+
 export const soak: Benchmark = {
-  summary: 'five minutes of mixed load in three processes while Redis fails',
-  workloads: [],
+  summary: 'mixed load in three processes while Redis fails, and through planned events',
+  workloads: ['faults', 'deploy'],
   contenders: ['tierkeep'],
 
   async run(bench) {
-    const { options, report } = bench;
-    const ms = (options.seconds ?? (options.quick ? 7.5 : 300)) * 1000;
-    report.heading(`${duration(ms)} of load while Redis fails (soak)`);
-    const outcome = await withTestbed(bench, 'soak', (testbed) => measure(testbed, ms));
-    const { cycles, totals } = outcome;
-    reportCounts(report, outcome);
-    const growth = reportHeap(report, outcome);
-    ok(sumOf(totals, 'outages') > 0, 'No process noticed a fault.');
-    for (const kind of KINDS) {
-      ok(
-        cycles.some(({ cached }) => cached.includes(kind)),
-        `No audit found a cached ${kind}.`,
-      );
-    }
-
-    report.none('soak: failed reads', sumOf(totals, 'failed'));
-    report.none("soak: reads older than the process's own write", sumOf(totals, 'old'));
-    report.none('soak: calls that hung', sumOf(totals, 'hung'));
-    report.none('soak: unhandled rejections', sumOf(totals, 'unhandled'));
-    report.none('soak: faults with no recovery', cycles.filter((each) => !each.recovered).length);
-    report.none('soak: stale entries', cycles.flatMap(({ stale }) => stale).length);
-    if (ms < SHORTEST_FOR_HEAP) {
-      report.text(`The heap is judged only in a run of ${duration(SHORTEST_FOR_HEAP)} or more.`);
-      return;
-    }
-    const what = 'soak: heap growth, second quarter to last';
-    report.invariant(what, percent(LEVEL_HEAP), percent(growth), growth <= LEVEL_HEAP);
+    const { options } = bench;
+    if (wantsWorkload(options, 'faults')) await runFaults(bench);
+    // Its servers take long to start, so a quick run has it only by name.
+    const isSkipped = options.quick && options.workloads.length === 0;
+    if (wantsWorkload(options, 'deploy') && !isSkipped) await runDeploy(bench);
   },
 };

@@ -23,4 +23,14 @@ describeWith('redis-server', 'the short soak', () => {
       expect(numberIn(row.Writes)).toBeGreaterThan(0);
     }
   });
+
+  it('loses no delete and leaves nothing behind through each planned event', {
+    timeout: TIMEOUT,
+  }, async () => {
+    const { measured, rowsWith } = await quickBench('soak --workload deploy');
+
+    expect(Object.entries(measured).filter(([, found]) => found !== '0')).toEqual([]);
+    expect(Object.keys(measured)).toHaveLength(9);
+    expect(rowsWith('Event').map((row) => numberIn(row.Deletes) > 0)).toEqual([true, true, true]);
+  });
 });

@@ -5,10 +5,13 @@ export { startNats } from './servers/nats.js';
 export { startPostgres } from './servers/postgres.js';
 export type { Server } from './servers/process.js';
 export {
+  addClusterNode,
   addClusterReplica,
+  moveSlots,
   type RedisCluster,
   type RedisSentinel,
   type RedisServer,
+  removeClusterNode,
   startRedis,
   startRedisCluster,
   startRedisSentinel,

@@ -42,8 +42,9 @@ export class RedisAdapter extends KeyvRedis<unknown> {
       keyspace,
       ownsData,
       session: () => connection.use(),
-      announce: (session, notice) =>
-        publish(session, keyspace.channel(session.route.database), encodeMessage('', notice)),
+      async announce(session, notice) {
+        await publish(session, keyspace.channel(session.route.database), encodeMessage('', notice));
+      },
     };
   }
 

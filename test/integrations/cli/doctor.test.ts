@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { until } from '../../support/async.js';
 import { startLink } from '../../support/link.js';
+import { breakSaving } from '../../support/servers/redis.js';
 import {
   startRedis,
   startRedisCluster,
@@ -59,6 +60,31 @@ describeWith('redis-server', 'doctor', () => {
     expect((await doctor(redis.url, '-n', 'shop'))['pub/sub']).toMatch(
       /^warn.*tierkeep:0:tierkeep/,
     );
+  });
+
+  test('names a server that cannot save, and goes on with its checks', async () => {
+    const redis = await sound();
+    await breakSaving(redis);
+    expect(await doctor(redis.url)).toMatchObject({
+      code: 1,
+      connection: like(/^ok/),
+      writes: like(/^fail.*MISCONF/),
+      'pub/sub': like(/^ok/),
+      'round trip': like(/^(ok|warn)/),
+      persistence: like(/^warn.*save to disk failed/),
+    });
+  });
+
+  test('warns of a server that would come back from a crash with an old snapshot', async () => {
+    const redis = await sound();
+    expect((await doctor(redis.url)).persistence).toMatch(/^ok.*restarts empty/);
+    await redis.command('CONFIG', 'SET', 'save', '3600 1');
+    expect(await doctor(redis.url)).toMatchObject({
+      code: 0,
+      persistence: like(/^warn.*come back/),
+    });
+    await redis.command('CONFIG', 'SET', 'appendonly', 'yes');
+    expect((await doctor(redis.url)).persistence).toMatch(/^ok.*append-only/);
   });
 
   test('names a wrong or missing password, and skips the rest', async () => {

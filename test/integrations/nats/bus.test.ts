@@ -36,6 +36,25 @@ describeWith('nats-server', 'natsBus', () => {
     (port, subject) => natsBus({ servers: `127.0.0.1:${port}` }, { subject }),
   );
 
+  it('goes on with a server that the cluster has told of, once the listed one has gone', async () => {
+    const route = `nats://127.0.0.1:${await freePort()}`;
+    const listed = await owned(startNats({ args: ['--cluster_name', 'c', '--cluster', route] }));
+    const heard = listen(natsBus(listed.url));
+    await heard.is('up');
+    const own = `nats://127.0.0.1:${await freePort()}`;
+    const args = ['--cluster_name', 'c', '--cluster', own, '--routes', route];
+    const other = natsBus((await owned(startNats({ args }))).url);
+    await until(async () => {
+      await other.publish('joined');
+      return heard.texts.includes('joined');
+    });
+
+    await listed.kill();
+    await until(() => heard.states.join() === 'up,down,up');
+    await other.publish('moved');
+    await until(() => heard.texts.includes('moved'));
+  });
+
   it('uses whichever server answers', async () => {
     const frozen = await openLink(server.port);
     frozen.freeze();

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createClient } from '@keyv/redis';
 import { until } from '../async.js';
@@ -80,6 +80,16 @@ export async function startRedis(options: RedisOptions = {}): Promise<RedisServe
     options.port,
   );
   return asRedis(server, password);
+}
+
+/** Makes a snapshot fail, as on a full disk. The server then answers writes and PING with MISCONF. */
+export async function breakSaving(server: RedisServer): Promise<void> {
+  const [, folder = ''] = await server.command<string[]>('CONFIG', 'GET', 'dir');
+  mkdirSync(join(folder, 'dump.rdb'));
+  await server.command('CONFIG', 'SET', 'save', '3600 1');
+  await server.command('BGSAVE');
+  const isRefused = (error: Error) => error.message.startsWith('MISCONF');
+  await until(() => server.command('PING').then(() => false, isRefused));
 }
 
 /** A Redis that speaks only TLS. `ca` is the PEM certificate that a client must trust. */
@@ -184,6 +194,68 @@ export async function startRedisCluster(options: RedisClusterOptions = {}): Prom
   };
 }
 
+/** Adds a primary with no slots. */
+export async function addClusterNode(cluster: RedisCluster): Promise<RedisServer> {
+  const newcomer = await startClusterNode();
+  const id = await idOf(newcomer);
+  for (const node of cluster.nodes) await introduce(node, newcomer);
+  for (const node of cluster.nodes) {
+    await until(async () => (await node.command<string>('CLUSTER', 'NODES')).includes(id), 30_000);
+  }
+  const info = () => newcomer.command<string>('CLUSTER', 'INFO');
+  await until(async () => (await info()).includes('cluster_state:ok'), 30_000);
+  cluster.nodes.push(newcomer);
+  return newcomer;
+}
+
+const idOf = (node: RedisServer) => node.command<string>('CLUSTER', 'MYID');
+
+/** Moves slots with their keys, by the steps of `redis-cli --cluster reshard`, a hundred at a time. */
+export async function moveSlots(
+  cluster: RedisCluster,
+  slots: readonly number[],
+  from: RedisServer,
+  to: RedisServer,
+): Promise<void> {
+  const [fromId, toId] = await Promise.all([idOf(from), idOf(to)]);
+  const order = [...new Set([to, from, ...cluster.nodes])];
+  const clients = await Promise.all(
+    order.map(({ url }) => blankClient.duplicate({ url }).connect()),
+  );
+  const [target, source] = clients as [typeof blankClient, typeof blankClient];
+  const move = async (slot: string) => {
+    await target.sendCommand(['CLUSTER', 'SETSLOT', slot, 'IMPORTING', fromId]);
+    await source.sendCommand(['CLUSTER', 'SETSLOT', slot, 'MIGRATING', toId]);
+    for (;;) {
+      const keys = await source.sendCommand<string[]>(['CLUSTER', 'GETKEYSINSLOT', slot, '100']);
+      if (keys.length === 0) break;
+      await source.sendCommand(['MIGRATE', HOST, `${to.port}`, '', '0', '5000', 'KEYS', ...keys]);
+    }
+    for (const client of clients) {
+      // A node that has heard of the loss of its last slot is a replica already, and refuses this.
+      await client.sendCommand(['CLUSTER', 'SETSLOT', slot, 'NODE', toId]).catch((error) => {
+        if (client === target) throw error;
+      });
+    }
+  };
+  try {
+    for (let at = 0; at < slots.length; at += 100) {
+      await Promise.all(slots.slice(at, at + 100).map((slot) => move(`${slot}`)));
+    }
+  } finally {
+    for (const client of clients) client.destroy();
+  }
+}
+
+/** Does what `redis-cli --cluster del-node` does. The node, which must have no slots, keeps running. */
+export async function removeClusterNode(cluster: RedisCluster, leaver: RedisServer): Promise<void> {
+  const id = await idOf(leaver);
+  for (const node of cluster.nodes) {
+    if (node !== leaver) await node.command('CLUSTER', 'FORGET', id);
+  }
+  await leaver.command('CLUSTER', 'RESET', 'SOFT');
+}
+
 /** Adds a node that copies `primary`, and is promoted within seconds of its loss. */
 export async function addClusterReplica(
   cluster: RedisCluster,
@@ -213,13 +285,15 @@ export interface RedisSentinel {
   /** The roles at the start. Kill `primary`, and `replica` is promoted within seconds. */
   primary: RedisServer;
   replica: RedisServer;
+  /** `replica`, and any more that were asked for. */
+  replicas: RedisServer[];
   sentinels: RedisServer[];
   stop(): Promise<void>;
 }
 
 const SENTINELS = 3;
 
-async function startSentinelNode(name: string, primaryPort: number): Promise<RedisServer> {
+export async function startSentinelNode(name: string, primaryPort: number): Promise<RedisServer> {
   const server = await startServer('redis-server', ({ port, folder }) => {
     const file = join(folder, 'sentinel.conf');
     const lines = [
@@ -235,28 +309,37 @@ async function startSentinelNode(name: string, primaryPort: number): Promise<Red
   return asRedis(server);
 }
 
-/** A primary, a replica in step with it, and three sentinels that are ready to fail over. */
-export async function startRedisSentinel(): Promise<RedisSentinel> {
+/** A primary, replicas in step with it, and three sentinels that are ready to fail over. */
+export async function startRedisSentinel(replicaCount = 1): Promise<RedisSentinel> {
   const name = 'tierkeep';
   const args = ['--repl-diskless-sync-delay', '0'];
   const primary = await startRedis({ args });
-  const replica = await startRedis({ args: [...args, '--replicaof', HOST, String(primary.port)] });
+  const replicas = await Promise.all(
+    Array.from({ length: replicaCount }, () =>
+      startRedis({ args: [...args, '--replicaof', HOST, String(primary.port)] }),
+    ),
+  );
   const replication = () => primary.command<string>('INFO', 'replication');
-  await until(async () => (await replication()).includes('state=online'), 30_000);
+  await until(
+    async () => (await replication()).split('state=online').length > replicaCount,
+    30_000,
+  );
 
   const sentinels = await Promise.all(
     Array.from({ length: SENTINELS }, () => startSentinelNode(name, primary.port)),
   );
   for (const sentinel of sentinels) {
     const info = () => sentinel.command<string>('INFO', 'sentinel');
-    await until(async () => (await info()).includes(`slaves=1,sentinels=${SENTINELS}`), 30_000);
+    const whole = `slaves=${replicaCount},sentinels=${SENTINELS}`;
+    await until(async () => (await info()).includes(whole), 30_000);
   }
   return {
     name,
     sentinelRootNodes: sentinels.map(({ port }) => ({ host: HOST, port })),
     primary,
-    replica,
+    replica: replicas[0] as RedisServer,
+    replicas,
     sentinels,
-    stop: () => stopAll([...sentinels, replica, primary]),
+    stop: () => stopAll([...sentinels, ...replicas, primary]),
   };
 }

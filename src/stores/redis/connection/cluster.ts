@@ -183,8 +183,10 @@ class Cluster implements ClusterRoute {
       if (kind) address = nodeName(host, Number(port), address);
       else {
         if (!hasReplyCode(error, 'CLUSTERDOWN')) break;
-        // So says a node that was removed from the cluster too, and then another has the slot.
-        await (this.#refreshing ?? this.refresh(REFRESH_AFTER)).catch(ignore);
+        // A node that was removed from the cluster serves no slot, and another has taken this one.
+        const mayHaveLeft = replyOf(error).includes('not served');
+        if (mayHaveLeft) await this.refresh().catch(ignore);
+        else this.#refreshSoon();
         if (this.addressOf(slot) === address) break;
         address = this.addressOf(slot);
       }

@@ -19,7 +19,8 @@ export async function explainHangUp(
   if (!HUNG_UP.test(reasonOf(error))) throw error;
   const trial = childOf(life);
   let answersGet = false;
-  const ending = await connect({ ...options, disableClientInfo: true }, trial, async (client) => {
+  const plain = { ...options, disableClientInfo: true, RESP: undefined, name: undefined };
+  const ending = await connect(plain, trial, async (client) => {
     await client.sendCommand(['GET', key], AS_TEXT);
     answersGet = true;
     await client.sendCommand(['SCAN', '0', 'COUNT', '1'], AS_TEXT);

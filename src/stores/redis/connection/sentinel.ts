@@ -117,9 +117,11 @@ class Sentinels {
       lists ? send('SENTINELS').catch(unlessRefused) : undefined,
     ]);
     if (Array.isArray(others)) this.#known.others = [sentinel, ...others.map(addressIn)];
+    const isSure = Array.isArray(address) || !field(state, 'flags').includes('failover');
     const primary: Primary = {
       address: Array.isArray(address) ? address.join(':') : addressIn(state),
-      epoch: Number(field(state, 'config-epoch')),
+      // A user who may ask for MASTER alone learns of the new primary from the other sentinels.
+      epoch: isSure ? Number(field(state, 'config-epoch')) : -1,
     };
     this.#primary ??= primary;
     if (primary.epoch > this.#primary.epoch) this.#moveTo(primary);
