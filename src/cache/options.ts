@@ -3,6 +3,7 @@ import type { CoreSettings } from '../core/core.js';
 import type { DefaultOptions } from '../policy/options.js';
 import { BASE_POLICY, DEFAULT_OPTIONS, resolvePolicy } from '../policy/policy.js';
 import { defaultStore, type Store, toKeyv } from '../stores/keyv/index.js';
+import { hasMethods } from '../stores/keyv/shape.js';
 import { type Duration, parseDuration, parseTtl } from '../support/duration.js';
 import { checkLogger, type Logger } from '../support/logger.js';
 import { uniqueId } from '../support/unique-id.js';
@@ -14,7 +15,7 @@ import {
   invalidOption,
 } from '../support/validate.js';
 import type { Bus } from '../tier/bus.js';
-import { warnOfIgnoredOptions } from './reporter.js';
+import { warnOfIgnoredOptions, warnOfIgnoredStore } from './reporter.js';
 
 /** The options of a cache. Those that `wrap` also takes are the defaults of every call. */
 export interface CreateCacheOptions extends DefaultOptions {
@@ -34,7 +35,7 @@ export interface CreateCacheOptions extends DefaultOptions {
   leaseTtl?: Duration | undefined;
   /** How long local tiers keep serving while the bus is down. Default: for as long as it is down. */
   maxDisconnected?: Duration | undefined;
-  /** The longest key, in characters, with its namespace. Default: 16,384. */
+  /** The longest key, in characters, with its namespace. Default: 1,048,576. */
   maxKeyLength?: number | undefined;
   /** The largest string, buffer or serialized value. Default: 32 MiB. */
   maxValueBytes?: number | undefined;
@@ -82,6 +83,12 @@ const LONGEST_LEASE = 86_400_000;
 
 /** `onCustomised` is called if the user later turns the default store into another. */
 export function readSettings(options: CreateCacheOptions, onCustomised: () => void): Settings {
+  if (hasMethods(options as unknown, 'get', 'set')) {
+    warnOfIgnoredStore();
+    // cache-manager reads a store as it would options, and finds at most a TTL there.
+    const { ttl } = options;
+    return readSettings(typeof ttl === 'number' ? { ttl } : {}, onCustomised);
+  }
   const given = options?.stores ?? [];
   if (!Array.isArray(given)) throw invalidOption('stores', given, 'an array of stores');
   const site = {
@@ -100,7 +107,7 @@ export function readSettings(options: CreateCacheOptions, onCustomised: () => vo
     leases: checkBoolean(options.leases ?? true, 'leases'),
     leaseTtl: parseLeaseTtl(options.leaseTtl ?? 3000),
     maxDisconnected: parseDuration(options.maxDisconnected ?? Infinity, 'maxDisconnected'),
-    maxKeyLength: checkCount(options.maxKeyLength ?? 16_384, 'maxKeyLength'),
+    maxKeyLength: checkCount(options.maxKeyLength ?? 2 ** 20, 'maxKeyLength'),
     maxValueBytes: checkCount(options.maxValueBytes ?? 32 * 1024 * 1024, 'maxValueBytes'),
     maxPendingWrites: checkCount(options.maxPendingWrites ?? 100_000, 'maxPendingWrites'),
     maxRepairs: checkCount(options.maxRepairs ?? 100_000, 'maxRepairs'),

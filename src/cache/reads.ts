@@ -4,6 +4,7 @@ import { cannotList } from '../core/write.js';
 import { TierError } from '../support/errors.js';
 import { invalidArgument } from '../support/validate.js';
 import { type Entry, isLive } from '../tier/entry.js';
+import { restoreSurrogates } from '../tier/keys.js';
 import { parsePattern } from '../tier/pattern.js';
 import { listOf, mapSlices, type Scope } from './scope.js';
 
@@ -127,7 +128,7 @@ export async function* listKeys(scope: Scope, text: unknown): AsyncGenerator<str
       // A tier also lists what is stale, invalidated by a tag, or about to be deleted.
       const finds = await lookUpAll(scope, keys, undefined, false);
       for (const [at, key] of keys.entries())
-        if (isFound(finds[at])) yield key.slice(scope.prefix.length);
+        if (isFound(finds[at])) yield restoreSurrogates(key.slice(scope.prefix.length));
     }
   }
 }

@@ -94,6 +94,14 @@ export function warnOfIgnoredOptions(options: object, logger: Logger | undefined
   }
 }
 
+export function warnOfIgnoredStore(): void {
+  warnOnce(
+    'IGNORED_OPTION',
+    'createCache was given a store in place of its options. As in cache-manager 7, the store is not used, and values are kept in memory.',
+    'To use it, pass { stores: [store] }. A store for cache-manager 5 goes in new Keyv({ store: new KeyvAdapter(store) }) first.',
+  );
+}
+
 function nameOf({ store, node }: { store: string; node?: string }): string {
   return node === undefined ? `The tier ${store}` : `The node ${node} of the tier ${store}`;
 }

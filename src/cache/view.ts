@@ -20,8 +20,10 @@ import type {
 import { DEFAULT_OPTIONS, SET_OPTIONS } from '../policy/policy.js';
 import { bindMethods } from '../support/bind-methods.js';
 import type { Duration } from '../support/duration.js';
+import { ArgumentError } from '../support/errors.js';
 import type { NoInference } from '../support/types.js';
 import { checkText } from '../support/validate.js';
+import { warnOnce } from '../support/warnings.js';
 import { type Key, prefixFor } from '../tier/keys.js';
 import {
   type CacheEntry,
@@ -82,8 +84,10 @@ export class CacheView {
   }
 
   /** The fresh value, or undefined. A hit in a slower tier is copied to the faster ones. */
-  get<T>(key: Key): Promise<T | undefined> {
-    return get(this.#scope, key) as Promise<T | undefined>;
+  get<T>(key: Key): Promise<T | undefined>;
+  get(key: Key, extra?: unknown): Promise<unknown> {
+    if (typeof extra === 'function') warnOfExtra('get calls no loader. Use wrap(key, loader)');
+    return get(this.#scope, key);
   }
 
   /** The values in the order of `keys`, with one read per tier. */
@@ -102,7 +106,10 @@ export class CacheView {
   }
 
   /** The timestamp at which the value expires. Undefined if it never does, or is not there. */
-  ttl(key: Key): Promise<number | undefined> {
+  ttl(key: Key): Promise<number | undefined>;
+  ttl(key: Key, extra?: unknown, list?: unknown): Promise<number | undefined> {
+    if (unlessIndex(extra, list) !== undefined)
+      warnOfExtra('ttl only reads. To set one, use touch(key, ttl)');
     return expiry(this.#scope, key);
   }
 
@@ -121,11 +128,12 @@ export class CacheView {
   }
 
   /** Stores the value in every tier, and resolves to it. */
-  set<T>(key: Key, value: T, ttlOrOptions?: Duration | SetOptions<T>): Promise<T> {
+  set<T>(key: Key, value: T, ttlOrOptions?: Duration | SetOptions<T>): Promise<T>;
+  set(key: Key, value: unknown, options?: unknown, more?: unknown): Promise<unknown> {
     const scope = this.#scope;
     try {
-      const policy = scope.resolveEither(ttlOrOptions, undefined, 'set', SET_OPTIONS);
-      return set(scope, scope.key(key), value, policy) as Promise<T>;
+      const policy = scope.resolveEither(joined(options, more), undefined, 'set', SET_OPTIONS);
+      return set(scope, scope.key(key), value, policy);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -137,23 +145,23 @@ export class CacheView {
     ttlOrOptions?: Duration | SetOptions<T>,
   ): Promise<{ key: string; value: T; ttl?: number }[]>;
   mset(list: unknown, options?: unknown, third?: unknown): Promise<unknown[]> {
-    return setMany(this.#scope, list, unlessIndex(options, third));
+    return setMany(this.#scope, list, joined(unlessIndex(options, third), third));
   }
 
   /** Stores the value only if the key has none, atomically. Rejects if the shared tier fails. */
-  async add<T>(key: Key, value: T, ttlOrOptions?: Duration | SetOptions<T>): Promise<boolean> {
+  add<T>(key: Key, value: T, ttlOrOptions?: Duration | SetOptions<T>): Promise<boolean>;
+  async add(key: Key, value: unknown, options?: unknown, more?: unknown): Promise<boolean> {
     const scope = this.#scope;
-    const policy = scope.resolveEither(ttlOrOptions, undefined, 'add', SET_OPTIONS);
+    const policy = scope.resolveEither(joined(options, more), undefined, 'add', SET_OPTIONS);
     return (await add(scope, [itemOf(scope.key(key), value, policy)], policy, false))[0] === true;
   }
 
   /** `add` for each element. Each is atomic by itself. */
-  async madd<T>(
-    list: readonly SetItem<T>[],
-    ttlOrOptions?: Duration | SetOptions<T>,
-  ): Promise<boolean[]> {
+  madd<T>(list: readonly SetItem<T>[], ttlOrOptions?: Duration | SetOptions<T>): Promise<boolean[]>;
+  async madd(list: unknown, options?: unknown, third?: unknown): Promise<boolean[]> {
     const scope = this.#scope;
-    const policy = scope.resolveEither(ttlOrOptions, undefined, 'madd', SET_OPTIONS);
+    const given = joined(unlessIndex(options, third), third);
+    const policy = scope.resolveEither(given, undefined, 'madd', SET_OPTIONS);
     return add(scope, itemsOf(scope, list, policy, 'An element of madd'), policy, true);
   }
 
@@ -167,8 +175,9 @@ export class CacheView {
   }
 
   /** Gives a fresh value a new TTL, by default the cache's. Resolves to whether there was one. */
-  async touch(key: Key, ttl?: Duration): Promise<boolean> {
-    return touch(this.#scope, this.#scope.key(key), ttl);
+  touch(key: Key, ttl?: Duration): Promise<boolean>;
+  async touch(key: Key, ttl?: unknown, third?: unknown): Promise<boolean> {
+    return touch(this.#scope, this.#scope.key(key), unlessIndex(ttl, third));
   }
 
   async mtouch(keys: readonly Key[], ttl?: Duration): Promise<boolean[]> {
@@ -179,16 +188,25 @@ export class CacheView {
    * Adds to a number atomically, and resolves to the sum. A missing key starts at 0 with the TTL
    * given; an existing one keeps its expiry. Rejects if the shared tier fails.
    */
-  increment(key: Key, by = 1, ttlOrOptions?: Duration | SetOptions<number>): Promise<number> {
-    return increment(this.#scope, key, by, 1, ttlOrOptions);
+  increment(key: Key, by?: number, ttlOrOptions?: Duration | SetOptions<number>): Promise<number>;
+  increment(key: Key, by = 1, options?: unknown, more?: unknown): Promise<number> {
+    return increment(this.#scope, key, by, 1, joined(options, more));
   }
 
-  decrement(key: Key, by = 1, ttlOrOptions?: Duration | SetOptions<number>): Promise<number> {
-    return increment(this.#scope, key, by, -1, ttlOrOptions);
+  decrement(key: Key, by?: number, ttlOrOptions?: Duration | SetOptions<number>): Promise<number>;
+  decrement(key: Key, by = 1, options?: unknown, more?: unknown): Promise<number> {
+    return increment(this.#scope, key, by, -1, joined(options, more));
   }
 
   /** Marks the value stale and keeps it, for `staleWhileRevalidate` and `staleIfError` to serve. */
-  async expire(key: Key): Promise<boolean> {
+  expire(key: Key): Promise<boolean>;
+  async expire(key: Key, extra?: unknown, list?: unknown): Promise<boolean> {
+    if (['string', 'number'].includes(typeof unlessIndex(extra, list))) {
+      throw new ArgumentError(
+        'INVALID_ARGUMENT',
+        'expire(key) makes a value stale at once, and takes no TTL. To give it a new one, use touch(key, ttl).',
+      );
+    }
     return expire(this.#scope, this.#scope.key(key));
   }
 
@@ -249,7 +267,8 @@ export class CacheView {
     refreshThreshold?: OfValue<T>,
   ): Promise<T>;
   wrap(key: Key, loader: unknown, third?: unknown, fourth?: unknown): Promise<unknown> {
-    return wrap(this.#scope, key, loader, third, fourth);
+    if (!isOptions(fourth)) return wrap(this.#scope, key, loader, third, fourth);
+    return wrap(this.#scope, key, loader, joined(third, fourth), undefined);
   }
 
   /** `fn` with its results cached by its arguments, as `wrap` would cache them. */
@@ -286,6 +305,28 @@ export class CacheView {
     const prefix = prefixFor(checkText(name, 'The name of a namespace'));
     return new CacheView(this.#scope.child(prefix, defaults, 'namespace', DEFAULT_OPTIONS));
   }
+}
+
+/** Reads `set(key, value, '5m', { tags })`, which only the compiler refuses, as it is meant. */
+function joined(ttlOrOptions: unknown, more: unknown): unknown {
+  if (!isOptions(more)) return ttlOrOptions;
+  if (isOptions(ttlOrOptions)) return { ...more, ...ttlOrOptions };
+  return ttlOrOptions === undefined || ttlOrOptions === null
+    ? more
+    : { ...more, ttl: ttlOrOptions };
+}
+
+function isOptions(value: unknown): value is object {
+  return (
+    typeof value === 'object' &&
+    value !== null &&
+    Object.prototype.toString.call(value) === '[object Object]'
+  );
+}
+
+/** cache-manager ignores the argument too, so the call goes on. */
+function warnOfExtra(advice: string): void {
+  warnOnce('IGNORED_ARGUMENT', `A second argument was ignored: ${advice}.`);
 }
 
 /** `keys.map(cache.del)` passes an index and the array, which cache-manager ignores. */

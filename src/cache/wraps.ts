@@ -41,9 +41,11 @@ export function wrap(
       if (countPlainHit(engine, key, local, now, threshold)) return Promise.resolve(local.value);
     }
     const policy = scope.resolveEither(third, fourth, 'wrap', WRAP_OPTIONS);
+    const full = scope.fullKey(key);
     const name = options && String(asked);
-    const request = { key: scope.fullKey(key), name, loader, policy, hooks: undefined } as Request;
-    return submit(scope, request, local, now);
+    const request = { key: full, name, loader, policy, hooks: undefined } as Request;
+    const isPeeked = full === key || engine.hooks.onGet;
+    return submit(scope, request, isPeeked ? local : peek(engine, full, now), now);
   } catch (error) {
     return Promise.reject(error);
   }

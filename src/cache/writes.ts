@@ -4,8 +4,9 @@ import { type Change, deletionOf } from '../core/stack.js';
 import type { WritePlan } from '../core/write.js';
 import { draftOf, isCacheable, ttlOf } from '../policy/draft.js';
 import { checkTag, type Policy, SET_OPTIONS, WRITE_OPTIONS } from '../policy/policy.js';
-import { ignore } from '../support/errors.js';
+import { ignore, show } from '../support/errors.js';
 import { checkOptions, invalidArgument } from '../support/validate.js';
+import { warnOnce } from '../support/warnings.js';
 import type { TagStamp } from '../tier/entry.js';
 import { TAG_PREFIX } from '../tier/keys.js';
 import { type KeyPattern, type KeySelector, parsePattern, prefixPattern } from '../tier/pattern.js';
@@ -44,6 +45,13 @@ const ITEM_OPTIONS = [
 ];
 
 export function itemOf(key: string, value: unknown, policy: Policy): Item {
+  if (value instanceof Promise || typeof value === 'function') {
+    warnOnce(
+      'UNSTORABLE_VALUE',
+      `The value of ${show(key)} is ${show(value)}, which only a memory tier can hold. A store such as Redis refuses it.`,
+      'Store its result instead, or use wrap(key, loader).',
+    );
+  }
   return { key, value, ttl: ttlOf(value, policy), policy, cacheable: isCacheable(value, policy) };
 }
 

@@ -4,7 +4,7 @@ import { mayHaveRun } from '../remote/errors.js';
 import { allowanceFor } from '../remote/silence.js';
 import type { RemoteTier } from '../remote/tier.js';
 import { Backlog } from '../support/backlog.js';
-import { unref } from '../support/timers.js';
+import { startIdleInterval } from '../support/timers.js';
 import type {
   LeaseAnswer,
   LeaseMode,
@@ -167,7 +167,7 @@ export class Leases {
     };
     this.#held.push(holder.lease);
     if (this.tier.closing) this.release(holder.lease);
-    else this.#renewals ??= unref(setInterval(() => this.#renew(), this.ttl / RENEWALS_PER_TTL));
+    else this.#renewals ??= startIdleInterval(() => this.#renew(), this.ttl / RENEWALS_PER_TTL);
     return grant.entry;
   }
 

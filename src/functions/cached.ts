@@ -1,5 +1,4 @@
 import { randomBytes } from 'node:crypto';
-import { ArgumentError, show } from '../support/errors.js';
 import type { NoInference } from '../support/types.js';
 import { checkOptions, invalidArgument, invalidOption } from '../support/validate.js';
 import {
@@ -13,6 +12,7 @@ import {
 import { type AnyFunction, MEMOIZE_OPTIONS, resemble } from './memoize.js';
 import type { MemoizeOptions } from './options.js';
 import { isObject } from './receiver.js';
+import { Claim, nextDefinition } from './shared-name.js';
 
 const CACHED_OPTIONS = MEMOIZE_OPTIONS.filter((name) => name !== 'raw');
 
@@ -41,16 +41,6 @@ export interface CachedDecorator<This> {
     descriptor: TypedPropertyDescriptor<Method>,
   ): TypedPropertyDescriptor<Method>;
 }
-
-/** A method by its names, which stay the same when a hot reload defines its class again. */
-interface MethodName {
-  readonly property: string;
-  /** Under standard decorators it is unknown until the first call. */
-  readonly className: string | undefined;
-}
-
-/** The methods that share their results, by cache and key prefix. */
-const sharedNames = new WeakMap<object, Map<string, MethodName>>();
 
 /**
  * Caches an instance or static method. `cache` may be a function of the instance, for one that is
@@ -96,6 +86,7 @@ class CachedMethod {
   readonly #options: CachedOptions;
   readonly #body: AnyFunction;
   readonly #byCache = new WeakMap<Memoizer, AnyFunction>();
+  readonly #definition = nextDefinition();
   readonly #tokens = new WeakMap<object, string>();
 
   constructor(source: CacheSource, options: CachedOptions, body: unknown, property: PropertyKey) {
@@ -138,9 +129,15 @@ class CachedMethod {
   #memoize(cache: Memoizer, self: unknown): AnyFunction {
     const options = this.#options;
     const name = options.name ?? `${this.#className(self)}.${String(this.property)}`;
-    const instanceKey = options.instanceKey ?? ((instance) => this.#tokenOf(instance));
+    const shared = options.instanceKey;
+    const instanceKey = (instance: unknown): unknown => {
+      if (!shared) return this.#tokenOf(instance);
+      const identity = shared(instance);
+      if (identity === undefined || claim?.mayShare()) return identity;
+      return [this.#tokenOf(undefined), identity];
+    };
     const memoized = cache.memoize(this.#body, { ...options, name, instanceKey });
-    if (options.instanceKey) this.#claim(internalsOf(memoized), name, self);
+    const claim = shared && this.#claim(internalsOf(memoized), name, self);
     return memoized;
   }
 
@@ -167,22 +164,10 @@ class CachedMethod {
     return (typeof holder === 'function' ? holder : holder.constructor)?.name ?? '';
   }
 
-  #claim({ engine, prefix }: Internals, name: string, self: unknown): void {
-    const names = sharedNames.get(engine) ?? new Map<string, MethodName>();
-    const owner = names.get(prefix);
-    const property = String(this.property);
-    const className = isObject(self) ? this.#className(self) : owner?.className;
-    if (!owner || (owner.property === property && (owner.className ?? className) === className)) {
-      sharedNames.set(engine, names.set(prefix, { property, className }));
-      return;
-    }
-    const [first, second] = [owner, { property, className }].map((method) =>
-      show(method.className ? `${method.className}.${method.property}` : method.property),
-    );
-    throw new ArgumentError(
-      'INVALID_OPTION',
-      `Two methods, ${first} and ${second}, are cached under the name ${show(name)}, and would get each other's results. Rename one.`,
-    );
+  #claim({ engine, prefix }: Internals, name: string, self: unknown): Claim {
+    const className = isObject(self) ? this.#className(self) : undefined;
+    const method = { property: String(this.property), className };
+    return new Claim(engine, prefix, name, method, this.#definition);
   }
 }
 

@@ -17,7 +17,7 @@ import type {
   StandardSchema,
 } from './options.js';
 
-const MAX_TAGS = 100;
+const MAX_TAGS = 1000;
 const MAX_TAG_LENGTH = 1024;
 
 type OfValue = (value: unknown) => unknown;

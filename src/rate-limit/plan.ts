@@ -6,6 +6,7 @@ import {
   checkText,
   invalidOption,
 } from '../support/validate.js';
+import { warnOnce } from '../support/warnings.js';
 import { type Policy, toPolicy } from './adaptive/policy.js';
 import type { Algorithm, Quota } from './algorithms/algorithm.js';
 import { ALGORITHM_NAMES, ALGORITHMS } from './algorithms/index.js';
@@ -93,6 +94,13 @@ export function toQuota(
 ): Quota {
   const limit = checkPermits(given.limit, `${path}limit`);
   const window = parseSpan(given.window, `${path}window`);
+  if (typeof given.window === 'number' && looksLikeSeconds(window)) {
+    warnOnce(
+      'SHORT_WINDOW',
+      `A rate limit has window: ${window}. A number is milliseconds, and this looks like seconds.`,
+      `If seconds were meant, write '${window}s'. If not, write '${window}ms', which gets no warning.`,
+    );
+  }
   if (given.burst !== undefined && algorithm !== 'token-bucket') {
     throw invalidOption(`${path}burst`, given.burst, "left out unless algorithm is 'token-bucket'");
   }
@@ -105,6 +113,11 @@ export function toQuota(
     );
   }
   return { limit, window, burst };
+}
+
+/** Under a second, or the seconds of half an hour or of an hour or a day. */
+function looksLikeSeconds(window: number): boolean {
+  return window < 1000 || [1800, 3600, 86_400].includes(window);
 }
 
 function checkPermits(value: unknown, name: string): number {

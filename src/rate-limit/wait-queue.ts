@@ -193,7 +193,10 @@ export class WaitQueue {
     const problem = late
       ? 'would wait longer than maxWait'
       : `finds the queue full (maxQueue is ${this.#owner.capacity})`;
-    const message = `A call held by the rule ${show(rule)} ${problem}. Retry in ${retryAfter} ms.`;
+    const outage = refusal.result.degraded
+      ? " The limiter's store is down, so onStoreError has decided."
+      : '';
+    const message = `A call held by the rule ${show(rule)} ${problem}.${outage} Retry in ${retryAfter} ms.`;
     const code = late ? 'RATE_LIMITED' : 'RATE_LIMIT_QUEUE_FULL';
     reject(new RateLimitError(code, message, retryAfter, rule));
     onDecision(request, { ...refusal.result, retryAfter });

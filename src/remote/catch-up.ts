@@ -1,4 +1,4 @@
-import { unref } from '../support/timers.js';
+import { inBackground, startIdleTimer } from '../support/timers.js';
 import { PROBE_KEY } from '../tier/keys.js';
 import type { LeaseRelease, Outcome, WriteOperation } from '../tier/operations.js';
 import { isTierFault, isTimeout } from './errors.js';
@@ -56,14 +56,14 @@ export class CatchUp {
     const delay = this.#interval;
     if (this.#nodes.closed || (this.#timer !== undefined && this.#delay <= delay)) return;
     clearTimeout(this.#timer);
-    this.#timer = unref(setTimeout(() => void this.#tick(), delay));
+    this.#timer = startIdleTimer(() => void this.#tick(), delay);
     this.#delay = delay;
     this.#interval = Math.min(2 * delay, LONGEST_RETRY_INTERVAL);
   }
 
   /** Other processes read the tier too, so a call that finds deletes due starts them. */
   hurry(): void {
-    if (this.#due && this.#repairing === undefined) void this.#repair(isInUse);
+    if (this.#due && this.#repairing === undefined) void inBackground(() => this.#repair(isInUse));
   }
 
   /** Resolves if a node whose breaker is open can be used again. It gets its deletes first. */

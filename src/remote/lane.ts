@@ -1,4 +1,4 @@
-import { canYield, nextTick } from '../support/timers.js';
+import { canYield, inBackground, nextTick } from '../support/timers.js';
 
 /**
  * The line of calls for one server. It gathers them into requests that travel side by side, as many
@@ -43,7 +43,8 @@ export abstract class Lane<Item> {
   protected schedule(busy = this.inFlight > 0): void {
     if (this.#scheduled) return;
     this.#scheduled = true;
-    if ((busy || this.#lastSent > 1) && canYield()) setImmediate(this.#flushWhenDue);
+    // Under load each flush books the next, which would pass the first caller's context on for ever.
+    if ((busy || this.#lastSent > 1) && canYield()) inBackground(this.#flushLater);
     else nextTick(this.#flushWhenDue);
   }
 
@@ -81,6 +82,8 @@ export abstract class Lane<Item> {
     } else this.#head = to;
     return count === line.length ? line : line.slice(from, to);
   }
+
+  readonly #flushLater = (): void => void setImmediate(this.#flushWhenDue);
 
   readonly #flushWhenDue = (): void => {
     this.#scheduled = false;

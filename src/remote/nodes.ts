@@ -1,5 +1,5 @@
 import { ignore, type TierError, toError } from '../support/errors.js';
-import { unref } from '../support/timers.js';
+import { startIdleTimer } from '../support/timers.js';
 import { type AsyncTier, type Deadline, type RemoteSettings, StoreThrew } from '../tier/tier.js';
 import { isRefused, isTierFault, type TierErrors } from './errors.js';
 import { SilenceWatch, type Wait } from './silence.js';
@@ -80,7 +80,7 @@ export class Breaker {
 
   #probeLater(): void {
     this.#probing = true;
-    this.#timer = unref(setTimeout(() => void this.#probe(), PROBE_INTERVAL));
+    this.#timer = startIdleTimer(() => void this.#probe(), PROBE_INTERVAL);
   }
 
   async #probe(): Promise<void> {

@@ -1,4 +1,4 @@
-import { atEndOfTick, startTimer } from '../support/timers.js';
+import { atEndOfTick, inBackground, startTimer } from '../support/timers.js';
 import type { Deadline } from '../tier/tier.js';
 
 /** A stall of our own event loop uses up one slice of the timeout, however long it lasts. */
@@ -154,7 +154,7 @@ export class SilenceWatch {
   #tickIn(delay: number): void {
     this.#delay = delay;
     this.#tickedAt = performance.now();
-    this.#timer = startTimer(() => this.#tick(), delay);
+    this.#timer = inBackground(() => startTimer(() => this.#tick(), delay));
   }
 
   #tick(): void {

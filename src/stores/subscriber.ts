@@ -1,5 +1,5 @@
 import { ignore, TierError } from '../support/errors.js';
-import { unref } from '../support/timers.js';
+import { inBackground, startIdleInterval } from '../support/timers.js';
 import type { BusListener } from '../tier/bus.js';
 
 const TICK = 250;
@@ -41,13 +41,13 @@ export class Subscriber {
   add(listener: BusListener): () => void {
     const member = { listener };
     this.#members.add(member);
-    this.#timer ??= unref(setInterval(() => this.#tick(), TICK));
+    this.#timer ??= startIdleInterval(() => this.#tick(), TICK);
     if (this.#aliveAsOf !== undefined) {
       listener.up();
       listener.alive?.(this.#aliveAsOf);
     } else {
       if (this.failure) listener.down(this.failure);
-      this.#transport.connect();
+      inBackground(() => this.#transport.connect());
     }
     return () => {
       if (this.#members.delete(member) && this.isIdle) this.close();

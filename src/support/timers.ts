@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { setImmediate as immediate } from 'node:timers';
 
 /** Node fires a longer timer at once. */
@@ -5,6 +6,26 @@ const LONGEST_TIMER = 2 ** 31 - 1;
 const DEADLINE_SLICES = 4;
 const settled = Promise.resolve();
 const realSetImmediate: typeof setImmediate | undefined = globalThis.setImmediate;
+
+const outsideRequests = new AsyncResource('tierkeep.background');
+
+/**
+ * Runs `work` outside the async context of its caller. A timer or a socket keeps the context that it
+ * was made in, so one request would be kept alive by it, and have all later work in its trace.
+ */
+export function inBackground<T>(work: () => T): T {
+  return outsideRequests.runInAsyncScope(work);
+}
+
+/** A timer for work that belongs to no call. It keeps neither the process nor a request's context. */
+export function startIdleTimer(callback: () => void, delay: number): NodeJS.Timeout {
+  return inBackground(() => unref(startTimer(callback, delay)));
+}
+
+/** The same for `setInterval`. */
+export function startIdleInterval(callback: () => void, interval: number): NodeJS.Timeout {
+  return inBackground(() => unref(setInterval(callback, interval)));
+}
 
 /** `setTimeout` that is safe for any delay: one past 24.8 days is cut to that. */
 export function startTimer(callback: () => void, delay: number): NodeJS.Timeout {

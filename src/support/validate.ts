@@ -4,12 +4,33 @@ import { ArgumentError, show } from './errors.js';
 /** A longer list of names is more noise than help in a message. */
 const MOST_LISTED = 12;
 
+/** What other libraries call our options and hooks. A name that only looks like one of these would mislead. */
+const USUAL_NAMES = new Map([
+  ...['maxAge', 'expires', 'expire', 'expiresIn', 'expiry', 'stdTTL', 'EX', 'PX'].map(
+    (name) => [name, 'ttl'] as const,
+  ),
+  ['preGet', 'beforeGet'],
+  ['postGet', 'afterGet'],
+  ['preSet', 'beforeSet'],
+  ['postSet', 'afterSet'],
+  ['preDelete', 'beforeDelete'],
+  ['postDelete', 'afterDelete'],
+  ['windowMs', 'window'],
+  ['points', 'limit'],
+  ['maxSize', 'maxBytes'],
+]);
+
 /** Refuses anything but an object whose properties are all in `known`, and suggests a near one. */
 export function checkOptions(options: unknown, known: readonly string[], owner: string): void {
   // A Date meant as an expiry, or a promise that was not awaited, would pass for no options at all.
   const mistaken = Array.isArray(options) || options instanceof Date || options instanceof Promise;
   if (typeof options !== 'object' || options === null || mistaken) {
-    throw invalidOption(`The options of ${owner}`, options, 'an object');
+    // An owner such as "An element of mset" names the options themselves.
+    throw invalidOption(
+      /^(An?|The) /.test(owner) ? owner : `The options of ${owner}`,
+      options,
+      'an object',
+    );
   }
   for (const name in options) {
     if (known.includes(name)) continue;
@@ -29,7 +50,8 @@ export function checkName(name: unknown, known: readonly string[], kind: 'event'
 
 /** What to tell someone who gave a name that is not in `known`. */
 export function hint(name: string, known: readonly string[]): string {
-  const meant = nearest(name, known);
+  const usual = USUAL_NAMES.get(name);
+  const meant = usual === undefined ? nearest(name, known) : known.find((each) => each === usual);
   if (meant !== undefined) return `Did you mean "${meant}"?`;
   if (known.length === 0 || known.length > MOST_LISTED) return 'Remove it, or check its name.';
   return `Choose from: ${known.join(', ')}.`;
@@ -37,12 +59,22 @@ export function hint(name: string, known: readonly string[]): string {
 
 /** The error for an option whose value is not `expected`. */
 export function invalidOption(name: string, value: unknown, expected: string): ArgumentError {
-  return new ArgumentError('INVALID_OPTION', `${name} must be ${expected}, not ${show(value)}.`);
+  return new ArgumentError('INVALID_OPTION', mustBe(name, value, expected));
 }
 
 /** The error for a positional argument whose value is not `expected`. */
 export function invalidArgument(name: string, value: unknown, expected: string): ArgumentError {
-  return new ArgumentError('INVALID_ARGUMENT', `${name} must be ${expected}, not ${show(value)}.`);
+  return new ArgumentError('INVALID_ARGUMENT', mustBe(name, value, expected));
+}
+
+/** A value of the right kind is not told that it must be an array and not an array. */
+function mustBe(name: string, value: unknown, expected: string): string {
+  const rule = `${name} must be ${expected}`;
+  if (Array.isArray(value) && /\b(array|list)\b/.test(expected)) {
+    return `${rule}. The one given ${value.length === 0 ? 'is empty' : `has a length of ${value.length}, and does not fit`}.`;
+  }
+  const isRightKind = expected.includes(show(value)) && /^an? /.test(show(value));
+  return isRightKind ? `${rule}. The one given does not fit.` : `${rule}, not ${show(value)}.`;
 }
 
 export function checkBoolean(value: unknown, name: string): boolean {

@@ -1,11 +1,11 @@
-import { RESERVED_PREFIX } from './keys.js';
+import { escapeSurrogates, RESERVED_PREFIX } from './keys.js';
 
 /** Literal pieces of a key, with any text allowed between them: `a*b` is `['a', 'b']`. */
 export type KeyPattern = readonly string[];
 
 /** Reads a pattern in which only `*` is special. `prefix` is literal, stars and all. */
 export function parsePattern(text: string, prefix = ''): KeyPattern {
-  const [first = '', ...rest] = text.split('*');
+  const [first = '', ...rest] = escapeSurrogates(text).split('*');
   return [prefix + first, ...rest.filter((piece, at) => piece !== '' || at === rest.length - 1)];
 }
 

@@ -55,9 +55,8 @@ describe.each([
   [{ id: 1 }, 'an object'],
   [Number.NaN, 'NaN'],
   [Symbol('id'), 'Symbol(id)'],
-  ['\ud800', 'lone surrogate'],
   ['__tierkeep:tag:t', 'reserved'],
-  ['k'.repeat(16_385), 'maxKeyLength'],
+  ['k'.repeat(2 ** 20 + 1), 'maxKeyLength'],
 ])('a bad key (%#)', (key, text) => {
   const refusal = coded('INVALID_KEY', text);
 
@@ -97,7 +96,7 @@ test.each([
   [{ tag: ['t'] }, 'INVALID_OPTION', 'Did you mean "tags"?'],
   [{ tags: 't' }, 'INVALID_OPTION', 'an array of strings'],
   [{ tags: [1] }, 'INVALID_OPTION', 'A tag'],
-  [{ tags: Array.from({ length: 101 }, (_, at) => `t${at}`) }, 'INVALID_OPTION', '100 tags'],
+  [{ tags: Array.from({ length: 1001 }, (_, at) => `t${at}`) }, 'INVALID_OPTION', '1000 tags'],
   [{ jitter: 5000 }, 'INVALID_OPTION', "'5s'"],
   [{ negativeTtl: true }, 'INVALID_DURATION', 'negativeTtl'],
   [{ shouldCache: false }, 'INVALID_OPTION', 'a function'],

@@ -136,7 +136,7 @@ it('caches and invalidates tagged loads locally while the shared tier is down', 
   expect(load).toHaveBeenCalledTimes(2);
 });
 
-it.each([['t'], [['']], [[7]], [Array.from({ length: 101 }, (_, n) => `t${n}`)]])(
+it.each([['t'], [['']], [[7]], [Array.from({ length: 1001 }, (_, n) => `t${n}`)]])(
   'refuses bad tags, case %#',
   async (tags) => {
     const cache = createCache();

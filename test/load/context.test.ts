@@ -120,7 +120,7 @@ describe('addTags', () => {
     expect((await fleet.join().getEntry('k')).tags).toEqual(['a', 'b']);
   });
 
-  it.each([['t'], [['']], [[7]], [Array.from({ length: 101 }, (_, at) => `t${at}`)]])(
+  it.each([['t'], [['']], [[7]], [Array.from({ length: 1001 }, (_, at) => `t${at}`)]])(
     'refuses bad tags (%#)',
     async (tags) => {
       const call = fleet.join().wrap(

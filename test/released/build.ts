@@ -35,7 +35,12 @@ export type Version = typeof import('../../src/index.js') &
   typeof import('../../src/stores/memcached/index.js');
 
 /** Writes a release's source into `folder`. */
-export function extractReleased(release: Release, folder: string, repository = ROOT): void {
+export function extractReleased(
+  release: Release,
+  folder: string,
+  repository = ROOT,
+  paths = ['src', 'package.json', 'tsconfig.json'],
+): void {
   const git = (...args: string[]) =>
     execFileSync('git', args, { cwd: repository, stdio: 'pipe', maxBuffer: 2 ** 27 });
   try {
@@ -47,7 +52,7 @@ export function extractReleased(release: Release, folder: string, repository = R
       { cause },
     );
   }
-  const input = git('archive', COMMITS[release], 'src', 'package.json', 'tsconfig.json');
+  const input = git('archive', COMMITS[release], ...paths);
   execFileSync('tar', ['-xf', '-', '-C', folder], { input });
 }
 

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { prefixFor, RESERVED_PREFIX, toKey } from '../../src/tier/keys.js';
+import { prefixFor, RESERVED_PREFIX, restoreSurrogates, toKey } from '../../src/tier/keys.js';
 
 const SEEDED = { seed: 9, numRuns: 2000 };
 const refusal = expect.objectContaining({ code: 'INVALID_KEY' });
@@ -37,7 +37,7 @@ test('anything gives a key that survives UTF-8, or a coded refusal', () => {
       return;
     }
     expect(['string', 'number']).toContain(typeof asked);
-    expect(Buffer.from(key).toString()).toBe(String(asked));
+    expect(restoreSurrogates(Buffer.from(key).toString())).toBe(String(asked));
   });
   fc.assert(property, SEEDED);
 });

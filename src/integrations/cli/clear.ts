@@ -7,6 +7,7 @@ import { usageError } from './arguments.js';
 import type { Command, CommandContext } from './command.js';
 import { EXIT } from './exit-codes.js';
 import { counted, nameOf } from './output.js';
+import { emptyNamespace, literalStar } from './slips.js';
 
 const PROGRESS_EVERY = 1000;
 
@@ -34,10 +35,14 @@ export const clear: Command = async (context) => {
 
   output.note(`Deleting ${what}.`);
   const deleted = await sweep(context);
+  const star = deleted === 0 && prefix?.includes('*') ? literalStar(prefix) : undefined;
+  const slip = star ?? (deleted === 0 ? await emptyNamespace(redis) : undefined);
+  if (slip) output.note(slip.message);
   output.print({ namespace, prefix, deleted }, [
     `Deleted ${counted(deleted, 'key')} in Redis, and told every process to drop its copies.`,
   ]);
-  return EXIT.ok;
+  // A namespace that was cleared a moment ago is empty too, so that is no failure.
+  return star ? EXIT.failed : EXIT.ok;
 };
 
 /** Resolves to how many of the users' keys it deleted. */

@@ -1,36 +1,71 @@
 import { checkTag } from '../../policy/policy.js';
 import { TAG_PREFIX, toKey } from '../../tier/keys.js';
-import type { Command } from './command.js';
+import type { Command, CommandContext } from './command.js';
 import { EXIT } from './exit-codes.js';
 import { nameOf } from './output.js';
 import type { RedisAccess } from './redis-access.js';
+import { emptyNamespace, literalStar, type Slip } from './slips.js';
 
-// Both are announced even if Redis holds nothing: after a DEL or a FLUSHALL, processes still do.
+/** How `del` and `invalidate` differ. */
+interface Kind {
+  readonly noun: 'key' | 'tag';
+  readonly verb: string;
+  /** What stands before a name in the key that Redis has for it. */
+  readonly prefix: string;
+  check(name: string): string;
+  drop(redis: RedisAccess, names: string[]): Promise<unknown>;
+  explainStar(name: string): Slip;
+}
 
-export const del: Command = async ({ request, redis, output }) => {
-  const keys = [...new Set(request.operands)].map((key) => toKey(key, '', Infinity));
-  const found = await foundIn(redis, keys);
-  await redis.cache.mdel(keys);
-  output.print(
-    { keys: keys.map((key, at) => ({ key, found: found[at] })) },
-    keys.map((key, at) => report(redis, `Deleted ${nameOf(key)}`, found[at])),
-  );
-  return EXIT.ok;
-};
+export const del: Command = (context) =>
+  drop(context, {
+    noun: 'key',
+    verb: 'Deleted',
+    prefix: '',
+    check: (key) => toKey(key, '', Infinity),
+    drop: ({ cache }, keys) => cache.mdel(keys),
+    explainStar: literalStar,
+  });
 
-export const invalidate: Command = async ({ request, redis, output }) => {
-  const tags = [...new Set(request.operands)].map(checkTag);
+export const invalidate: Command = (context) =>
+  drop(context, {
+    noun: 'tag',
+    verb: 'Invalidated',
+    prefix: TAG_PREFIX,
+    check: checkTag,
+    drop: ({ cache }, tags) => cache.invalidateTags(tags),
+    explainStar: (tag) => ({
+      message: `The * in ${nameOf(tag)} is no pattern. Name each tag.`,
+      isLikely: true,
+    }),
+  });
+
+/** It is announced even if Redis holds nothing: after a DEL or a FLUSHALL, processes still do. */
+async function drop({ request, redis, output }: CommandContext, kind: Kind): Promise<number> {
+  const { noun, verb, prefix } = kind;
+  const names = [...new Set(request.operands)].map(kind.check);
   const found = await foundIn(
     redis,
-    tags.map((tag) => TAG_PREFIX + tag),
+    names.map((name) => prefix + name),
   );
-  await redis.cache.invalidateTags(tags);
+  // Now, before this process becomes a listener itself.
+  const empty = found.includes(true) ? undefined : await emptyNamespace(redis);
+  await kind.drop(redis, names);
+
+  const starred = names.filter((name, at) => !found[at] && name.includes('*'));
+  const missed = `Redis did not have it in the namespace ${nameOf(redis.keyspace.namespace)}.`;
   output.print(
-    { tags: tags.map((tag, at) => ({ tag, found: found[at] })) },
-    tags.map((tag, at) => report(redis, `Invalidated ${nameOf(tag)}`, found[at])),
+    { [`${noun}s`]: names.map((name, at) => ({ [noun]: name, found: found[at] })) },
+    names.map((name, at) => {
+      if (found[at]) return `${verb} ${nameOf(name)} in Redis and in every process.`;
+      if (empty !== undefined || starred.includes(name)) return `${nameOf(name)}: ${missed}`;
+      return `${verb} ${nameOf(name)} in every process. ${missed}`;
+    }),
   );
-  return EXIT.ok;
-};
+  const slips = [...starred.slice(0, 1).map(kind.explainStar), ...(empty ? [empty] : [])];
+  for (const { message } of slips) output.note(message);
+  return slips.some(({ isLikely }) => isLikely) ? EXIT.failed : EXIT.ok;
+}
 
 async function foundIn(redis: RedisAccess, keys: readonly string[]): Promise<boolean[]> {
   const found: boolean[] = [];
@@ -41,10 +76,4 @@ async function foundIn(redis: RedisAccess, keys: readonly string[]): Promise<boo
     );
   }
   return found;
-}
-
-/** Names the namespace when nothing was found, because a wrong one is the usual reason. */
-function report({ keyspace }: RedisAccess, done: string, found: boolean | undefined): string {
-  if (found) return `${done} in Redis and in every process.`;
-  return `${done} in every process. Redis did not have it in the namespace ${nameOf(keyspace.namespace)}.`;
 }

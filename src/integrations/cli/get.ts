@@ -4,6 +4,7 @@ import type { Command } from './command.js';
 import { EXIT } from './exit-codes.js';
 import { type Inspection, inspectKey } from './inspect.js';
 import { counted, durationOf, nameOf } from './output.js';
+import { emptyNamespace } from './slips.js';
 
 const LABEL_WIDTH = 14;
 const STATES: Record<Inspection['state'], [exitCode: number, meaning: string]> = {
@@ -19,6 +20,8 @@ export const get: Command = async ({ request, redis, output }) => {
   const found = await inspectKey(redis, toKey(request.operands[0], '', Infinity));
   const lines = output.json ? [] : rowsOf(found, request.namespace).flatMap(linesOf);
   output.print(found, lines);
+  const slip = found.state === 'absent' && !output.json ? await emptyNamespace(redis) : undefined;
+  if (slip?.isLikely) output.note(slip.message);
   return STATES[found.state][0];
 };
 

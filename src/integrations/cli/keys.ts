@@ -2,6 +2,7 @@ import { parsePattern } from '../../tier/pattern.js';
 import type { Command } from './command.js';
 import { EXIT } from './exit-codes.js';
 import { nameOf, toJson } from './output.js';
+import { emptyNamespace } from './slips.js';
 
 /** A scan may give a key twice. Past this many keys, a repeat may be printed. */
 const MOST_REMEMBERED = 1_000_000;
@@ -19,7 +20,10 @@ export const keys: Command = async ({ request, redis, output }) => {
     await output.write(batch.filter(isNew).map(format).join(''));
   }
   if (output.json) await output.write(count === 0 ? '[]\n' : ']\n');
-  else if (count === 0)
+  else if (count === 0) {
     output.note(`No key matches in the namespace ${nameOf(request.namespace)}.`);
+    const slip = await emptyNamespace(redis);
+    if (slip?.isLikely) output.note(slip.message);
+  }
   return EXIT.ok;
 };

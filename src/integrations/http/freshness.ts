@@ -1,5 +1,6 @@
 import { STATUS_CODES } from 'node:http';
 import CachePolicy from 'http-cache-semantics';
+import { parseHttpDate } from './dates.js';
 import { directivesOf, type Fields, textOf } from './fields.js';
 
 /** How long a response may be used, in ms from when it was made. */
@@ -27,7 +28,9 @@ export function ageOf(headers: Fields): number {
 
 /** As `ageOf`, but no less than the whole seconds since its `Date` (RFC 9111, section 4.2.3). */
 export function initialAgeOf(headers: Fields): number {
-  const sinceDate = Math.floor((Date.now() - Date.parse(textOf(headers.date))) / 1000);
+  const sinceDate = Math.floor(
+    (Date.now() - (parseHttpDate(textOf(headers.date)) ?? Number.NaN)) / 1000,
+  );
   return Math.max(ageOf(headers), sinceDate || 0);
 }
 
@@ -70,16 +73,21 @@ function policyOf(status: number, headers: Fields, directives: Map<string, strin
     headers: {
       'cache-control': given.join(','),
       expires: headers.expires === undefined ? undefined : expiryOf(textOf(headers.expires)),
-      date: textOf(headers.date),
-      'last-modified': textOf(headers['last-modified']),
+      date: dateOf(headers.date),
+      'last-modified': dateOf(headers['last-modified']),
     },
   };
   return new CachePolicy(ANONYMOUS_GET, response) as CachePolicy & { maxAge(): number };
 }
 
-/** An invalid date is in the past (RFC 9111, section 5.3). `Date.parse` would take `3600` for a year. */
+/** An invalid date is in the past (RFC 9111, section 5.3). */
 function expiryOf(expires: string): string {
-  return /^[a-z]{3}.* \d\d?:\d\d:\d\d/i.test(expires) ? expires : new Date(0).toUTCString();
+  return new Date(parseHttpDate(expires) ?? 0).toUTCString();
+}
+
+function dateOf(field: Fields[string]): string {
+  const time = parseHttpDate(textOf(field));
+  return time === undefined ? '' : new Date(time).toUTCString();
 }
 
 function isExplicit(headers: Fields, directives: Map<string, string>): boolean {

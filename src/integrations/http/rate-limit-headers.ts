@@ -82,11 +82,12 @@ export function rateLimitHeaders(
 }
 
 /** The body of a 429 (RFC 9457), with the problem type that the draft registers. */
-export function rateLimitProblem({ rule, retryAfter }: RateLimitResult) {
+export function rateLimitProblem({ rule, retryAfter, degraded }: RateLimitResult) {
+  const reason = degraded ? ', because its store is down' : '';
   const verdict =
     retryAfter === Infinity
       ? 'does not allow this request, and waiting will not help.'
-      : `allows no more requests for now. Try again in ${seconds(Math.max(1, retryAfter))} s.`;
+      : `allows no more requests for now${reason}. Try again in ${seconds(Math.max(1, retryAfter))} s.`;
   return {
     type: 'https://iana.org/assignments/http-problem-types#quota-exceeded',
     title: 'Too Many Requests',

@@ -1,7 +1,6 @@
-import { AsyncResource } from 'node:async_hooks';
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { onNextIteration } from '../../support/timers.js';
+import { inBackground, onNextIteration } from '../../support/timers.js';
 import { watchRun } from './loads.js';
 import { markAsRefresh, type Refresh } from './refresh-mark.js';
 import { type ConnectionFacts, factsOf, RefreshSocket } from './refresh-socket.js';
@@ -12,9 +11,6 @@ export type RawRequest = IncomingMessage & { originalUrl?: string };
 
 /** A refresh needs the whole response, at once. */
 const NOT_COPIED = /^(?:if-none-match|if-modified-since|expect)$/i;
-
-/** A refresh starts outside the async context of any request, as a client's request does. */
-const outsideRequests = new AsyncResource('tierkeep.refresh');
 
 /** A client's request that can be sent through its application again. */
 export class RefreshRequest {
@@ -43,7 +39,8 @@ export class RefreshRequest {
 
   /** Resolves once the request is over, with its status if it was answered. Never rejects. */
   send(refresh: Refresh): Promise<number | undefined> {
-    return outsideRequests.runInAsyncScope(() => {
+    // It starts outside the async context of any request, as a client's request does.
+    return inBackground(() => {
       const socket = new RefreshSocket(this.#facts);
       this.#socket = socket;
       markAsRefresh(socket, refresh);

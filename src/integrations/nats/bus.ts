@@ -1,6 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { Subscriber } from '../../stores/subscriber.js';
 import { ignore, TierError } from '../../support/errors.js';
+import { inBackground } from '../../support/timers.js';
 import { checkOptions, checkText, invalidArgument, invalidOption } from '../../support/validate.js';
 import type { Bus, BusListener } from '../../tier/bus.js';
 import type { NatsConnectionLike } from './client.js';
@@ -108,7 +109,7 @@ class NatsBus implements Bus {
       this.#attempt = this.#session = undefined;
       this.#subscriber.down(natsError(life.signal.reason));
     });
-    const session = this.#openSession(life).catch((error) => {
+    const session = inBackground(() => this.#openSession(life)).catch((error) => {
       life.abort(error);
       throw life.signal.reason;
     });

@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { createConnection, isIP } from 'node:net';
+import { unescape as unescapeText } from 'node:querystring';
 import { ArgumentError, ignore } from '../../support/errors.js';
 import { checkOptions } from '../../support/validate.js';
 import { loadNats, type NatsConnectionLike } from './client.js';
@@ -52,6 +53,8 @@ interface Server {
   readonly name: string;
   readonly host: string;
   readonly port: number;
+  /** The options of `connect` that its address holds. */
+  readonly options: object;
 }
 
 /** Checks the servers' addresses, and returns a way to connect to the first that answers. */
@@ -62,6 +65,7 @@ export function dialerFor(
   const { port = DEFAULT_PORT, timeout = CONNECT_TIMEOUT, ...rest } = options;
   const servers = [options.servers ?? `127.0.0.1:${port}`].flat().map(parseServer);
   if (servers.length === 0) throw invalidServers();
+  const hasLogin = Boolean(options.user ?? options.token ?? options.authenticator);
   const greeting = (options.tls as { handshakeFirst?: boolean } | undefined)?.handshakeFirst
     ? 'connect'
     : 'data';
@@ -106,6 +110,8 @@ export function dialerFor(
     // A cluster tells IP addresses, and its certificates are for the name that we were given.
     const needsName = tlsName !== undefined && !servers.includes(server) && isIP(server.host);
     const connection = await connect({
+      ...(servers.includes(server) ? server : servers[0])?.options,
+      ...(hasLogin && { user: undefined, pass: undefined, token: undefined }),
       ...rest,
       ...(needsName && { tls: { servername: tlsName, ...options.tls } }),
       servers: server.name,
@@ -119,17 +125,27 @@ export function dialerFor(
 }
 
 function parseServer(name: string): Server {
-  const url = typeof name === 'string' ? `nats://${name.replace(/^\w+:\/\//, '')}` : '';
+  const text = typeof name === 'string' ? name : '';
+  const url = text.includes('://') ? text : `nats://${text}`;
   if (!URL.canParse(url)) throw invalidServers();
-  const { hostname, port } = new URL(url);
-  if (hostname === '') throw invalidServers();
-  return { name, host: hostname.replace(/^\[|\]$/g, ''), port: Number(port || DEFAULT_PORT) };
+  const { protocol, hostname, port, username, password, pathname, search, hash } = new URL(url);
+  const isWhole = /^(nats|tls):$/.test(protocol) && (pathname + search + hash).length <= 1;
+  if (hostname === '' || !isWhole) throw invalidServers();
+  const [user, pass] = [username, password].map(unescapeText);
+  // The client reads neither the scheme nor the login of an address.
+  const options = {
+    ...(protocol === 'tls:' && { tls: {} }),
+    ...(pass ? { user, pass } : user && { token: user }),
+  };
+  const host = hostname.replace(/^\[|\]$/g, '');
+  const number = Number(port || DEFAULT_PORT);
+  return { name: `${hostname}:${number}`, host, port: number, options };
 }
 
 /** It does not show the value: no rule finds the password in a malformed address. */
 function invalidServers(): ArgumentError {
   return new ArgumentError(
     'INVALID_OPTION',
-    'The servers of natsBus must be one or more addresses such as nats://host:4222.',
+    'The servers of natsBus must be one or more addresses such as nats://host:4222 or tls://user:password@host:4222, with no path or query.',
   );
 }

@@ -12,7 +12,7 @@ import type { WrapOptions } from '../../policy/options.js';
 import type { Duration } from '../../support/duration.js';
 import { boundedKey } from '../http/keys.js';
 import { normalizeUrl } from '../http/request-url.js';
-import { requestBar, selectorOf } from '../http/sharing.js';
+import { requestBar, responseBar, selectorOf } from '../http/sharing.js';
 import { type Answer, Exchange } from './exchange.js';
 import { answerFromPlainCache } from './plain-cache.js';
 import { addVary, type Http, httpOf, isSent } from './platform.js';
@@ -61,7 +61,11 @@ export class CacheInterceptor implements NestInterceptor {
     // A `trackBy` that passes the URL on has not said who may share the answer.
     const byUrl = http !== undefined && (tracked === url || tracked === originalUrlOf(context));
     if (http) addVary(http.response, rules.vary);
-    if (http && !mayShare(http, !byUrl, settings)) return next.handle();
+    const bar = http && barTo(http, !byUrl, settings);
+    if (http && bar) {
+      setStatus(http, `fwd=bypass; detail=${bar}`);
+      return next.handle();
+    }
 
     const name = (byUrl && url) || tracked;
     const key = name.length > LONGEST_PLAIN_KEY ? boundedKey(name) : name;
@@ -111,11 +115,14 @@ export class CacheInterceptor implements NestInterceptor {
     return this.allowedMethods.includes(context.switchToHttp().getRequest().method);
   }
 
-  /** Sets `X-Cache`. `value` is the cached result, or undefined for a miss. */
+  /** Sets `X-Cache` and `Cache-Status`. `value` is the cached result, or undefined for a miss. */
   protected setHeadersWhenHttp(context: ExecutionContext, value: unknown): void {
-    const response = httpOf(context)?.response;
-    if (response === undefined || isSent(response)) return;
-    response.header?.('X-Cache', value === undefined || value === null ? 'MISS' : 'HIT');
+    const http = httpOf(context);
+    if (http === undefined || isSent(http.response)) return;
+    const isHit = value !== undefined && value !== null;
+    http.response.header?.('X-Cache', isHit ? 'HIT' : 'MISS');
+    const bar = isHit ? undefined : responseBar(http.response.getHeaders?.() ?? {});
+    setStatus(http, isHit ? 'hit' : `fwd=uri-miss${bar ? `; detail=${bar}` : ''}`);
   }
 
   async #optionsOf(context: ExecutionContext, { wrap, tags }: RouteSettings): Promise<WrapOptions> {
@@ -158,12 +165,17 @@ function originalUrlOf(context: ExecutionContext): string {
   return originalUrl ?? url;
 }
 
-/** The method is left to `trackBy`. The status is the route's own, from `@HttpCode`. */
-function mayShare({ request, response }: Http, ownKey: boolean, settings: RouteSettings): boolean {
+/** Why the request shares no answer. The method is left to `trackBy`, and the status is `@HttpCode`'s. */
+function barTo({ request, response }: Http, ownKey: boolean, settings: RouteSettings) {
   const { isPublic, rules } = settings;
   const status = response.statusCode;
-  if (status < 200 || status > 299 || status === 206) return false;
-  return requestBar('GET', request.headers ?? {}, { ownKey, isPublic }, rules) === undefined;
+  if (status < 200 || status > 299 || status === 206) return 'status';
+  return requestBar('GET', request.headers ?? {}, { ownKey, isPublic }, rules);
+}
+
+/** `parameters` are those of RFC 9211. */
+function setStatus({ response }: Http, parameters: string): void {
+  if (!isSent(response)) response.header?.('Cache-Status', `tierkeep; ${parameters}`);
 }
 
 /** An interceptor that is both global and on a controller would otherwise wait for its own load. */

@@ -2,6 +2,7 @@
 import { ConfigurableModuleBuilder, type DynamicModule, type Provider } from '@nestjs/common';
 import { type CacheManager, createCache } from '../../cache/cache-manager.js';
 import { checkBoolean } from '../../support/validate.js';
+import { withHiddenLayers, withLayers } from './cacheable-layers.js';
 import {
   type CacheManagerOptions,
   type CacheModuleAsyncOptions,
@@ -47,7 +48,9 @@ function withCache(
 ): DynamicModule {
   const token = getCacheToken(name);
   const useFactory = (options: CacheManagerOptions) => {
-    const cache = createCache({ cacheId: name, ...toCacheOptions(options) });
+    const settings = withLayers(toCacheOptions(options));
+    const cache = createCache({ cacheId: name, ...settings });
+    cache.stores.splice(0, Infinity, ...withHiddenLayers(cache.stores, settings.stores ?? []));
     Object.defineProperty(cache, MODULE_OPTIONS, { value: options });
     if (options.stockInterceptor) hideRouteRecords(cache);
     // The last phase: until then, requests and workers that are draining still use the cache.

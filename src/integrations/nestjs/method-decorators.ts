@@ -8,6 +8,7 @@ import { parseTags } from '../../policy/policy.js';
 import { argumentKey } from '../../support/argument-key.js';
 import { ArgumentError, show } from '../../support/errors.js';
 import { checkBoolean, checkOptions, checkText, invalidArgument } from '../../support/validate.js';
+import { declare, KeyShapes, warnOfMismatch } from './evict-match.js';
 import { sourceOf } from './hidden-state.js';
 import { getCacheToken, InjectCache } from './tokens.js';
 
@@ -60,6 +61,12 @@ export function Cacheable(
     const body = bodyOf('@Cacheable', prototype, property, descriptor);
     const name = given ?? `${prototype.constructor.name}.${String(property)}`;
     const cacheOf = injectInto(prototype, cacheName);
+    const mostArguments = rest.key ? 1 : parameterCount(prototype, property, body);
+    const place = `${prototype.constructor.name}.${String(property)}`;
+    const shapes = declare(
+      name,
+      new KeyShapes(place, cacheName, !!rest.instanceKey, mostArguments),
+    );
     const byCache = new WeakMap<CacheManager, AnyFunction>();
     const memoizedFor = (self: unknown): AnyFunction => {
       const cache = cacheOf(self);
@@ -74,7 +81,9 @@ export function Cacheable(
     registerMethod(prototype, property, (self) => controlsOf(memoizedFor(self), self));
     const ignoresArguments = !rest.key && hasNoParameters(prototype, property, body);
     replace(descriptor, body, async function (...args) {
-      return memoizedFor(this).apply(this, ignoresArguments ? [] : args);
+      const own = ignoresArguments ? [] : args;
+      if (!rest.key) shapes.note(own);
+      return memoizedFor(this).apply(this, own);
     });
   };
 }
@@ -86,19 +95,24 @@ export function CacheEvict<This = never, Args extends unknown[] = never[]>(
 export function CacheEvict(options: CacheEvictOptions<unknown, unknown[]>): AsyncMethodDecorator {
   checkEvictOptions(options);
   const { name, key, instanceKey, all, tags, cache: cacheName } = options;
-  const keyOf = (self: unknown, args: unknown[]): string =>
-    (instanceKey ? instancePart(instanceKey(self)) : '') +
-    argumentKey(key ? [key.apply(self, args)] : args);
 
   return (prototype, property, descriptor) => {
     const body = bodyOf('@CacheEvict', prototype, property, descriptor);
     const cacheOf = injectInto(prototype, cacheName);
     const ignoresArguments = !key && hasNoParameters(prototype, property, body);
+    const method = `${prototype.constructor.name}.${String(property)}`;
+    const known = { method, cache: cacheName, hasInstanceKey: !!instanceKey };
+    let hasWarned = false;
     replace(descriptor, body, async function (...args) {
       // First, so that a bad key stops the write, and because an ORM's `remove` erases the id.
       const cache = cacheOf(this);
       const results = name === undefined ? undefined : cache.namespace(name);
-      const evicted = results && !all ? keyOf(this, ignoresArguments ? [] : args) : undefined;
+      const own = ignoresArguments ? [] : args;
+      const parts = results && !all ? (key ? [key.apply(this, args)] : own) : undefined;
+      const evicted =
+        parts && (instanceKey ? instancePart(instanceKey(this)) : '') + argumentKey(parts);
+      if (name !== undefined && !hasWarned)
+        hasWarned = warnOfMismatch({ ...known, name, args: parts });
       const named = typeof tags === 'function' ? tags.apply(this, args) : tags;
       const stale = tags && parseTags(named, 'tags');
 
@@ -147,6 +161,16 @@ function hasNoParameters(prototype: object, property: string | symbol, body: Any
   // The compiler's list, where there is one, also sees through another decorator's wrapper.
   const declared = Reflect.getOwnMetadata('design:paramtypes', prototype, property);
   return declared === undefined ? /^[^(]*\(\s*\)/.test(source) : declared.length === 0;
+}
+
+/** Undefined if the compiler has not listed the parameters, or the method may take any number. */
+function parameterCount(prototype: object, property: string | symbol, body: AnyFunction) {
+  const declared: unknown[] | undefined = Reflect.getOwnMetadata(
+    'design:paramtypes',
+    prototype,
+    property,
+  );
+  return /\barguments\b|^[^{]*\.\.\./.test(sourceOf(body)) ? undefined : declared?.length;
 }
 
 /** Has Nest put the cache in a hidden property of each instance, and returns its reader. */

@@ -16,6 +16,7 @@ import { decide, settleOnFinish } from '../http/admission.js';
 import { PROBLEM_CONTENT_TYPE, rateLimitProblem } from '../http/rate-limit-headers.js';
 import { isRefreshRequest } from '../http/refresh-mark.js';
 import { type Http, httpOf, isSent, setErrorType } from './platform.js';
+import { noteGuarded } from './rate-limit-check.js';
 import { refusalFor } from './rate-limit-errors.js';
 import { graphqlRequestOf } from './rate-limit-graphql.js';
 import { Limiters } from './rate-limit-module.js';
@@ -44,6 +45,7 @@ export class RateLimitGuard implements CanActivate, OnApplicationShutdown {
   declare private readonly applicationHost: HttpAdapterHost | undefined;
 
   async canActivate(context: ExecutionContext): Promise<boolean> {
+    noteGuarded(context);
     const http = httpOf(context);
     const graphql = graphqlRequestOf(context);
     const request = (http ?? graphql)?.request;

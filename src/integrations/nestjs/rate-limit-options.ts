@@ -9,6 +9,7 @@ import type { RateLimiter, RateLimiterOptions } from '../../rate-limit/index.js'
 import { toSettings } from '../../rate-limit/settings.js';
 import { invalidOption } from '../../support/validate.js';
 import { ADMISSION_OPTIONS, type AdmissionOptions, checkAdmission } from '../http/admission.js';
+import { guardCheck } from './rate-limit-check.js';
 import { outcomeInterceptor } from './rate-limit-outcome.js';
 
 export const RATE_LIMIT_METADATA = 'tierkeep:rate_limit';
@@ -34,8 +35,9 @@ export interface RateLimitPolicy {
 export function RateLimit(options: RateLimitOptions | false): CustomDecorator {
   const policy = options !== false && toPolicy(options, false);
   const setPolicy = SetMetadata(RATE_LIMIT_METADATA, policy);
-  if (policy === false || !countsByOutcome(policy)) return setPolicy;
-  const both = applyDecorators(setPolicy, UseInterceptors(outcomeInterceptor));
+  if (policy === false) return setPolicy;
+  const interceptors = countsByOutcome(policy) ? [guardCheck, outcomeInterceptor] : [guardCheck];
+  const both = applyDecorators(setPolicy, UseInterceptors(...interceptors));
   return Object.assign(both, { KEY: RATE_LIMIT_METADATA });
 }
 
@@ -68,7 +70,7 @@ export function toPolicy(options: RateLimitOptions, isModule: boolean): RateLimi
   }
   if (setting !== undefined) {
     // So that a bad option fails at start-up, and not at the route's first request.
-    const quota = isModule && !hasQuota ? { limit: 1, window: 1 } : undefined;
+    const quota = isModule && !hasQuota ? { limit: 1, window: '1s' as const } : undefined;
     toSettings({ name: 'unnamed', ...quota, ...settings });
   }
   return { request, limiter, settings, hasQuota };

@@ -8,13 +8,25 @@ export function observe(subject: Subject, meter: Meter): () => void {
   const instruments = new Map(
     subject.measures.map((measure) => [measure.name, instrumentFor(measure, meter)]),
   );
+  /** The flags that were 0 at the last collection. */
+  let down = new Map<string, [Observable, Attributes]>();
   const report = (result: BatchObservableResult): void => {
     const samples = subject.read();
-    for (const [name, instrument] of instruments) {
+    const gone = down;
+    down = new Map();
+    for (const { name, kind } of subject.measures) {
+      const instrument = instruments.get(name) as Observable;
       for (const [value, labels] of samples.get(name) ?? []) {
-        result.observe(instrument, value, attributesOf(subject, labels));
+        const attributes = attributesOf(subject, labels);
+        result.observe(instrument, value, attributes);
+        if (kind !== 'flag') continue;
+        const series = name + JSON.stringify(labels);
+        gone.delete(series);
+        if (value === 0) down.set(series, [instrument, attributes]);
       }
     }
+    // A cumulative reader repeats a series' last value for ever, so one that ends must not end at 0.
+    for (const [instrument, attributes] of gone.values()) result.observe(instrument, 1, attributes);
   };
   const unwatch = subject.watch();
   meter.addBatchObservableCallback(report, [...instruments.values()]);

@@ -46,7 +46,8 @@ function mayHoldMark(data: unknown): boolean {
 }
 
 function readMark(text: string): unknown {
-  if (text.startsWith(BASE64_MARK)) return Buffer.from(text.slice(BASE64_MARK.length), 'base64');
+  if (text.startsWith(BASE64_MARK))
+    return unpooled(Buffer.from(text.slice(BASE64_MARK.length), 'base64'));
   if (text.startsWith(BIGINT_MARK)) return toBigInt(text.slice(BIGINT_MARK.length));
   return text.slice(1);
 }
@@ -134,4 +135,11 @@ function toRegExp(literal: string): RegExp {
 
 function misfit(): Error {
   return new Error('a type note does not fit its data');
+}
+
+/** A small Buffer is a window on a pool of 8 KiB, all of which a memory tier would keep with it. */
+function unpooled(bytes: Buffer): Buffer {
+  return bytes.length === bytes.buffer.byteLength
+    ? bytes
+    : Buffer.from(new Uint8Array(bytes).buffer);
 }

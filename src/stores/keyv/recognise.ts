@@ -59,6 +59,9 @@ function whatItIs(store: unknown): string {
   if (hasMethods(store, 'then')) return 'is a promise. Await it first';
   if (typeof store === 'function')
     return 'is a function. Call it, and pass the store that it makes';
+  if (hasMethods(store, 'get', 'wrap')) {
+    return 'is a cache, not a store. Pass a store that it was made with, such as its redisStore(url)';
+  }
   if (hasMethods(store, 'get', 'set', 'del', 'mget', 'mdel')) {
     return 'is a store for cache-manager 5. Pass new Keyv({ store: new KeyvAdapter(store) })';
   }

@@ -1,6 +1,6 @@
 import { createConnection, type Socket } from 'node:net';
 import { reasonOf, TierError } from '../../support/errors.js';
-import { startDeadline } from '../../support/timers.js';
+import { inBackground, startDeadline } from '../../support/timers.js';
 import type { Address } from './addresses.js';
 import type { Memjs, Reply } from './client.js';
 
@@ -54,7 +54,7 @@ export class MemcachedConnection {
     this.#memjs = memjs;
     this.#name = name;
     this.#timeout = timeout;
-    this.#socket = createConnection({ host, port, noDelay: true })
+    this.#socket = inBackground(() => createConnection({ host, port, noDelay: true }))
       .setKeepAlive(true, 30_000)
       .on('data', (chunk) => this.#receive(chunk))
       .on('error', (error) => this.#lose(error))

@@ -6,7 +6,7 @@ import { clone } from './clone.js';
 import { Deletions } from './deletions.js';
 import { freeze } from './freeze.js';
 import { LruPolicy } from './lru.js';
-import { ENTRY_OVERHEAD, measure, sampleBytes } from './measure.js';
+import { detach, ENTRY_OVERHEAD, measure, sampleBytes } from './measure.js';
 import type { MemorySettings } from './options.js';
 import type { EvictionPolicy } from './policy.js';
 import { Scan, SLICE } from './scan.js';
@@ -83,6 +83,9 @@ export class MemoryEngine implements Sweepable {
       bytes = content + ENTRY_OVERHEAD;
     }
     let entry = settings.clone ? cloneEntry(given) : given;
+    if (settings.measured && typeof entry.value === 'string') {
+      entry = createEntry(detach(entry.value), entry.expires, keptUntil(entry), entry.extras);
+    }
     if (settings.freeze) {
       freeze(entry.value);
       freeze(entry.extras?.metadata);
@@ -93,7 +96,7 @@ export class MemoryEngine implements Sweepable {
 
   put(key: string, { entry, bytes }: Packed): void {
     if (this.#deletions.active) this.#deletions.spare(key);
-    this.#policy.set(key, entry, bytes);
+    this.#policy.set(this.settings.measured ? detach(key) : key, entry, bytes);
     const until = keptUntil(entry);
     if (until !== Infinity) {
       this.#earliest = Math.min(this.#earliest, until);

@@ -13,6 +13,8 @@ const COLLECTION_ROW = 36;
 const BINARY_HEADER = 100;
 const TWO_BYTE = /[\u0100-\uffff]/;
 
+const SHORTEST_SLICE = 13;
+
 const SAMPLES = 256;
 /** Bounds the time of one `sampleBytes`, however large the values are. */
 const SAMPLE_PARTS = 50_000;
@@ -22,6 +24,13 @@ export function measure(key: string, entry: Entry, limit: number): number {
   const tally = new Tally(limit, Infinity);
   tally.addEntry(key, entry);
   return tally.bytes;
+}
+
+/** The same text, of the size that `measure` counts. In V8 a slice keeps the whole string alive. */
+export function detach(text: string): string {
+  if (text.length < SHORTEST_SLICE) return text;
+  const encoding = TWO_BYTE.test(text) ? 'utf16le' : 'latin1';
+  return Buffer.from(text, encoding).toString(encoding);
 }
 
 /** Estimated bytes of a segment whose entries were not measured, from an even sample of them. */
@@ -92,6 +101,9 @@ class Tally {
       this.#addAll(object, 2 * OBJECT_HEADER + object.length * WORD);
     } else if (Object.getPrototypeOf(object) === Object.prototype) {
       this.#addFields(object);
+    } else if (ArrayBuffer.isView(object) && object.buffer.byteLength > Buffer.poolSize) {
+      // A view keeps its whole buffer. Node's pool is not counted, since many Buffers share it.
+      this.#add(object.buffer);
     } else if (ArrayBuffer.isView(object) || types.isAnyArrayBuffer(object)) {
       this.bytes += BINARY_HEADER + object.byteLength;
     } else if (types.isMap(object) || types.isSet(object)) {

@@ -1,4 +1,4 @@
-import { startTimer, unref } from '../../support/timers.js';
+import { startIdleTimer } from '../../support/timers.js';
 
 export interface Sweepable {
   /** Frees the expired entries in one slice, and says what is left to do. */
@@ -31,7 +31,7 @@ export class Sweeper {
 
   /** Slices are a timer apart, because an unref'd immediate does not wake an idle event loop. */
   #wait(delay: number): void {
-    this.#timer = unref(startTimer(() => this.#tick(), delay));
+    this.#timer = startIdleTimer(() => this.#tick(), delay);
   }
 
   #tick(): void {

@@ -3,7 +3,7 @@ import type { Features } from './connection/route.js';
 import { BASICS, WRONG_TYPE } from './lua/basics.js';
 import { FILLED, LEASES, LONE_COMMITS } from './lua/leases.js';
 import { UPDATE_CASES, UPDATES } from './lua/updates.js';
-import { Script } from './script.js';
+import { Script, TAKES_VALUES } from './script.js';
 
 // None of these scripts declares flags. With a `#!lua` line Redis would refuse a whole script that
 // may write when it is out of memory or read-only, and so refuse its reads and deletes too.
@@ -89,7 +89,8 @@ const PUBLISH_INSIDE = `local answer = call('PUBLISH', ARGV[at], message)
  * ARGV: the time after which to do nothing, and each text and TTL. To announce: a channel and a message.
  * Reply: the time in ms, or its negative if it came too late.
  */
-export const WRITE = new Script(`
+export const WRITE = new Script(
+  `
 local call, KEYS, ARGV, count = redis.call, KEYS, ARGV, #KEYS / 2
 local clock = call('TIME')
 local now = clock[1] * 1000 + clock[2] / 1000
@@ -103,8 +104,13 @@ end
 call('UNLINK', unpack(KEYS, count + 1))
 if ARGV[2 * count + 2] then call('PUBLISH', unpack(ARGV, 2 * count + 2)) end
 return now
-`);
+`,
+  TAKES_VALUES,
+);
 
 /** Lua makes a script's functions afresh at each run, so the common batches get a shorter one. */
-export const APPLY = new Script((features) => applySource(features, false));
-export const APPLY_WITH_UPDATES = new Script((features) => applySource(features, true));
+export const APPLY = new Script((features) => applySource(features, false), TAKES_VALUES);
+export const APPLY_WITH_UPDATES = new Script(
+  (features) => applySource(features, true),
+  TAKES_VALUES,
+);

@@ -10,19 +10,37 @@ interface Variant {
   readonly loading: Set<string>;
 }
 
+/**
+ * Tracers record every argument of a command whose name starts with EVAL, and none of one that they
+ * do not know. These are the same bytes on the wire, under another name for whoever prints them.
+ */
+function unlisted(name: string): Buffer {
+  return Object.assign(Buffer.from(name), { toString: () => `tierkeep ${name}` });
+}
+
+/** The commands that run a script. */
+type Names = Readonly<Record<'byHash' | 'inFull', string | Buffer>>;
+
+const PLAIN: Names = { byHash: 'EVALSHA', inFull: 'EVAL' };
+/** For a script whose arguments hold cached values. */
+export const TAKES_VALUES: Names = { byHash: unlisted('EVALSHA'), inFull: unlisted('EVAL') };
+
 /** A Lua script that is sent by its hash, and in full only to a server that lacks it. */
 export class Script {
   readonly #source: string | ((features: Features) => string);
+  readonly #names: Names;
   /** One for each combination of features. */
   readonly #variants: (Variant | undefined)[] = [];
 
-  constructor(source: string | ((features: Features) => string)) {
+  constructor(source: string | ((features: Features) => string), names = PLAIN) {
     this.#source = source;
+    this.#names = names;
   }
 
   /** The command that runs it on a server that has it. */
   command(session: Session, keys: readonly string[], args: Command): Command {
-    return ['EVALSHA', this.#variantFor(session.features).hash, `${keys.length}`, ...keys, ...args];
+    const { hash } = this.#variantFor(session.features);
+    return [this.#names.byHash, hash, `${keys.length}`, ...keys, ...args];
   }
 
   run(
@@ -47,7 +65,7 @@ export class Script {
       }
       loading.add(address);
       return session
-        .send(slot, ['EVAL', source, ...command.slice(2)], format)
+        .send(slot, [this.#names.inFull, source, ...command.slice(2)], format)
         .finally(() => loading.delete(address));
     });
   }

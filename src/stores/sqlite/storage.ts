@@ -1,6 +1,6 @@
 import { setImmediate as nextIteration } from 'node:timers/promises';
 import { ArgumentError, reasonOf, TierError, TierkeepError } from '../../support/errors.js';
-import { startTimer, unref } from '../../support/timers.js';
+import { startIdleTimer } from '../../support/timers.js';
 import {
   despiteIterators,
   isBusy,
@@ -143,7 +143,7 @@ export class SqliteStorage {
   #sweepLater(): void {
     const { sweepInterval } = this.#settings;
     if (sweepInterval === Infinity) return;
-    const timer = startTimer(async () => {
+    const timer = startIdleTimer(async () => {
       const current = (): boolean => this.#sweeper === timer;
       try {
         await this.#sweep(current);
@@ -153,7 +153,7 @@ export class SqliteStorage {
       }
       if (current()) this.#sweepLater();
     }, sweepInterval);
-    this.#sweeper = unref(timer);
+    this.#sweeper = timer;
   }
 
   async #sweep(current: () => boolean): Promise<void> {

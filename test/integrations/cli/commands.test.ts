@@ -23,6 +23,22 @@ describeWith('redis-server', 'the command line', () => {
     return url.replace('//:', '//app:');
   }
 
+  test.each([
+    [['del', 'product:42'], /namespace tierkeep has no keys or listeners.*These have: shop\./],
+    [['del', 'product:42', '-n=shop'], /namespace =shop has no keys.*shop\. Write -n NAME/],
+    [['invalidate', 't'], /namespace tierkeep has no keys or listeners.*shop/],
+    [['del', 'product:*', '-n', 'shop'], /no pattern.*tierkeep clear --prefix 'product:'/],
+    [['del', '*:42', '-n', 'shop'], /no pattern.*tierkeep keys '\*:42'/],
+    [['clear', '-y', '--prefix', 'product:*', '-n', 'shop'], /clear --prefix 'product:'/],
+  ])('%j does not pass for done', async (args, advice) => {
+    const cache = await application(url, { namespace: 'shop' });
+    await cache.set('product:42', 1, { tags: ['t'] });
+    const { code, stdout, stderr } = await run(args, url);
+    expect([code, stderr]).toEqual([1, expect.stringMatching(advice)]);
+    expect(stdout).not.toContain('in every process');
+    expect(await cache.get('product:42')).toBe(1);
+  });
+
   test('get shows all of an entry, and changes nothing', async () => {
     const cache = await application(url, { namespace: 'shop' });
     const value = { id: 7n, at: new Date(0), sizes: new Map([['s', Buffer.from('hi')]]) };

@@ -55,6 +55,15 @@ describeWith('nats-server', 'natsBus', () => {
     await until(() => heard.texts.includes('moved'));
   });
 
+  it('uses every part of an address, or refuses it', async () => {
+    const { port } = await owned(startNats({ args: ['--user', 'app', '--pass', 'p@ss'] }));
+    await listen(natsBus(`nats://app:p%40ss@127.0.0.1:${port}`)).is('up');
+    await listen(natsBus(`tls://app:p%40ss@127.0.0.1:${port}`)).is('down');
+    for (const rest of ['/shop', '?subject=shop']) {
+      expect(() => natsBus(`nats://127.0.0.1:${port}${rest}`)).toThrow('no path or query');
+    }
+  });
+
   it('uses whichever server answers', async () => {
     const frozen = await openLink(server.port);
     frozen.freeze();

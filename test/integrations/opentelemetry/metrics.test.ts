@@ -38,6 +38,19 @@ it('reports each cache under its name, through resetStats()', async () => {
   expect((await points('tier.entries')).map(([value]) => value)).toEqual([1, 0]);
 });
 
+it('does not leave the flag of a node that has gone at 0', async () => {
+  const { meterProvider, points } = setUp();
+  const cache = createCache();
+  const { status, tiers } = cache.health();
+  let nodes = [{ node: 'old', state: 'down' }];
+  cache.health = () => ({ status, tiers: [{ ...tiers[0], nodes }] });
+  instrument(cache, { meterProvider });
+  const down = async () => (await points('tier.node.up')).filter(([value]) => value === 0);
+  expect(await down()).toHaveLength(1);
+  nodes = [{ node: 'new', state: 'up' }];
+  expect([await down(), await down()]).toEqual([[], []]);
+});
+
 it('gives each instrument its kind and unit', async () => {
   const { meterProvider, collect } = setUp();
   const cache = createCache();

@@ -14,8 +14,8 @@ import { serverDialer } from './server.js';
 
 export const READY_POLL = 10;
 
-/** What tells a node-redis client where to connect and how to log in. */
-const COPIED = 'url socket username password credentialsProvider database name disableClientInfo';
+/** What tells a node-redis client where to connect and how to log in. It has read its URL into these. */
+const COPIED = 'socket username password credentialsProvider database name disableClientInfo';
 
 interface Connectable {
   readonly isOpen: boolean;

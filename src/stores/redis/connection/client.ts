@@ -3,9 +3,13 @@ import { createConnection, isIP, type NetConnectOpts, type Socket } from 'node:n
 import { createClient, type RedisClientOptions } from '@keyv/redis';
 import { ignore } from '../../../support/errors.js';
 import { reportStep } from './life.js';
+import { NO_TLS, watchForPlainServer } from './plain-server.js';
 import { type Command, PLAIN_REDIS, type ReplyFormat, type ServerRoute } from './route.js';
+import { optionsInQuery } from './url.js';
 
 const DEFAULT_PORT = 6379;
+/** What TLS makes of an answer in plain text. */
+const NOT_A_HANDSHAKE = /^ERR_SSL_(WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG)$/;
 /** What a server says before it closes a new connection: at `maxclients`, or in protected mode. */
 const TURNED_AWAY = /^-((?:ERR max number of clients|DENIED)[^.\r]*)/;
 
@@ -57,12 +61,14 @@ function newClient(options: RedisClientOptions): NodeClient {
   return blank.duplicate(options);
 }
 
-/** The same options with the URL taken apart. Throws if node-redis would refuse them. */
+/** The same options with the URL taken apart. Throws if they cannot be used. */
 export function withoutUrl(options: RedisClientOptions): RedisClientOptions {
-  const { url: _, ...parsed } = newClient(
+  const { url, ...parsed } = newClient(
     withSocket({ ...options, maintNotifications: 'disabled' }, {}),
   ).options;
-  return parsed;
+  if (!url) return parsed;
+  const { socket = {}, ...inQuery } = optionsInQuery(url);
+  return withSocket({ ...parsed, ...inQuery }, socket);
 }
 
 /**
@@ -94,7 +100,9 @@ export async function connect<Answer>(
     clientSideCache: undefined,
     maintNotifications: 'disabled',
   });
-  client.on('error', (error) => life.abort(error));
+  client.on('error', (error) =>
+    life.abort(NOT_A_HANDSHAKE.test(codeOf(error)) ? new Error(NO_TLS) : error),
+  );
   client.on('connect', () => {
     reportStep(life);
     if (socketOf(options).tls) return;
@@ -141,18 +149,27 @@ async function greetAfterLogin<Answer>(
 
 async function openSocket(options: RedisClientOptions, life: AbortController): Promise<Socket> {
   life.signal.throwIfAborted();
+  const place = {
+    ...socketOf(options),
+    port: socketOf(options).port ?? DEFAULT_PORT,
+  } as NetConnectOpts;
+  const startedAt = performance.now();
   const socket = createConnection({
     noDelay: true,
     keepAlive: true,
     keepAliveInitialDelay: 5000,
-    ...socketOf(options),
-    port: socketOf(options).port ?? DEFAULT_PORT,
+    ...place,
     signal: life.signal,
-  } as NetConnectOpts);
+  });
   socket.on('error', (error) => life.abort(error)).unref();
   await once(socket, 'connect');
   reportStep(life);
+  watchForPlainServer(socket, place, performance.now() - startedAt, life);
   return socket;
+}
+
+function codeOf(error: unknown): string {
+  return `${(error as { code?: unknown } | undefined)?.code}`;
 }
 
 /** The name for SNI, by which some services route. It may not be an IP address. */

@@ -1,6 +1,6 @@
 import { createDeferred, type Deferred } from '../../../support/deferred.js';
 import { ignore, TierError } from '../../../support/errors.js';
-import { unref } from '../../../support/timers.js';
+import { inBackground, unref } from '../../../support/timers.js';
 import { closedError, connectionError } from '../errors.js';
 import { slotOf } from '../slots.js';
 import { newLife, onStep } from './life.js';
@@ -126,7 +126,10 @@ export class Connection {
   #attemptIfDue(): void {
     const waiting = this.#attempts.size > 0;
     const pause = waiting ? OVERLAP_AFTER : this.#failure ? RETRY_AFTER : 0;
-    if (performance.now() - this.#lastAttemptAt < pause) return;
+    if (performance.now() - this.#lastAttemptAt >= pause) inBackground(() => this.#attempt());
+  }
+
+  #attempt(): void {
     const startedAt = performance.now();
     this.#lastAttemptAt = startedAt;
 

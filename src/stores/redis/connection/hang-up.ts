@@ -1,6 +1,6 @@
 import type { RedisClientOptions } from '@keyv/redis';
 import { reasonOf, TierError } from '../../../support/errors.js';
-import { connect } from './client.js';
+import { connect, socketOf } from './client.js';
 import { childOf } from './life.js';
 import { AS_TEXT } from './route.js';
 
@@ -26,7 +26,13 @@ export async function explainHangUp(
     await client.sendCommand(['SCAN', '0', 'COUNT', '1'], AS_TEXT);
   }).then(() => '', reasonOf);
   trial.abort();
-  if (!answersGet || !HUNG_UP.test(ending)) throw error;
+  if (!HUNG_UP.test(ending)) throw error;
+  if (!answersGet) {
+    const advice = socketOf(options).tls
+      ? ''
+      : '. A server that needs TLS does that too: use rediss://';
+    throw new Error(reasonOf(error) + advice, { cause: error });
+  }
   throw new TierError(
     'TIER_UNSUPPORTED',
     'This server answers GET but hangs up at SCAN, as a proxy such as twemproxy does. redisStore needs SCAN, ' +

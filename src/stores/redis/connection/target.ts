@@ -49,6 +49,8 @@ export type RedisTarget =
   | RedisClientLike
   | IoRedisClientLike;
 
+/** The options of the store and of the bus themselves. */
+const OWN_OPTIONS = ['namespace', 'ttl', 'classes', 'compress', 'ownsDatabase', 'channel'];
 const SHARED = 'RESP commandOptions';
 const CLIENT_OPTIONS = `url socket username password credentialsProvider name database pingInterval
   commandsQueueMaxLength disableOfflineQueue readonly disableClientInfo clientInfoTag
@@ -71,6 +73,13 @@ export function dialerFor(target: RedisTarget, owner: string, scope?: ProbeScope
     throw invalidArgument(argument, target, 'a URL, connection options or a client');
   }
   if (scope) refuseKeyPrefix(target, argument);
+  const misplaced = 'connect' in target ? undefined : OWN_OPTIONS.find((name) => name in target);
+  if (misplaced !== undefined) {
+    throw new ArgumentError(
+      'INVALID_OPTION',
+      `${argument} says where Redis is, and has no option "${misplaced}". Give that in the second: ${owner}(url, { ${misplaced} }).`,
+    );
+  }
   if ('connect' in target) {
     if ('isOpen' in target) return borrowedDialer(target as UserClient, scope);
     if (isIoRedis(target)) return ioRedisDialer(target as IoRedisClient, scope);
@@ -82,6 +91,8 @@ export function dialerFor(target: RedisTarget, owner: string, scope?: ProbeScope
   if ('rootNodes' in target) {
     checkOptions(target, CLUSTER_OPTIONS.split(/\s+/), argument);
     for (const root of checkNodes(target.rootNodes, 'rootNodes')) checkClient(root, 'A root node');
+    const { url } = (target.defaults ?? {}) as RedisClientOptions;
+    if (url !== undefined) checkClient({ url }, 'defaults');
     const plan = clusterPlan(() => target);
     // It throws now if node-redis would refuse the defaults.
     plan.roots();
@@ -91,6 +102,9 @@ export function dialerFor(target: RedisTarget, owner: string, scope?: ProbeScope
     checkOptions(target, SENTINEL_OPTIONS.split(/\s+/), argument);
     checkText(target.name, 'name');
     checkNodes(target.sentinelRootNodes, 'sentinelRootNodes');
+    for (const own of [target.nodeClientOptions, target.sentinelClientOptions]) {
+      if (own?.url !== undefined) checkClient({ url: own.url }, argument);
+    }
     return sentinelDialer(() => target, scope);
   }
   checkOptions(target, [...CLIENT_OPTIONS.split(/\s+/), ...HOST_OPTIONS], argument);
