@@ -79,7 +79,10 @@ describeWith('redis-server', 'redisStore', () => {
     const link = await openLink(server.port);
     const namespace = uniqueName();
     const contexts = new Map();
-    const stores = [memoryStore({ sweepInterval: 50 }), openStore(link.url, { namespace })];
+    const stores = [
+      memoryStore({ sweepInterval: 50 }),
+      openStore({ url: link.url, password: 'secret' }, { namespace }),
+    ];
     const cache = await request.run('first', async () => {
       const own = openCache(link.url, namespace, { stores });
       for (const name of ['invalidated', 'busDown', 'busUp', 'tierUp', 'expire']) {
