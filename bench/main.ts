@@ -24,6 +24,7 @@ import { outage } from './outage/index.js';
 import { service } from './service/index.js';
 import { soak } from './soak/index.js';
 import { speed } from './speed/index.js';
+import { sqliteBus } from './sqlite-bus/index.js';
 
 const BENCHMARKS = new Map<string, Benchmark>(
   Object.entries({
@@ -32,6 +33,7 @@ const BENCHMARKS = new Map<string, Benchmark>(
     conditions,
     outage,
     fleet,
+    'sqlite-bus': sqliteBus,
     loader,
     limiter,
     http,

@@ -12,11 +12,16 @@ const TRAFFIC_CALLS = 40;
 /** The routes that watch and exercise the cache. Each speaks for all the workers. */
 export function controlRoutes({ cache, db, users }: Service): Router {
   const answers = countAnswers(cache);
+  let heard = 0;
+  cache.on('invalidated', ({ keys, tags }) => {
+    heard += keys.length + tags.length;
+  });
   const everyWorker = offerTasks({
     status: async () => ({
       stats: cache.stats(),
       health: cache.health(),
       queries: db.queries,
+      heard,
       answers,
     }),
     metrics: () => register.getMetricsAsJSON(),
@@ -51,6 +56,7 @@ export function controlRoutes({ cache, db, users }: Service): Router {
           queued: total(({ stats }) => stats.loads.queued),
         },
         queries: total(({ queries }) => queries),
+        heard: total((worker) => worker.heard),
         answers: {
           tiers: answers.tiers.map((_, at) => total((worker) => worker.answers.tiers[at])),
           shared: total((worker) => worker.answers.shared),

@@ -3,7 +3,7 @@ import Database from 'libsql';
 import { createCache, createRateLimiter, memoryStore } from 'tierkeep';
 import { registerMetrics } from 'tierkeep/prometheus';
 import { redisStore } from 'tierkeep/redis';
-import { sqliteStore } from 'tierkeep/sqlite';
+import { sqliteBus, sqliteStore } from 'tierkeep/sqlite';
 import { Users } from './database.js';
 
 export type Service = ReturnType<typeof createService>;
@@ -11,14 +11,15 @@ export type Service = ReturnType<typeof createService>;
 /** One worker's database, cache and limiter. `folder` holds the files that all workers share. */
 export function createService(folder: string, workers: number, redisUrl: string | undefined) {
   const db = new Users(folder);
-  const sqlite = sqliteStore(new Database(join(folder, 'cache.db')));
+  const file = new Database(join(folder, 'cache.db'));
+  const sqlite = sqliteStore(file);
   // Each run has a new database, so it must not find an earlier run's entries.
   const redis = redisUrl ? redisStore(redisUrl, { namespace: basename(folder) }) : undefined;
-  // Without Redis, nothing would tell one worker to drop what another has invalidated.
-  const memory = redis || workers === 1 ? memoryStore({ max: 60 }) : undefined;
+  // Without Redis, the file tells one worker to drop what another has invalidated.
+  const bus = !redis && workers > 1 ? sqliteBus(file) : undefined;
 
-  const stores = [memory, redis, sqlite].filter((store) => store !== undefined);
-  const cache = createCache({ cacheId: 'demo', stores, ttl: '1m', logger: console });
+  const stores = [memoryStore({ max: 60 }), redis, sqlite].filter((store) => store !== undefined);
+  const cache = createCache({ cacheId: 'demo', stores, bus, ttl: '1m', logger: console });
   const users = cache.loader((ids: number[]) => db.byIds(ids), {
     name: 'user',
     negativeTtl: '10s',

@@ -46,6 +46,11 @@ describe('quick runs of the benchmarks that need no server', () => {
     expect(chart).toContain('a &#60;loop&#62;');
   });
 
+  it('sqlite-bus: every delete reaches each of the other three workers', async () => {
+    const { rowsWith } = await quickBench('sqlite-bus');
+    expect(rowsWith('Heard')).toMatchObject([{ Deletes: '30', Heard: '90', Stale: '0' }]);
+  });
+
   it('http: each cache runs the handler once', async () => {
     const { rowsWith } = await quickBench('http --contender tierkeep --contender apicache/fastest');
     expect(rowsWith('Handler runs').map((row) => row['Handler runs'])).toEqual(['1', '1']);

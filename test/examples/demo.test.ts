@@ -55,6 +55,8 @@ async function tour({ call, send, status, stop }, workers, kinds) {
   expect((await call('GET', '/users')).cache).toBe('MISS');
   const user = { name: '<b>Ada</b>', email: 'ada@example.com' };
   expect(await call('POST', '/users', user)).toMatchObject({ status: 201, body: { id: 401 } });
+  // The other workers hear of the list's tag and of the new id a moment later.
+  await until(async () => (await status()).heard >= 2 * (workers - 1));
   expect((await call('GET', '/users/401')).body).toEqual({ id: 401, ...user });
   expect((await call('GET', '/users')).body[0]).toEqual({ id: 401, ...user });
   const refused = await call('GET', '/users/1');
@@ -84,10 +86,10 @@ describe('the demo', { timeout: SLOW }, () => {
     expect(await tour(await startDemo(1), 1, ['memory', 'sqlite'])).toBe(1);
   });
 
-  it('keeps no memory tier for workers without Redis, and says so', async () => {
+  it("keeps the workers' memory right through SQLite when it has no Redis", async () => {
     const demo = await startDemo(2);
     expect(demo.output).toContain('the workers share SQLite only');
-    expect([1, 2]).toContain(await tour(demo, 2, ['sqlite']));
+    expect([1, 2]).toContain(await tour(demo, 2, ['memory', 'sqlite']));
   });
 
   it('refuses bad input, caches the list, bounds its loads and serves its page', async () => {

@@ -67,14 +67,14 @@ function refusesWrites(database: SqliteDatabase): boolean {
   }
 }
 
-export function openFile(path: string): SqliteDatabase {
+export function openFile(path: string, owner: string): SqliteDatabase {
   const sqlite = process.getBuiltinModule('node:sqlite') as
     | { DatabaseSync: new (path: string) => SqliteDatabase }
     | undefined;
   if (!sqlite) {
     throw new ArgumentError(
       'INVALID_STORE',
-      `sqliteStore cannot open ${show(path)}: Node.js ${process.versions.node} has no ` +
+      `${owner} cannot open ${show(path)}: Node.js ${process.versions.node} has no ` +
         'node:sqlite. Use Node.js 22.13 or later, or pass a better-sqlite3 or libsql database.',
     );
   }
@@ -83,7 +83,7 @@ export function openFile(path: string): SqliteDatabase {
   } catch (cause) {
     throw new ArgumentError(
       'INVALID_STORE',
-      `sqliteStore cannot open ${show(path)}: ${reasonOf(cause)}. ` +
+      `${owner} cannot open ${show(path)}: ${reasonOf(cause)}. ` +
         'Give the path of a file in a folder that exists and is writable.',
       { cause },
     );

@@ -1,13 +1,15 @@
 import type { Keyv } from 'keyv';
 import { type Duration, parseDuration, parseTtl } from '../../support/duration.js';
-import { checkCount, checkOptions, checkText, invalidArgument } from '../../support/validate.js';
+import { checkCount, checkOptions, checkText } from '../../support/validate.js';
 import { type CodecOptions, createCodec } from '../codec/index.js';
 import { withCompression } from '../codec/with-compression.js';
 import { keyvOnTier } from '../tier-keyv.js';
-import { isDatabase, type SqliteDatabase } from './driver.js';
+import { checkDatabase } from './connection.js';
+import type { SqliteDatabase } from './driver.js';
 import { SqliteStorage } from './storage.js';
 import { SqliteTier } from './tier.js';
 
+export { type SqliteBusOptions, sqliteBus } from './bus.js';
 export type { SqliteDatabase };
 
 export interface SqliteStoreOptions extends CodecOptions {
@@ -46,10 +48,7 @@ export function sqliteStore(
   database: string | SqliteDatabase,
   options: SqliteStoreOptions = {},
 ): Keyv {
-  if (typeof database === 'string' ? database === '' : !isDatabase(database)) {
-    const expected = 'a file path, or an open better-sqlite3, libsql or node:sqlite database';
-    throw invalidArgument('The database of sqliteStore', database, expected);
-  }
+  checkDatabase(database, 'sqliteStore');
   checkOptions(options, OPTIONS, 'sqliteStore');
   const namespace = checkText(options.namespace ?? 'tierkeep', 'namespace');
   const ttl = parseTtl(options.ttl ?? 0, 'ttl');
