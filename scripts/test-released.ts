@@ -98,7 +98,7 @@ function check(release: Release, folder: string): string[] {
       const exception = allowed.find((each) => each.file === file && fullName.includes(each.test));
       if (outcome === 'passed') passed++;
       else if (exception === undefined)
-        problems.push(`${file}: ${fullName}\n${failureMessages[0]}`);
+        problems.push(`${file}: ${fullName}\n${failureMessages[0] ?? 'Its set-up failed.'}`);
       else {
         unmet.delete(exception);
         excused++;

@@ -85,7 +85,7 @@ export async function take(scope: Scope, asked: string[], batch: boolean): Promi
 }
 
 export async function touch(scope: Scope, asked: string, ttl: unknown): Promise<boolean> {
-  const { hooks, order, tags } = scope.engine;
+  const { hooks, order, stack, tags } = scope.engine;
   const given = ttl ?? scope.policy.ttl;
   if (given === undefined || typeof given === 'function') {
     throw invalidArgument('The ttl of touch', given, 'a duration when there is no default ttl');
@@ -102,7 +102,8 @@ export async function touch(scope: Scope, asked: string, ttl: unknown): Promise<
     runInOrder(scope, key, { update, effect: 'retime', lifetimes }),
   );
   if (!reached || touched === undefined) return false;
-  return tags.confirm(touched.extras?.tags ?? [], keptUntil(touched) - Date.now());
+  const [stamps, left] = [touched.extras?.tags, keptUntil(touched) - Date.now()];
+  return stamps === undefined || stack.whileOpen(() => tags.confirm(stamps, left));
 }
 
 export async function expire(scope: Scope, asked: string): Promise<boolean> {

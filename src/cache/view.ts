@@ -108,8 +108,7 @@ export class CacheView {
   /** The timestamp at which the value expires. Undefined if it never does, or is not there. */
   ttl(key: Key): Promise<number | undefined>;
   ttl(key: Key, extra?: unknown, list?: unknown): Promise<number | undefined> {
-    if (unlessIndex(extra, list) !== undefined)
-      warnOfExtra('ttl only reads. To set one, use touch(key, ttl)');
+    if (isMeant(key, extra, list)) warnOfExtra('ttl only reads. To set one, use touch(key, ttl)');
     return expiry(this.#scope, key);
   }
 
@@ -145,7 +144,7 @@ export class CacheView {
     ttlOrOptions?: Duration | SetOptions<T>,
   ): Promise<{ key: string; value: T; ttl?: number }[]>;
   mset(list: unknown, options?: unknown, third?: unknown): Promise<unknown[]> {
-    return setMany(this.#scope, list, joined(unlessIndex(options, third), third));
+    return setMany(this.#scope, list, isIndex(options, third) ? undefined : joined(options, third));
   }
 
   /** Stores the value only if the key has none, atomically. Rejects if the shared tier fails. */
@@ -160,7 +159,7 @@ export class CacheView {
   madd<T>(list: readonly SetItem<T>[], ttlOrOptions?: Duration | SetOptions<T>): Promise<boolean[]>;
   async madd(list: unknown, options?: unknown, third?: unknown): Promise<boolean[]> {
     const scope = this.#scope;
-    const given = joined(unlessIndex(options, third), third);
+    const given = isIndex(options, third) ? undefined : joined(options, third);
     const policy = scope.resolveEither(given, undefined, 'madd', SET_OPTIONS);
     return add(scope, itemsOf(scope, list, policy, 'An element of madd'), policy, true);
   }
@@ -201,7 +200,8 @@ export class CacheView {
   /** Marks the value stale and keeps it, for `staleWhileRevalidate` and `staleIfError` to serve. */
   expire(key: Key): Promise<boolean>;
   async expire(key: Key, extra?: unknown, list?: unknown): Promise<boolean> {
-    if (['string', 'number'].includes(typeof unlessIndex(extra, list))) {
+    const isTime = typeof extra !== 'object' || extra instanceof Date || 'ttl' in Object(extra);
+    if (isTime && isMeant(key, extra, list)) {
       throw new ArgumentError(
         'INVALID_ARGUMENT',
         'expire(key) makes a value stale at once, and takes no TTL. To give it a new one, use touch(key, ttl).',
@@ -266,7 +266,14 @@ export class CacheView {
     ttl?: OfValue<T>,
     refreshThreshold?: OfValue<T>,
   ): Promise<T>;
-  wrap(key: Key, loader: unknown, third?: unknown, fourth?: unknown): Promise<unknown> {
+  wrap(
+    key: Key,
+    loader: unknown,
+    third?: unknown,
+    fourth?: unknown,
+    more?: unknown,
+  ): Promise<unknown> {
+    if (more !== undefined) warnOfLateOptions(more);
     if (!isOptions(fourth)) return wrap(this.#scope, key, loader, third, fourth);
     return wrap(this.#scope, key, loader, joined(third, fourth), undefined);
   }
@@ -309,7 +316,11 @@ export class CacheView {
 
 /** Reads `set(key, value, '5m', { tags })`, which only the compiler refuses, as it is meant. */
 function joined(ttlOrOptions: unknown, more: unknown): unknown {
-  if (!isOptions(more)) return ttlOrOptions;
+  if (more === undefined) return ttlOrOptions;
+  if (!isOptions(more)) {
+    warnOfLateOptions(more);
+    return ttlOrOptions;
+  }
   if (isOptions(ttlOrOptions)) return { ...more, ...ttlOrOptions };
   return ttlOrOptions === undefined || ttlOrOptions === null
     ? more
@@ -329,7 +340,27 @@ function warnOfExtra(advice: string): void {
   warnOnce('IGNORED_ARGUMENT', `A second argument was ignored: ${advice}.`);
 }
 
+function warnOfLateOptions(extra: unknown): void {
+  if (!isOptions(extra) && !(Array.isArray(extra) && typeof extra[0] === 'string')) return;
+  const advice = 'Give the TTL, the tags and all other options in one object: { ttl, tags }.';
+  warnOnce('IGNORED_ARGUMENT', `A last argument was ignored. ${advice}`);
+}
+
 /** `keys.map(cache.del)` passes an index and the array, which cache-manager ignores. */
+function isIndex(second: unknown, third: unknown): boolean {
+  return typeof second === 'number' && Array.isArray(third) && second < third.length;
+}
+
 function unlessIndex(second: unknown, third: unknown): unknown {
   return Array.isArray(third) ? undefined : second;
+}
+
+/** The next index that a callback may be given. They count up from 0, which a TTL does not. */
+let nextIndex = 0;
+
+/** False for what a callback gets behind its item, as from `Array.from`, a Set's `forEach` or RxJS. */
+function isMeant(key: unknown, second: unknown, third: unknown): boolean {
+  if (second === undefined || second === key || typeof third === 'object') return false;
+  if (second === nextIndex) nextIndex++;
+  return !(Number.isInteger(second) && (second as number) >= 0 && (second as number) < nextIndex);
 }

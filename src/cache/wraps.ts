@@ -6,6 +6,7 @@ import type { WrapOptions } from '../policy/options.js';
 import { type Policy, parseTags, WRAP_OPTIONS } from '../policy/policy.js';
 import { argumentKey } from '../support/argument-key.js';
 import { parseDuration } from '../support/duration.js';
+import { TierError } from '../support/errors.js';
 import { checkText, invalidArgument } from '../support/validate.js';
 import type { Entry } from '../tier/entry.js';
 import { prefixFor, RESERVED_PREFIX } from '../tier/keys.js';
@@ -158,11 +159,20 @@ export function functionScopes(parent: Scope): OpenScope {
       plainHit: (key, own) => plainHit(engine, key, own),
       wrap: (key, loader, own, collector) => wrapResolved(scope, key, loader, own, collector),
       set: async (key, value, own) => set(scope, scope.fullKey(key), value, own),
-      del: async (key) => remove(scope, [scope.fullKey(key)], policy, false),
-      clear: () => (tags ? invalidateTags(scope, tags, policy) : clear(scope, policy)),
+      del: async (key) => mustLand(remove(scope, [scope.fullKey(key)], policy, false)),
+      clear: () => mustLand(tags ? invalidateTags(scope, tags, policy) : clear(scope, policy)),
       batched: (event) => engine.monitor.emit('batch', event),
     };
   };
+}
+
+/** A function's `invalidate` and `clear` resolve to nothing, so they say by rejecting that they were lost. */
+async function mustLand(invalidation: Promise<boolean>): Promise<void> {
+  if (await invalidation) return;
+  throw new TierError(
+    'TIER_CLOSED',
+    'A store missed this invalidation after disconnect(), so nothing will repair it. The error event has the cause.',
+  );
 }
 
 /** Where a tier cannot list a function's keys, `clear()` finds them by a tag that they all carry. */

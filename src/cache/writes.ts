@@ -441,7 +441,7 @@ export async function removeByText(
   if (pattern.length > MAX_PATTERN_STARS + 1) {
     throw invalidArgument('The pattern', text, `text with ${MAX_PATTERN_STARS} stars at most`);
   }
-  const { closing } = scope.engine;
+  const closing = scope.engine.stack.asyncTiers.some((tier) => tier.closing);
   // A count cannot say that it has failed.
   return removeMatching(scope, pattern, closing ? { ...mode, strict: true } : mode);
 }

@@ -93,7 +93,9 @@ export class Commit implements WritePlan {
     }
 
     const packed = leases && change.packed[leases.tier.index];
-    const committing = packed && lease && leases.commit(flight, lease, packed);
+    const isHandedBack = flight.forced && leases?.tier.closing && lease?.at === -1;
+    const committing =
+      packed && lease && !isHandedBack ? leases.commit(flight, lease, packed) : undefined;
     this.#committing = committing;
     if (this.#tokens !== undefined) {
       this.#extending = extend(this.#tokens, stack.longestLife(ttl, decided), committing);

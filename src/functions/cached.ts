@@ -86,7 +86,7 @@ class CachedMethod {
   readonly #options: CachedOptions;
   readonly #body: AnyFunction;
   readonly #byCache = new WeakMap<Memoizer, AnyFunction>();
-  readonly #definition = nextDefinition();
+  readonly #definition: number;
   readonly #tokens = new WeakMap<object, string>();
 
   constructor(source: CacheSource, options: CachedOptions, body: unknown, property: PropertyKey) {
@@ -95,6 +95,7 @@ class CachedMethod {
     }
     this.property = property;
     this.#source = source;
+    this.#definition = nextDefinition(options.instanceKey && options.name);
     this.#options = { ...options };
     this.#body = body as AnyFunction;
     const call = (self: unknown, args: unknown[]) => this.#memoizedFor(self).apply(self, args);

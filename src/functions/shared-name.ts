@@ -19,11 +19,15 @@ interface Slot {
 
 /** By cache and key prefix. */
 const slots = new WeakMap<object, Map<string, Slot>>();
+/** By name, the definitions that have yet to claim it. One with an injected cache does at its first call. */
+const unclaimed = new Map<string, Set<number>>();
 let definitions = 0;
 
-/** Numbers the methods in the order in which they are defined. */
-export function nextDefinition(): number {
-  return ++definitions;
+/** Numbers the methods in the order in which they are defined. `name` is the one that it will claim. */
+export function nextDefinition(name: string | undefined): number {
+  definitions++;
+  if (name !== undefined) unclaimed.set(name, (unclaimed.get(name) ?? new Set()).add(definitions));
+  return definitions;
 }
 
 /**
@@ -56,6 +60,11 @@ export class Claim {
     this.#slot = slot;
     this.#name = name;
     this.#definition = definition;
+    const others = unclaimed.get(name);
+    others?.delete(definition);
+    // The other class may be in use in another process alone, where no claim of ours can meet it.
+    if (others?.size) this.#warn('If they use one store, each gets the results of the other.');
+    unclaimed.delete(name);
   }
 
   /** Whether the method may use the name's results now. Once it may not, it never may again. */
@@ -65,25 +74,27 @@ export class Claim {
     const rival = slot.user === this ? undefined : slot.user;
     this.#isApart =
       slot.newest > this.#definition || (rival !== undefined && rival.#usedAt >= this.#definition);
-    if (this.#isApart || rival !== undefined) this.#warn();
     if (this.#isApart) {
+      this.#warn(
+        'Both are in use, so one keeps its results to itself, where no other process can invalidate them.',
+      );
       // It must not drive out the other too.
       if (rival !== undefined && slot.newest === this.#definition) slot.newest = rival.#definition;
       return false;
     }
+    if (rival)
+      this.#warn('The second is taken for a hot reload of the first, and gets its results.');
     slot.user = this;
     this.#usedAt = definitions;
     return true;
   }
 
-  #warn(): void {
-    const effect = this.#isApart
-      ? 'Both are in use, so one keeps its results to itself, where no other process can invalidate them.'
-      : 'The second is taken for a hot reload of the first, and gets its results.';
+  #warn(effect: string): void {
     warnOnce(
       'SHARED_NAME',
       `Two classes define ${nameOf(this.#slot.method)}, cached under the name ${show(this.#name)}. ${effect}`,
       'If they are different classes, as from one factory, give each a name of its own in @cached.',
+      `${this.#name} ${effect}`,
     );
   }
 }

@@ -201,15 +201,17 @@ export class RemoteTier implements TierPosition {
     });
   }
 
-  /** The same for work of several steps. It has `disconnectTimeout` to end, with its repairs. */
+  /** The same for work of several steps, with its repairs. It goes on for as long as the tier answers. */
   whileOpen<T>(work: () => Promise<T>): Promise<T> {
     if (!this.closing) return work();
     const { closed, errors, settings } = this.nodes;
     if (closed) this.#open(this.#newDriver(), errors, settings);
     const working = work();
     const flushed = working.catch(ignore).then(() => this.catchUp.flush(true));
+    const { timeout, disconnectTimeout } = settings;
+    const ended = timeout === Infinity ? within(flushed, disconnectTimeout) : flushed;
     // A caller who awaits one write after another keeps its connection.
-    const held = within(flushed, settings.disconnectTimeout).then(nextIteration);
+    const held = ended.then(nextIteration);
     void this.#holds.track(held).then(() => this.#closeIfIdle());
     return working;
   }

@@ -29,10 +29,11 @@ const warned = new Causes();
 
 /**
  * Emits a `TierkeepWarning` with the code `TIERKEEP_<code>`, once per cause in this process.
- * `code` is one of a fixed few. `detail` is printed below the message.
+ * `code` is one of a fixed few. `detail` is printed below the message. Give `cause` if a name
+ * that the message quotes is what sets it apart.
  */
-export function warnOnce(code: string, message: string, detail?: string): void {
-  if (!warned.isNew(code, message)) return;
+export function warnOnce(code: string, message: string, detail?: string, cause = message): void {
+  if (!warned.isNew(code, cause)) return;
   process.emitWarning(toLine(message), {
     type: 'TierkeepWarning',
     code: `TIERKEEP_${code}`,

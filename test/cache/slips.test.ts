@@ -34,14 +34,17 @@ describe('a TTL and then options', () => {
   });
 });
 
-it.each(['1h', 3600])('expire refuses the TTL %j, and keeps the value', async (ttl) => {
-  const cache = createCache();
-  await cache.set('k', 1);
-  await expect(cache.expire('k', ttl)).rejects.toEqual(
-    coded('INVALID_ARGUMENT', 'touch(key, ttl)'),
-  );
-  expect(await cache.get('k')).toBe(1);
-});
+it.each(['1h', 3600, { ttl: '1h' }, new Date(2e12)])(
+  'expire refuses the TTL %j, and keeps the value',
+  async (ttl) => {
+    const cache = createCache();
+    await cache.set('k', 1);
+    await expect(cache.expire('k', ttl)).rejects.toEqual(
+      coded('INVALID_ARGUMENT', 'touch(key, ttl)'),
+    );
+    expect(await cache.get('k')).toBe(1);
+  },
+);
 
 it('takes its methods as the callbacks of map', async () => {
   const cache = createCache({ ttl: '1h' });
@@ -52,6 +55,11 @@ it('takes its methods as the callbacks of map', async () => {
   expect(await each('ttl')).toEqual(Array(2).fill(Date.now() + 3_600_000));
   expect(await each('get')).toEqual([1, 1]);
   expect(await each('expire')).toEqual([true, true]);
+  const inOtherWays = (method) => [
+    ...Array.from(keys, method),
+    ...[...new Set(keys).entries()].map(([key, again]) => method(key, again, new Set())),
+  ];
+  await Promise.all([...inOtherWays(cache.expire), ...inOtherWays(cache.ttl)]);
   expect(await each('del')).toEqual([true, true]);
   expect(warnings).toEqual([]);
 });
@@ -59,6 +67,7 @@ it('takes its methods as the callbacks of map', async () => {
 describe('warns once', () => {
   it.each([
     ['a loader given to get', (cache) => cache.get('k', () => 1), 'wrap(key, loader)'],
+    ['tags behind a TTL', (cache) => cache.set('k', 1, '5m', ['t']), '{ ttl, tags }'],
     ['a TTL given to ttl', (cache) => cache.ttl('k', 60), 'touch(key, ttl)'],
     ['a promise as a value', (cache) => cache.set('k', Promise.resolve(1)), 'is a promise'],
     ['a function as a value', (cache) => cache.set('k', () => 1), 'is a function'],

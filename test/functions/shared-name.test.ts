@@ -4,6 +4,25 @@ import { useWarnings } from '../support/warnings.js';
 
 const warnings = useWarnings();
 
+it.each(['first', 'second'])(
+  'warns of a class that only another process uses: %s',
+  async (name) => {
+    const repository = () => {
+      class Repository {
+        cache = createCache();
+        @cached((self) => self.cache, { name, instanceKey: () => 'shared' })
+        async find(id) {
+          return id;
+        }
+      }
+      return new Repository();
+    };
+    const [used] = [repository(), repository()];
+    await used.find(1);
+    expect(warnings).toEqual([expect.stringContaining('If they use one store')]);
+  },
+);
+
 describe.each([
   ['a cache', 'find', (cache) => cache],
   ['a function that gives the cache', 'load', (cache) => () => cache],
@@ -35,7 +54,7 @@ describe.each([
         'orders 1',
       ]);
     }
-    // The two runs of this suite differ only in quoted names, which makes them one cause.
+    // The two runs of this suite use one name, which makes them one cause.
     if (method === 'find') expect(warnings).toEqual([expect.stringContaining('Both are in use')]);
   });
 

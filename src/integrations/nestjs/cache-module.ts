@@ -2,7 +2,7 @@
 import { ConfigurableModuleBuilder, type DynamicModule, type Provider } from '@nestjs/common';
 import { type CacheManager, createCache } from '../../cache/cache-manager.js';
 import { checkBoolean } from '../../support/validate.js';
-import { withHiddenLayers, withLayers } from './cacheable-layers.js';
+import { warnOfLateExtras, withHiddenLayers, withLayers } from './cacheable-layers.js';
 import {
   type CacheManagerOptions,
   type CacheModuleAsyncOptions,
@@ -48,13 +48,17 @@ function withCache(
 ): DynamicModule {
   const token = getCacheToken(name);
   const useFactory = (options: CacheManagerOptions) => {
-    const settings = withLayers(toCacheOptions(options));
+    const given = toCacheOptions(options);
+    const settings = withLayers(given);
     const cache = createCache({ cacheId: name, ...settings });
     cache.stores.splice(0, Infinity, ...withHiddenLayers(cache.stores, settings.stores ?? []));
     Object.defineProperty(cache, MODULE_OPTIONS, { value: options });
     if (options.stockInterceptor) hideRouteRecords(cache);
-    // The last phase: until then, requests and workers that are draining still use the cache.
-    return Object.assign(cache, { onApplicationShutdown: () => cache.disconnect() });
+    return Object.assign(cache, {
+      onApplicationBootstrap: () => warnOfLateExtras(given.stores ?? [], settings.stores ?? []),
+      // The last phase: until then, requests and workers that are draining still use the cache.
+      onApplicationShutdown: () => cache.disconnect(),
+    });
   };
   const own: Provider[] = [{ provide: token, useFactory, inject: [CACHE_MODULE_OPTIONS] }];
   if (name === undefined) own.push({ provide: Cache, useExisting: token });

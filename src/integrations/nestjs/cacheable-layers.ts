@@ -7,6 +7,7 @@ import {
 } from '../../stores/keyv/adapters/cacheable.js';
 import type { Store } from '../../stores/keyv/index.js';
 import { basePrototype } from '../../stores/keyv/shape.js';
+import { warnOnce } from '../../support/warnings.js';
 
 /** The members that make a Cacheable more than its layers. */
 interface Extras {
@@ -30,9 +31,10 @@ export function withLayers(options: CreateCacheOptions): CreateCacheOptions {
   const layered = stores.filter(isLayered).filter((store) => {
     if (asked !== undefined) return asked > stores.length;
     const hasOwnTtl = store.ttl !== undefined && ttl === undefined;
-    // Its default TTL becomes the cache's, which must not reach other stores.
+    // Its default TTL and its nonBlocking become the cache's, which must not reach other stores.
     const keepsTtl = !hasOwnTtl || (stores.length === 1 && new CacheableAdapter(store).ttl);
-    return keepsTtl && isBare(store);
+    const keepsWaiting = !store.nonBlocking || stores.length === 1 || nonBlocking !== undefined;
+    return keepsTtl && keepsWaiting && isBare(store);
   });
   const [first] = layered;
   if (first === undefined) return options;
@@ -44,6 +46,16 @@ export function withLayers(options: CreateCacheOptions): CreateCacheOptions {
       isLayered(store) && layered.includes(store) ? [store.primary, store.secondary] : [store],
     ),
   };
+}
+
+/** Warns of a Cacheable that was made two tiers, and has been given more to do since. */
+export function warnOfLateExtras(given: readonly Store[], tiers: readonly Store[]): void {
+  if (!given.some((store) => isLayered(store) && !tiers.includes(store) && !isBare(store))) return;
+  warnOnce(
+    'CACHEABLE_BYPASSED',
+    "The layers of a Cacheable serve as two tiers, so its own hooks, listeners and statistics do not see the cache's calls.",
+    "Set those up before the module starts, and leave out tierTtls. Or use the cache's own onHook and on.",
+  );
 }
 
 /** `cache.stores`, with the second layer of each Cacheable that is one tier after that tier. */

@@ -55,7 +55,8 @@ export function warnOfMismatch(eviction: Eviction): boolean {
     named.length > 0
       ? `${show(name)} is kept in another cache. Give both the same cache option.`
       : `no @Cacheable method of this process is named ${show(name)}. ${meant === undefined ? 'Check the name, unless other code keeps those results.' : `Did you mean ${show(meant)}?`}`;
-  warnOnce('EVICT_MISMATCH', `@CacheEvict on ${method} drops nothing: ${reasons[0] ?? unknown}`);
+  const drops = named.length === 0 ? 'may drop' : 'drops';
+  warnOnce('EVICT_MISMATCH', `@CacheEvict on ${method} ${drops} nothing: ${reasons[0] ?? unknown}`);
   return true;
 }
 

@@ -67,13 +67,23 @@ export function Cacheable(
       name,
       new KeyShapes(place, cacheName, !!rest.instanceKey, mostArguments),
     );
+    const ownKey = rest.key;
+    function key(this: unknown, ...args: unknown[]): unknown {
+      const part = ownKey?.apply(this, args);
+      shapes.note([part]);
+      return part;
+    }
     const byCache = new WeakMap<CacheManager, AnyFunction>();
     const memoizedFor = (self: unknown): AnyFunction => {
       const cache = cacheOf(self);
       let memoized = byCache.get(cache);
       if (memoized === undefined) {
         reserveName(cache, name, body);
-        memoized = cache.memoize(body, { ...rest, name });
+        memoized = cache.memoize(body, {
+          ...rest,
+          name,
+          ...(typeof ownKey === 'function' && { key }),
+        });
         byCache.set(cache, memoized);
       }
       return memoized;

@@ -54,7 +54,7 @@ export function redisBus(target: RedisTarget, options: RedisBusOptions = {}): Bu
       const leave = subscription.add(listener);
       return () => {
         leave();
-        if (subscription.isIdle) connection.close();
+        if (publishing === 0 && subscription.isIdle) connection.close();
       };
     },
   };

@@ -1,6 +1,5 @@
 import type { RedisClientOptions } from '@keyv/redis';
-import { ignore, reasonOf, TierError } from '../../support/errors.js';
-import { startTimer, unref } from '../../support/timers.js';
+import { ignore, reasonOf } from '../../support/errors.js';
 import type { BusListener } from '../../tier/bus.js';
 import { Subscriber } from '../subscriber.js';
 import { connect } from './connection/client.js';
@@ -8,9 +7,8 @@ import { Connection } from './connection/connection.js';
 import { childOf, endTogether } from './connection/life.js';
 import type { Route } from './connection/route.js';
 import { closedError, commandError, hasReplyCode, isErrorReply } from './errors.js';
+import { watchStart } from './start-watch.js';
 
-/** A first attempt that takes longer is reported as a gap, and goes on. */
-const TIME_TO_START = 2500;
 /** A node that leaves a cluster says nothing, so the layout is read again when it is this old, in ms. */
 const LAYOUT_LIFE = 1500;
 const NO_RESP3 = /NOPROTO|unknown command .?HELLO/i;
@@ -35,7 +33,7 @@ export class Subscription {
     this.#connection = new Connection((life) => this.#dial(life), {
       isBackground: true,
       up: ({ route }) => {
-        clearTimeout(this.#startTimer);
+        clearInterval(this.#startTimer);
         this.#subscriber.up(this.#askedAt.get(route) ?? 0);
       },
       down: (error) => this.#subscriber.down(error),
@@ -44,7 +42,7 @@ export class Subscription {
       connect: () => this.#connect(),
       ping: () => this.#ping(),
       close: () => {
-        clearTimeout(this.#startTimer);
+        clearInterval(this.#startTimer);
         this.#startTimer = undefined;
         this.#connection.close();
       },
@@ -74,11 +72,11 @@ export class Subscription {
   }
 
   #connect(): void {
-    this.#startTimer ??= unref(
-      startTimer(() => {
-        const message = `Redis did not accept a subscription within ${TIME_TO_START} ms.`;
-        if (!this.failure) this.#subscriber.down(new TierError('TIER_TIMEOUT', message));
-      }, TIME_TO_START),
+    // The connection for commands is made first. Once it is, its traffic says nothing of this one.
+    const commands = this.#commands;
+    this.#startTimer ??= watchStart(
+      () => this.#connection.progress('') + (commands.session ? -1 : commands.progress('')),
+      (error) => void (this.failure ?? this.#subscriber.down(error)),
     );
     void this.attempted();
   }

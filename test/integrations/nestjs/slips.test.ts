@@ -10,6 +10,7 @@ import {
   RateLimit,
   RateLimitGuard,
 } from '../../../src/integrations/nestjs/index.js';
+import { Keyv } from '../../support/keyv.js';
 import { useWarnings } from '../../support/warnings.js';
 import { boot, bootContext, PLATFORMS } from './application.js';
 
@@ -20,6 +21,16 @@ describe('a Cacheable with two layers', () => {
     (await bootContext({ imports: [CacheModule.register(options)] })).get(CACHE_MANAGER);
   const minutesLeft = async (keyv) =>
     Math.round(((await keyv.get('k', { raw: true })).expires - Date.now()) / 60_000);
+
+  it('warns of a hook that comes after it was made two tiers', async () => {
+    const layers = new Layers({ secondary: new Map() });
+    const late = { onModuleInit: () => layers.onHook('BEFORE_SET', () => {}) };
+    await bootContext({
+      imports: [CacheModule.register({ stores: layers })],
+      providers: [{ provide: 'late', useValue: late }],
+    });
+    expect(warnings).toEqual([expect.stringContaining('its own hooks')]);
+  });
 
   it.each([{}, { stats: true }])('is two tiers for tierTtls (%j)', async (own) => {
     const layers = new Layers({ secondary: new Map(), ...own });
@@ -50,6 +61,12 @@ describe('a Cacheable with two layers', () => {
     }
     expect([hook.mock.calls.length, counted.stats.count]).toEqual([1, 1]);
   });
+
+  it('keeps its nonBlocking from the other stores', async () => {
+    const layers = new Layers({ secondary: new Map(), nonBlocking: true });
+    const cache = await cacheFrom({ stores: [layers, new Keyv()] });
+    expect(cache.health().tiers).toHaveLength(2);
+  });
 });
 
 describe('@CacheEvict', () => {
@@ -69,6 +86,12 @@ describe('@CacheEvict', () => {
     async byInstance(_id: number) {}
     @CacheEvict({ name: 'user', key: (id: number) => id })
     async renameWell(_id: number, _name: string) {}
+    @Cacheable({ name: 'friends', key: (user: { id: number }) => user.id })
+    async friends(user: { id: number }) {
+      return [user.id];
+    }
+    @CacheEvict({ name: 'friends' })
+    async unfriend(_user: { id: number }) {}
     @CacheEvict({ name: 'user', all: true })
     async reset(_reason: string) {}
   }
@@ -84,9 +107,11 @@ describe('@CacheEvict', () => {
     ['mistyped', [1], /named "usre"\. Did you mean "user"\?/],
     ['save', [{ id: 1 }], /\(object\).*so far of \(number\)/],
     ['byInstance', [1], /instanceKey/],
+    ['unfriend', [{ id: 1 }], /\(object\).*Users.friends so far of \(number\)/],
   ])('on %s says once why it cannot match', async (method, args, reason) => {
     const users = await usersOf();
     await users.find(1);
+    await users.friends({ id: 1 });
     await users[method](...args);
     await users[method](...args);
     expect(warnings).toEqual([expect.stringMatching(reason)]);

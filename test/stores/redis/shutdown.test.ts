@@ -38,6 +38,59 @@ describeWith('redis-server', 'shutting down', () => {
     }),
   };
 
+  describe('a cache on Redis alone', () => {
+    async function twoCaches(options = {}) {
+      const namespace = uniqueName();
+      const open = (own) =>
+        createCache({ stores: [redisStore(server.url, { namespace })], ...own });
+      const [leaving, staying] = [
+        open({ storeTimeout: 5000, ...options }),
+        open({ storeTimeout: 5000 }),
+      ];
+      onTestFinished(() => Promise.all([leaving.disconnect(), staying.disconnect()]));
+      await leaving.set('k', 'old', { ttl: '1m', tags: ['t'] });
+      return { leaving, staying, namespace };
+    }
+
+    it('removes the value that a running forced load was to replace', async () => {
+      const { leaving, staying } = await twoCaches();
+      const [started, loaded] = [deferred(), deferred()];
+      const load = () => (started.resolve() ? undefined : loaded.promise);
+      const forced = leaving.wrap('k', load, { forceRefresh: true });
+      await started.promise;
+      await leaving.disconnect();
+      loaded.resolve('new');
+      expect(await forced).toBe('new');
+      expect(await staying.get('k')).toBe(undefined);
+    });
+
+    it('gives a late call more time than disconnectTimeout', async () => {
+      const { leaving, staying } = await twoCaches({ disconnectTimeout: 0 });
+      await leaving.disconnect();
+      expect(await leaving.clear()).toBe(true);
+      expect(await staying.get('k')).toBe(undefined);
+    });
+
+    it("extends a tag's token with a late touch", async () => {
+      const { leaving, namespace } = await twoCaches();
+      await leaving.disconnect();
+      expect(await leaving.touch('k', '1d')).toBe(true);
+      const left = await server.command('PTTL', `${namespace}::__tierkeep:tag:t`);
+      expect(left).toBeGreaterThan(86_000_000);
+    });
+
+    it("rejects a function's late invalidation that is lost", async () => {
+      const link = await openLink(server.port);
+      const cache = createCache({ stores: [redisStore(link.url, { namespace: uniqueName() })] });
+      cache.on('error', () => {});
+      const find = cache.memoize(async (id) => id, { name: 'find' });
+      await cache.disconnect();
+      await find.invalidate(1);
+      link.cut();
+      await expect(find.invalidate(1)).rejects.toMatchObject({ code: 'TIER_CLOSED' });
+    });
+  });
+
   describe.each(Object.keys(LAYOUTS))('on %s', (layout) => {
     /** A cache that is to leave, and another that has the old value in its memory. */
     async function twoProcesses(options = {}) {

@@ -40,6 +40,13 @@ describeWith('redis-server', 'redisStore', () => {
     expect(await server.command('CLIENT', 'LIST')).toContain('name=shop');
   });
 
+  it('puts an option beside the URL before its query', async () => {
+    await server.command('ACL', 'SETUSER', 'ann', 'on', '>own', '~*', '+@all');
+    const url = `redis://127.0.0.1:${server.port}?db=4&password=own`;
+    await openStore({ url, username: 'ann', db: 5 }).set('k', 1);
+    expect(await server.command('CLIENT', 'LIST')).toMatch(/ db=5 .* user=ann/);
+  });
+
   it('keeps long keys and keys cut inside an emoji apart, in every process', async () => {
     const namespace = uniqueName();
     const [writer, reader] = [0, 1].map(() => openCache(server.url, namespace));

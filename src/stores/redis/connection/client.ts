@@ -67,7 +67,7 @@ export function withoutUrl(options: RedisClientOptions): RedisClientOptions {
     withSocket({ ...options, maintNotifications: 'disabled' }, {}),
   ).options;
   if (!url) return parsed;
-  const { socket = {}, ...inQuery } = optionsInQuery(url);
+  const { socket = {}, ...inQuery } = optionsInQuery(url, options);
   return withSocket({ ...parsed, ...inQuery }, socket);
 }
 

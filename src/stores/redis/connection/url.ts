@@ -6,9 +6,10 @@ const PARAMETERS = ['db', 'family', 'username', 'password', 'connectionName'];
 
 /**
  * What a URL's query says. node-redis ignores it, so `?db=2` would lead to database 0. Throws for any
- * part of the URL that would go unused. No message repeats the URL, which may hold a password.
+ * part of the URL that would go unused. No message repeats the URL, which may hold a password. An
+ * option that is given `beside` the URL comes before the query.
  */
-export function optionsInQuery(text: string): RedisClientOptions {
+export function optionsInQuery(text: string, beside: RedisClientOptions): RedisClientOptions {
   const { hash, password, pathname, searchParams: query, username } = new URL(text);
   if (hash !== '') throw new Error('its URL has a # part. Write a # in a password as %23');
   if (!/^(\/\d*)?$/.test(pathname)) throw new Error("its URL's path is not a database's number");
@@ -39,12 +40,12 @@ export function optionsInQuery(text: string): RedisClientOptions {
   const [user, secret] = [once('username', ownUser), once('password', ownPassword)];
   const hasLogin = user !== undefined || secret !== undefined;
   return {
-    ...(db !== undefined && { database: Number(db) }),
+    ...(db !== undefined && pathname.length <= 1 && { database: beside.database ?? Number(db) }),
     ...(family !== undefined && { socket: { family: Number(family) } }),
-    ...(name && { name }),
+    ...(name && { name: beside.name ?? name }),
     ...(hasLogin && {
-      username: (user ?? ownUser) || undefined,
-      password: (secret ?? ownPassword) || undefined,
+      username: ownUser || beside.username || user || undefined,
+      password: ownPassword || beside.password || secret || undefined,
       credentialsProvider: undefined,
     }),
   };
