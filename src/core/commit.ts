@@ -5,6 +5,7 @@ import type { TagStamp } from '../tier/entry.js';
 import type { Outcome, Packed } from '../tier/operations.js';
 import type { Loaded } from './callers.js';
 import type { Flight } from './flight.js';
+import type { Watch } from './keys.js';
 import type { NotStoredReason } from './observer.js';
 import { type Change, deletionOf, type StackedTier } from './stack.js';
 import type { CheckedTokens } from './tags.js';
@@ -38,6 +39,8 @@ export class Commit implements WritePlan {
   #tokens: CheckedTokens | undefined;
   #change: Change | undefined;
   #committing: Promise<Outcome> | undefined;
+  /** Begun as a suspect flight's commit is sent. If that passes, what was heard before it was older. */
+  #sinceSent: Watch | undefined;
   #extending: Promise<unknown> | undefined;
   /** What a failure of the step under way would mean. */
   #failsAs: NotStoredReason = 'not-cacheable';
@@ -104,7 +107,9 @@ export class Commit implements WritePlan {
     if (leases === undefined || committing === undefined) return undefined;
     if (behind !== undefined) this.#recheckBehind(packed as Packed, committing);
     const mustWait = !this.nonBlocking || leases.tier.index === 0 || flight.lost !== undefined;
-    return mustWait && leases.tier.failureOf(key) === undefined ? committing : undefined;
+    if (!mustWait || leases.tier.failureOf(key) !== undefined) return undefined;
+    if (flight.lost !== undefined) this.#sinceSent = flight.core.keys.watch(key);
+    return committing;
   }
 
   /** Writes the other tiers. `outcome` is the shared tier's answer, if that was waited for. */
@@ -112,6 +117,8 @@ export class Commit implements WritePlan {
     const { core, key, forced, lostReason } = this.#flight;
     const change = this.#change;
     const shared = core.leases?.tier;
+    const since = this.#sinceSent;
+    if (since !== undefined) core.keys.unpin(since.state);
     if (change === undefined || shared === undefined) return change && this.#store(change);
     if (this.#committing === undefined && forced && shared.closing) {
       // No repair will follow, so `finish` deletes the value that this one was to replace.
@@ -125,7 +132,10 @@ export class Commit implements WritePlan {
       return undefined;
     }
     this.skipPublish = outcome === 'filled';
-    return this.#store(change);
+    const isNewest = since !== undefined && !since.lost && !(outcome instanceof Error);
+    if (!isNewest) return this.#store(change);
+    core.keys.supersede(key, 'suspect');
+    return core.writer.store([change], this);
   }
 
   /** Notes that an earlier step has thrown. */
@@ -179,6 +189,7 @@ export class Commit implements WritePlan {
 
   #missedShared(shared: RemoteTier, error: Error | undefined): void {
     const { core, key, forced } = this.#flight;
+    shared.driver.missed?.(key);
     if (forced) {
       shared.outbox.owe(key);
       core.writer.announceMissed(shared, key);

@@ -145,6 +145,7 @@ export class Leases {
     const { key, policy } = holder;
     if (grant instanceof Error) {
       holder.leaseAnswer = undefined;
+      this.tier.driver.missed?.(key);
       for (const beside of mayHaveRun(grant) ? [false, true] : []) {
         this.#handBack({ key, token, guard: '', beside }, policy, 0);
       }
@@ -174,8 +175,10 @@ export class Leases {
   #committed(lease: Lease, outcome: Outcome): void {
     const { key, grant } = lease;
     const { version } = grant;
-    if (outcome instanceof Error) this.#handBack(lease, lease.policy, OPEN_FOR);
-    else if (!outcome && version && expiryOf(lease) === Infinity && this.#mayBeLost(lease)) {
+    if (outcome instanceof Error) {
+      this.tier.driver.missed?.(key);
+      this.#handBack(lease, lease.policy, OPEN_FOR);
+    } else if (!outcome && version && expiryOf(lease) === Infinity && this.#mayBeLost(lease)) {
       // The entry would cost the next load its result too. A placeholder cannot be lost that way.
       this.#background.track(this.tier.execute({ type: 'swap', key, version, packed: undefined }));
     }

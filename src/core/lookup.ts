@@ -197,6 +197,7 @@ export function backfill(
   const copy = leased && packed[leased.index];
   // The shared tier takes a copy only under a lease, or it could undo another process's write.
   if (lease && copy) void leases?.commit(search, lease, copy);
+  else leased?.driver.missed?.(key);
   const tiers = leased ? faster.filter((each) => each !== leased) : faster;
   return writer.store([{ key, packed }], copies(tiers, policy.nonBlocking))?.catch(ignore);
 }

@@ -176,9 +176,10 @@ export class Tags {
       this.#keys.unpin(watch.state);
       if (watch.lost === 'outdated') break;
       if (watch.lost === 'suspect') continue;
+      if (reached) return this.#table.set(tag, token);
       // A token made here alone serves the local tiers. In the shared tier it matches nothing.
-      if (!reached) token = this.#table.get(tag)?.[1] ?? randomUUID();
-      return this.#table.set(tag, token);
+      this.#shared?.driver.missed?.(TAG_PREFIX + tag);
+      return this.#table.set(tag, this.#table.get(tag)?.[1] ?? randomUUID());
     }
     // Invalidated since the call began: a token that nobody has makes the entry a miss.
     return [tag, randomUUID()];

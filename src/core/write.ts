@@ -319,6 +319,7 @@ export class Writer {
     const { plan } = delivery;
     if (failure === undefined) plan.onStored?.(tier);
     else {
+      for (const { key } of changes) tier.driver.missed?.(key);
       if (!plan.bestEffort && !plan.skipPublish) {
         for (const { key } of changes) this.announceMissed(tier, key);
         if (tier.closing) this.lost++;

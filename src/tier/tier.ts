@@ -119,6 +119,8 @@ export interface AsyncTier extends TierBase {
   evictsByTtl?(): boolean;
   /** Tells other processes to drop their copies of `keys`, through `node` if that works. */
   announceKeys?(keys: readonly string[], node: string): Promise<void>;
+  /** The cache keeps something for `key` that the tier has not taken. For a `bus` that tells only of keys that it holds. */
+  missed?(key: string): void;
   /** Advice on how the server is set up, for `health()`. It asks no server. */
   warnings?(): readonly string[];
 

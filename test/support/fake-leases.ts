@@ -32,6 +32,10 @@ export class FakeLeases {
       .map((home) => home.replace(BESIDE, ''));
   }
 
+  textOf(key: string, beside: boolean): string | undefined {
+    return JSON.stringify(this.#get(homeOf(key, beside)));
+  }
+
   delete(key: string, beside: boolean): void {
     this.#byHome.delete(homeOf(key, beside));
   }

@@ -12,12 +12,14 @@ import type {
   LeaseOperation,
   Operation,
   Outcome,
+  ReadResult,
   UpdateOperation,
 } from '../../src/tier/operations.js';
 import { covers, type KeySelector } from '../../src/tier/pattern.js';
 import type { AsyncTier, Deadline, Spared, TierContext } from '../../src/tier/tier.js';
 import { settle } from './async.js';
 import { FakeLeases } from './fake-leases.js';
+import { FakeTracking } from './fake-tracking.js';
 import { Keyv } from './keyv.js';
 
 /** As on a cluster, deletes, commits and a first lookup may land late. */
@@ -42,8 +44,8 @@ export class FakeServer {
   }
 
   /** A `plain` store is like most Keyvs: no leases, swaps or messages, and a write may land late. */
-  connect(plain = false): FakeClient {
-    const client = new FakeClient(this, plain);
+  connect(plain = false, tracks = false): FakeClient {
+    const client = new FakeClient(this, plain, tracks);
     this.clients.push(client);
     return client;
   }
@@ -68,6 +70,14 @@ export class FakeServer {
   stored(key: string): { entry: Entry; version: string } | undefined {
     const stored = this.entries.get(key);
     return stored && Date.now() < keptUntil(stored.entry) ? stored : undefined;
+  }
+
+  /** Tells the clients with tracking of what has changed since it was last called. */
+  report(): void {
+    for (const { tracking } of this.clients) {
+      tracking?.notice();
+      tracking?.send();
+    }
   }
 
   publish(text: string): void {
@@ -177,30 +187,47 @@ export class FakeClient {
   refused: Operation['type'][] = [];
   /** False makes commands fail: before they reach the server, or after, with the reply lost. */
   connected = true;
+  readonly tracking: FakeTracking | undefined;
   readonly #server: FakeServer;
   readonly #plain: boolean;
   /** What the subscription has yet to tell the cache, in order. */
   readonly #inbox: ((listener: BusListener) => void)[] = [];
+  /** With tracking, replies and reports share a connection, and so keep their order. */
+  readonly #line: (() => void)[] = [];
   #listener: BusListener | undefined;
   #subscribed = true;
   /** Counts the connections that have closed. */
   #drops = 0;
 
-  constructor(server: FakeServer, plain: boolean) {
+  constructor(server: FakeServer, plain: boolean, tracks: boolean) {
     this.#server = server;
     this.#plain = plain;
+    if (!tracks) return;
+    this.tracking = new FakeTracking(server, {
+      call: (work) => this.#call(work),
+      push: (report) => {
+        const drops = this.#drops;
+        this.#reply(() => drops === this.#drops && report());
+      },
+      tell: (text) => this.#listener?.message(text),
+    });
   }
 
   receive(text: string): void {
-    if (this.#subscribed) this.#tell((listener) => listener.message(text));
+    if (this.#subscribed && !this.tracking) this.#tell((listener) => listener.message(text));
   }
 
   /** Closes the connection under the commands that are on their way. The next dial works. */
   dropConnection(): void {
     this.#drops++;
+    if (!this.tracking || !this.#subscribed) return void this.tracking?.forget();
+    this.cutSubscription();
+    this.#subscribeAgain();
   }
 
   cutSubscription(): void {
+    if (this.tracking) this.#drops++;
+    this.tracking?.forget();
     this.#subscribed = false;
     this.#inbox.length = 0;
     this.#tell((listener) => listener.down(new Error('cut')));
@@ -209,8 +236,20 @@ export class FakeClient {
   restore(): void {
     this.connected = true;
     this.refused = [];
-    if (!this.#subscribed) this.#tell((listener) => listener.up());
+    if (!this.#subscribed) this.#subscribeAgain();
+  }
+
+  #subscribeAgain(): void {
     this.#subscribed = true;
+    this.#tell((listener) => {
+      this.tracking?.reports.reset();
+      listener.up();
+    });
+  }
+
+  #reply(step: () => void): void {
+    if (this.tracking) this.#line.push(step);
+    this.#server.send(this.tracking ? () => this.#line.shift()?.() : step);
   }
 
   #tell(news: (listener: BusListener) => void): void {
@@ -231,14 +270,17 @@ export class FakeClient {
       this.#server.send(() => {
         if (isLost()) return fail();
         if (deadline && deadline.left() <= 0) return reject(new TierError('TIER_TIMEOUT', 'late'));
+        this.#server.report();
         const result = work();
-        this.#server.send(() => (isLost() ? fail() : resolve(result)));
+        this.#reply(() => (isLost() ? fail() : resolve(result)));
+        this.#server.report();
       });
     });
   }
 
   #createTier({ processId, broadcast }: TierContext): AsyncTier {
     const server = this.#server;
+    const { tracking } = this;
     const full = !this.#plain;
     const announce = (notice: Notice) =>
       full && broadcast && server.publish(encodeMessage(processId, notice));
@@ -281,14 +323,30 @@ export class FakeClient {
       bus: full ? this.bus : undefined,
       pack: (_key, entry) => ({ entry, bytes: 0 }),
       read(keys) {
-        const send = () => call(() => keys.map((key) => server.stored(key)?.entry));
+        const read = (key: string) => (tracking ? tracking.read(key) : server.stored(key)?.entry);
+        const reading = () => call(() => keys.map(read));
+        const noted = (results: ReadResult[]) => {
+          tracking?.reports.read(keys, results);
+          return results;
+        };
+        const send = tracking ? () => reading().then(noted) : reading;
         return send().catch((error) => (isConnectionLost(error) ? send() : Promise.reject(error)));
       },
       apply(operations, deadline) {
-        const send = (batch: readonly Operation[]) =>
-          call(() => batch.map(apply), full && batch.some(isFenced) ? deadline : undefined);
+        const send = (batch: readonly Operation[]) => {
+          const limit = full && batch.some(isFenced) ? deadline : undefined;
+          if (!tracking) return call(() => batch.map(apply), limit);
+          const wrote: string[] = [];
+          const run = (each: Operation) => tracking.run(each, () => apply(each), wrote);
+          return call(() => batch.map(run), limit).then((outcomes) => {
+            tracking.reports.wrote(processId, wrote);
+            tracking.reports.applied(batch, outcomes);
+            return outcomes;
+          });
+        };
         return send(operations).catch((error) => repeatAfter(error, operations, deadline, send));
       },
+      missed: (key) => tracking?.reports.untracked(key),
       clear: (spared) => sweep('all', spared),
       deleteMatching: sweep,
       ping: () => call(() => undefined),

@@ -15,7 +15,7 @@ import {
   pushEntry,
 } from './commands.js';
 import { probeKeyIn } from './connection/probe.js';
-import { AS_BYTES } from './connection/route.js';
+import { AS_BYTES, type ReplyFormat } from './connection/route.js';
 import type { Session } from './connection/session.js';
 import { hasReplyCode, isErrorReply, isSlotMoving, publishError } from './errors.js';
 import { type FencedReply, fenceOf, NEVER } from './fence.js';
@@ -24,6 +24,9 @@ import { isLease, leaseEnd, newLease } from './lease-text.js';
 import { AWAITED, FILLED } from './lua/leases.js';
 import { APPLY, APPLY_WITH_UPDATES, WRITE } from './lua.js';
 import { publish } from './publish.js';
+import type { Script } from './script.js';
+import type { Reports } from './tracking/reports.js';
+import { trackedForm } from './tracking/script.js';
 
 /** The share of a turn by which our idea of the server's clock may be wrong. */
 const CLOCK_TOLERANCE = 0.1;
@@ -34,6 +37,9 @@ const MOVE_PATIENCE = 400;
 const MOVE_RETRY_PAUSE = 10;
 /** A slot that was last seen moving this long ago is in another move now. */
 const MOVE_REMEMBERED = 10_000;
+
+/** Before Redis 7.2 each read in a script has all its keys tracked, so its cost grows with their square. */
+const MAX_TRACKED_OPERATIONS = 32;
 
 const pausedUntil = new WeakMap<Session, number>();
 /** When each slot was first and last seen moving. */
@@ -50,6 +56,8 @@ export interface Call {
   readonly processId: string;
   /** Undefined if the cache waits for ever, so that nothing can be late. */
   readonly deadline: Deadline | undefined;
+  /** Set if Redis tracks keys. Everything then goes by a script, which says what it has written. */
+  readonly reports: Reports | undefined;
 }
 
 /** Sends each operation the cheapest way, and resolves to the answers in the APPLY script's form. */
@@ -109,7 +117,8 @@ class Batch {
    * and leases it if it is absent. Returns false if it cannot go this way.
    */
   #takePlainly(take: Take, at: number, inTwo: boolean): boolean {
-    const { session, keyspace } = this.#call;
+    const { session, keyspace, reports } = this.#call;
+    if (reports) return false;
     const slot = session.route.sharded ? keyspace.slotOf(take.key) : 0;
     const address = session.route.addressOf(slot);
     let end = this.#leaseEnds.get(address);
@@ -146,7 +155,7 @@ class Batch {
   }
 
   #byScripts(positions: number[]): void {
-    const { session, keyspace, channel, processId } = this.#call;
+    const { session, keyspace, channel, processId, reports } = this.#call;
     if (positions.length === 0) return;
     if (!session.route.sharded) {
       this.#inSlot(0, positions, undefined);
@@ -158,7 +167,7 @@ class Batch {
       if (bySlot.get(slot)?.push(at) === undefined) bySlot.set(slot, [at]);
     }
     // A cluster passes each message to every node, so the writes of a batch share one for each node.
-    const shares = positions.length > 1 && session.route.clustered && channel !== '';
+    const shares = positions.length > 1 && session.route.clustered && channel !== '' && !reports;
     const written = shares && isUnrestricted(session) ? new Map<string, string[]>() : undefined;
     for (const [slot, own] of bySlot) this.#inSlot(slot, own, written);
     // A node runs the commands of one connection in order, so nobody hears of a write before it is done.
@@ -174,6 +183,12 @@ class Batch {
   #inSlot(slot: number, positions: number[], written: Map<string, string[]> | undefined): void {
     const call = this.#call;
     const batch = positions.map((at) => this.#operations[at] as Operation);
+    const half = call.reports ? middleOf(batch) : undefined;
+    if (half !== undefined) {
+      for (const part of [positions.slice(0, half), positions.slice(half)])
+        this.#inSlot(slot, part, written);
+      return;
+    }
     const cheaply = written
       ? writeUnannounced(call, slot, batch, written)
       : writePlainly(call, slot, batch);
@@ -226,6 +241,43 @@ class Batch {
   }
 }
 
+/** Where to cut a batch that is too long for one tracked script. The operations on a key stay together. */
+function middleOf(batch: readonly Operation[]): number | undefined {
+  if (batch.length <= MAX_TRACKED_OPERATIONS || batch.every(({ type }) => type === 'set'))
+    return undefined;
+  const half = batch.findIndex(
+    ({ key }, at) => 2 * at >= batch.length && key !== batch[at - 1]?.key,
+  );
+  return half < 0 ? undefined : half;
+}
+
+/** Runs one of the tier's scripts, and passes on which keys it has written if Redis will report them. */
+function run(
+  { session, keyspace, processId, reports }: Call,
+  script: Script,
+  slot: number,
+  keys: readonly string[],
+  args: Args,
+  format?: ReplyFormat,
+): Promise<unknown> {
+  if (reports === undefined) return script.run(session, slot, keys, args, format);
+  const running = trackedForm(script).run(
+    session,
+    slot,
+    keys,
+    [...args, keyspace.leaseHead],
+    format,
+  );
+  return running.then((answer) => {
+    const [reply, ...places] = answer as [unknown, ...number[]];
+    reports.wrote(
+      processId,
+      places.map((place) => keyspace.keyOf(keys[place - 1] as string)),
+    );
+    return reply;
+  });
+}
+
 /** `set` less its GET, and a GET behind it. Answers as `set` would, or undefined if that is not known. */
 async function takeInTwo(session: Session, slot: number, set: string[]): Promise<unknown> {
   const taking = session.send(slot, set.slice(0, -1)).catch(ignore);
@@ -253,7 +305,7 @@ function writePlainly(call: Call, slot: number, batch: Operation[]): Promise<unk
     const sentAt = Date.now();
     for (const each of batch) pushEntry(args, liveSet(each, now), sentAt);
     if (channel !== '') args.push(channel, encodeMessage(processId, { keys: written }));
-    const time = (await WRITE.run(session, slot, keys, args)) as number;
+    const time = (await run(call, WRITE, slot, keys, args)) as number;
     return [Math.abs(time), Math.max(0, time)];
   };
   return deadline ? fence.send(deadline, send) : send(NEVER);
@@ -324,7 +376,7 @@ async function runScript(
     if (channel !== '' && operations.some(mayAnnounce)) {
       args.push(channel, messageHead(call.processId), keyspace.prefixBytes);
     }
-    return script.run(session, slot, keys, args, AS_BYTES);
+    return run(call, script, slot, keys, args, AS_BYTES);
   };
 
   let reply: FencedReply;

@@ -68,6 +68,11 @@ export function isSlotMoving(error: unknown): boolean {
   return hasReplyCode(error, 'TRYAGAIN');
 }
 
+/** Whether the server is loading its data, or is a replica that has lost its primary, and so misses changes. */
+export function isOutOfStep(error: unknown): boolean {
+  return hasReplyCode(error, 'LOADING') || hasReplyCode(error, 'MASTERDOWN');
+}
+
 /** Whether the server has answered with an error, as opposed to not answering. */
 export function isErrorReply(error: unknown): boolean {
   const code = error instanceof TierError && error.code;

@@ -18,8 +18,8 @@ export class Keyspace {
   readonly prefixBytes: string;
   /** The cluster slot of a key of this namespace. */
   readonly slotOf: (key: string) => number;
-  /** A lease is named `#leaseHead`, a hash tag, `#leaseTail` and its key. */
-  readonly #leaseHead: string;
+  /** A lease is named `leaseHead`, a hash tag, `#leaseTail` and its key. */
+  readonly leaseHead: string;
   readonly #leaseTail: string;
 
   constructor(namespace: unknown) {
@@ -28,7 +28,7 @@ export class Keyspace {
     this.prefixBytes = `${Buffer.byteLength(this.prefix)}`;
     this.slotOf = slotsAfter(this.prefix);
     const inside = !SPOILS_HASH_TAGS.test(this.prefix);
-    this.#leaseHead = inside ? `${this.prefix}${LEASE_PREFIX}{` : `${LEASE_PREFIX}{`;
+    this.leaseHead = inside ? `${this.prefix}${LEASE_PREFIX}{` : `${LEASE_PREFIX}{`;
     this.#leaseTail = inside ? '}' : `}${this.prefix}`;
   }
 
@@ -46,11 +46,11 @@ export class Keyspace {
   }
 
   leaseIn(slot: number, key: string): string {
-    return this.#leaseHead + tagFor(slot) + this.#leaseTail + key;
+    return this.leaseHead + tagFor(slot) + this.#leaseTail + key;
   }
 
   keyOfLease(leaseKey: string): string {
-    return leaseKey.slice(leaseKey.indexOf('}', this.#leaseHead.length) + this.#leaseTail.length);
+    return leaseKey.slice(leaseKey.indexOf('}', this.leaseHead.length) + this.#leaseTail.length);
   }
 
   /** Redis filters by the first piece only: its matcher backtracks on more. Check the rest here. */
@@ -60,7 +60,7 @@ export class Keyspace {
 
   leaseGlob(pattern: KeyPattern): string {
     const anyTag = '?'.repeat(TAG_LENGTH);
-    return `${escapeGlob(this.#leaseHead)}${anyTag}${escapeGlob(this.#leaseTail + (pattern[0] ?? ''))}*`;
+    return `${escapeGlob(this.leaseHead)}${anyTag}${escapeGlob(this.#leaseTail + (pattern[0] ?? ''))}*`;
   }
 
   /** Channels are shared by all of a server's databases, so the name holds the number. */

@@ -37,6 +37,11 @@ export class Script {
     this.#names = names;
   }
 
+  /** Another script, whose source is made from this one's. */
+  wrapped(wrap: (source: string) => string): Script {
+    return new Script((features) => wrap(this.#sourceFor(features)), this.#names);
+  }
+
   /** The command that runs it on a server that has it. */
   command(session: Session, keys: readonly string[], args: Command): Command {
     const { hash } = this.#variantFor(session.features);
@@ -70,11 +75,15 @@ export class Script {
     });
   }
 
+  #sourceFor(features: Features): string {
+    return typeof this.#source === 'string' ? this.#source : this.#source(features);
+  }
+
   #variantFor(features: Features): Variant {
     const index = (features.timeInScripts ? 1 : 0) + (features.publishInScripts ? 2 : 0);
     const known = this.#variants[index];
     if (known) return known;
-    const source = typeof this.#source === 'string' ? this.#source : this.#source(features);
+    const source = this.#sourceFor(features);
     const hash = createHash('sha1').update(source).digest('hex');
     const variant = { source, hash, loading: new Set<string>() };
     this.#variants[index] = variant;

@@ -6,12 +6,15 @@ import { type CodecOptions, createCodec } from '../codec/index.js';
 import { withCompression } from '../codec/with-compression.js';
 import { keyvSerialization } from '../keyv-face.js';
 import { RedisAdapter } from './adapter.js';
+import { connect } from './connection/client.js';
 import { Connection } from './connection/connection.js';
+import type { ProbeScope } from './connection/probe.js';
 import { dialerFor, type RedisTarget } from './connection/target.js';
 import { Keyspace } from './keyspace.js';
 import { createScriptHost } from './script-host.js';
 import { Subscription } from './subscription.js';
 import { RedisTier, type StoreParts } from './tier.js';
+import { Tracking } from './tracking/tracking.js';
 
 export interface RedisStoreOptions extends CodecOptions {
   /**
@@ -26,9 +29,14 @@ export interface RedisStoreOptions extends CodecOptions {
    * the database. Default: `false`.
    */
   readonly ownsDatabase?: boolean | undefined;
+  /**
+   * Has Redis report changes of the keys that this process holds, whichever program makes them, in
+   * place of the broadcast of every write. It needs Redis 7 or Valkey. Default: `false`.
+   */
+  readonly tracking?: boolean | undefined;
 }
 
-const OPTIONS = ['namespace', 'classes', 'ttl', 'ownsDatabase', 'compress'];
+const OPTIONS = ['namespace', 'classes', 'ttl', 'ownsDatabase', 'compress', 'tracking'];
 
 /**
  * A Keyv on Redis, through which caches also share leases and invalidations, and rate limiters
@@ -42,12 +50,22 @@ export function redisStore(target: RedisTarget, options: RedisStoreOptions = {})
   /** Each cache's tier, and whether it publishes. */
   const tiers = new Map<RedisTier, boolean>();
   const publishes = (): boolean => tiers.size === 0 || [...tiers.values()].includes(true);
-  const connection = new Connection(dialerFor(target, 'redisStore', { keyspace, publishes }));
+  const tracks = checkBoolean(options.tracking ?? false, 'tracking');
+  const scope: ProbeScope = {
+    keyspace,
+    publishes,
+    connect: (...args) => (tracking?.connect ?? connect)(...args),
+  };
+  const connection = new Connection(dialerFor(target, 'redisStore', scope));
+  const codec = createCodec({ classes, compress: options.compress });
+  const broadcast = new Subscription(connection, (database) => keyspace.channel(database));
+  const tracking = tracks ? new Tracking(connection, keyspace, codec, broadcast) : undefined;
   const parts: StoreParts = {
     keyspace,
     connection,
-    codec: createCodec({ classes, compress: options.compress }),
-    subscription: new Subscription(connection, (database) => keyspace.channel(database)),
+    codec,
+    tracking,
+    subscription: tracking ?? broadcast,
     ownsData: checkBoolean(ownsDatabase, 'ownsDatabase') || namespace !== '',
     defaultTtl: ttl,
   };

@@ -1,7 +1,7 @@
 import { TierError } from '../../support/errors.js';
 import { startDeadline } from '../../support/timers.js';
 import type { BusListener } from '../../tier/bus.js';
-import type { Subscription } from './subscription.js';
+import type { Feed } from './subscription.js';
 
 const LONGEST_WAIT = 1000;
 
@@ -10,14 +10,14 @@ const LONGEST_WAIT = 1000;
  * Where a call could not wait, the cache is told of a gap, and drops what it has read.
  */
 export class SubscribeBarrier {
-  readonly #subscription: Subscription;
+  readonly #subscription: Feed;
   readonly #wait: number;
   readonly #leaves = new Set<() => void>();
   #isFirstAttempt = false;
   #waiting: Promise<void> | undefined;
   #wasUsed = false;
 
-  constructor(subscription: Subscription, timeout: number) {
+  constructor(subscription: Feed, timeout: number) {
     this.#subscription = subscription;
     this.#wait = Math.min(timeout / 2, LONGEST_WAIT);
   }

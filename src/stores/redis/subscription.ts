@@ -6,16 +6,25 @@ import { connect } from './connection/client.js';
 import { Connection } from './connection/connection.js';
 import { childOf, endTogether } from './connection/life.js';
 import type { Route } from './connection/route.js';
-import { closedError, commandError, hasReplyCode, isErrorReply } from './errors.js';
+import { closedError, commandError, isErrorReply, isOutOfStep } from './errors.js';
 import { watchStart } from './start-watch.js';
 
 /** A node that leaves a cluster says nothing, so the layout is read again when it is this old, in ms. */
-const LAYOUT_LIFE = 1500;
+export const LAYOUT_LIFE = 1500;
 const NO_RESP3 = /NOPROTO|unknown command .?HELLO/i;
-const OUT_OF_STEP = ['LOADING', 'MASTERDOWN'];
+
+/** How the caches on a store hear of changes. */
+export interface Feed {
+  /** Why it is down, if it is known to be. */
+  readonly failure: Error | undefined;
+  add(listener: BusListener): () => void;
+  /** Resolves once it is up, or an attempt has failed. */
+  attempted(): Promise<void>;
+  close(): void;
+}
 
 /** One subscription to a channel, on a connection of its own, shared by any number of listeners. */
-export class Subscription {
+export class Subscription implements Feed {
   readonly #commands: Connection;
   readonly #channelFor: (database: number) => string;
   readonly #connection: Connection;
@@ -49,7 +58,6 @@ export class Subscription {
     });
   }
 
-  /** Why the subscription is down, if it is known to be. */
   get failure(): Error | undefined {
     return this.#subscriber.failure;
   }
@@ -62,7 +70,6 @@ export class Subscription {
     return this.#subscriber.add(listener);
   }
 
-  /** Resolves once the subscription is up, or an attempt has failed. */
   attempted(): Promise<void> {
     return this.isIdle ? Promise.resolve() : this.#connection.open().then(ignore, ignore);
   }
@@ -135,9 +142,8 @@ export class Subscription {
     };
     checkPlace().catch(ignore);
     await session.send(0, ['PING']).catch((error) => {
-      // A refusal, as from a server that cannot save, comes behind the messages like any answer. Only
-      // a replica that is out of step misses them.
-      if (isErrorReply(error) && !OUT_OF_STEP.some((code) => hasReplyCode(error, code))) return;
+      // A refusal, as from a server that cannot save, comes behind the messages like any answer.
+      if (isErrorReply(error) && !isOutOfStep(error)) return;
       session.life.abort(error);
       throw error;
     });

@@ -15,15 +15,20 @@ import { peekKeys, readKeys } from './reads.js';
 import { repeatAfter } from './repeat.js';
 import { checkRights } from './rights.js';
 import { SubscribeBarrier } from './subscribe-barrier.js';
-import type { Subscription } from './subscription.js';
+import type { Feed } from './subscription.js';
 import { checkOwnership, clear, deleteMatching, listKeys } from './sweep.js';
+import type { Tracking } from './tracking/tracking.js';
+
+const TRACKING_UNUSED =
+  "The store's tracking has no effect on a cache with a bus option. Leave out one of the two.";
 
 /** What the tiers of one store share. */
 export interface StoreParts {
   readonly keyspace: Keyspace;
   readonly codec: Codec;
   readonly connection: Connection;
-  readonly subscription: Subscription;
+  readonly subscription: Feed;
+  readonly tracking: Tracking | undefined;
   readonly ownsData: boolean;
   readonly defaultTtl: number | undefined;
 }
@@ -81,7 +86,9 @@ export class RedisTier implements AsyncTier {
       stored = await read(await this.#sessionAfter(error), fullKeys);
     }
     const now = Date.now();
-    return stored.map((each) => decodeStored(each, this.#parts.codec, now));
+    const results = stored.map((each) => decodeStored(each, this.#parts.codec, now));
+    this.#parts.tracking?.reports?.read(keys, results);
+    return results;
   }
 
   async apply(operations: readonly Operation[], deadline?: Deadline): Promise<Outcome[]> {
@@ -97,7 +104,14 @@ export class RedisTier implements AsyncTier {
     }
     if (answers.some(isReadOnly)) session.leaveReplica();
     const now = Date.now();
-    return operations.map((each, at) => decodeOutcome(each, answers[at], this.#parts.codec, now));
+    const { codec, tracking } = this.#parts;
+    const outcomes = operations.map((each, at) => decodeOutcome(each, answers[at], codec, now));
+    tracking?.reports?.applied(operations, outcomes);
+    return outcomes;
+  }
+
+  missed(key: string): void {
+    this.#parts.tracking?.reports?.untracked(key);
   }
 
   keys(pattern: KeyPattern): AsyncIterable<string[]> {
@@ -142,7 +156,9 @@ export class RedisTier implements AsyncTier {
   }
 
   warnings(): readonly string[] {
-    return this.#parts.connection.warnings();
+    const { connection, tracking } = this.#parts;
+    const own = tracking && (this.#context.broadcast ? tracking.warning : TRACKING_UNUSED);
+    return own ? [...connection.warnings(), own] : connection.warnings();
   }
 
   async ping(node?: string): Promise<void> {
@@ -202,7 +218,11 @@ export class RedisTier implements AsyncTier {
     const { processId, timeout } = this.#context;
     const channel = this.#channel(session);
     const limit = timeout === Infinity ? undefined : deadline;
-    return applyAll({ session, keyspace, channel, processId, deadline: limit }, operations);
+    const reports = this.#parts.tracking?.reports;
+    return applyAll(
+      { session, keyspace, channel, processId, deadline: limit, reports },
+      operations,
+    );
   }
 }
 

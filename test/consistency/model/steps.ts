@@ -35,7 +35,14 @@ const FAULTS = [
 ];
 
 /** What stands behind the local tier. A plain store has no leases, swaps, messages or fence. */
-export const LAYOUTS = ['leases', 'leases and a bus', 'a plain store and a bus', 'a store behind'];
+export const LAYOUTS = [
+  'leases',
+  'leases and a bus',
+  'a plain store and a bus',
+  'a store behind',
+  'leases and tracking',
+  'a store behind and tracking',
+];
 
 /** A history: calls, and the order in which the network, the loaders and the clock move. */
 export const historiesOn = (layout) =>
@@ -80,6 +87,7 @@ export const historiesOn = (layout) =>
           second: fc.boolean(),
         }),
         step(1, 'heal'),
+        ...(layout === 'leases and tracking' ? [step(2, 'deleteFromOutside', { key })] : []),
       ),
       { minLength: 10, maxLength: 70, size: 'max' },
     ),

@@ -71,10 +71,11 @@ class World {
     const plain = layout === 'a plain store and a bus';
     this.leased = !plain;
     this.hasHooks = hooks;
-    this.hasStoreBehind = layout === 'a store behind';
+    this.hasStoreBehind = layout.startsWith('a store behind');
+    this.tracks = layout.endsWith('tracking');
     this.guardsLoads = layout.startsWith('leases');
     this.start = () => {
-      const client = this.server.connect(plain);
+      const client = this.server.connect(plain, this.tracks);
       const other = this.secondServer.connect(true);
       const stores = [...LOCAL_TIERS[memory](), client.store];
       if (this.hasStoreBehind) stores.push(other.store);
@@ -239,6 +240,19 @@ class World {
     });
   }
 
+  /** As with redis-cli, which tells no cache and knows of no lease key. */
+  deleteFromOutside({ key }) {
+    const isReloading =
+      this.server.leases.keys(true).includes(key) ||
+      this.loads.some((load) => load.key === key && !this.server.leases.keys(false).includes(key));
+    if (isReloading || this.writers[key].some(({ valued }) => valued)) return;
+    this.deleted[key] = ++this.origin[key];
+    this.calm[key] = false;
+    this.server.entries.delete(key);
+    this.server.leases.delete(key, false);
+    this.server.report();
+  }
+
   deliver({ choice }) {
     this.server.deliver(choice);
   }
@@ -269,7 +283,9 @@ class World {
     this.calm = perKey(() => false);
     this.faulty = this.hadFault = true;
     if (what === 'commands' || what === 'both') client.connected = false;
-    if (what === 'subscription' || what === 'both') client.cutSubscription();
+    const isCut =
+      what === 'subscription' || what === 'both' || (what === 'commands' && client.tracking);
+    if (isCut) client.cutSubscription();
     if (what === 'full') client.refused = ['set', 'commit', 'acquire'];
     if (what === 'readOnly') client.refused = ['set', 'commit', 'acquire', 'delete', 'swap'];
     if (what === 'stall') vi.advanceTimersByTime(500);
@@ -289,7 +305,8 @@ class World {
   /** Once the network is whole and quiet, every process must know of every write (G5, G7). */
   async heal() {
     for (const client of this.processes.flatMap(({ clients }) => clients)) client.restore();
-    await this.wait({ ms: 1250 });
+    // With tracking, what Redis did not take lasts until the next heartbeat.
+    await this.wait({ ms: this.tracks ? 2250 : 1250 });
     await this.server.drain();
     if (this.unanswered === 0 && (this.guardsLoads || this.loads.length === 0))
       this.writers = perKey(() => []);

@@ -23,7 +23,7 @@ export interface NodeClient {
   duplicate(overrides: RedisClientOptions): NodeClient;
   sendCommand(command: Command, format: ReplyFormat): Promise<unknown>;
   subscribe(channels: string | string[], listener: (text: string) => void): Promise<void>;
-  on(event: 'error' | 'connect', listener: (error: unknown) => void): unknown;
+  on(event: 'error' | 'connect' | 'invalidate', listener: (detail: unknown) => void): unknown;
 }
 
 export interface Address {

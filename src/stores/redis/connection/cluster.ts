@@ -36,9 +36,9 @@ export async function openCluster(
   layout?: Layout,
 ): Promise<ClusterRoute> {
   life.signal.throwIfAborted();
-  const cluster = new Cluster(plan, life, silenceLimit, layout);
+  const cluster = new Cluster(plan, scope, life, silenceLimit, layout);
   if (!layout) await cluster.refresh();
-  await cluster.probe(scope);
+  await cluster.probe();
   return cluster;
 }
 
@@ -55,6 +55,7 @@ class Cluster implements ClusterRoute {
   warnings = PLAIN_REDIS.warnings;
   client: object | undefined;
   readonly #plan: ClusterPlan;
+  readonly #scope: ProbeScope | undefined;
   readonly #life: AbortController;
   readonly #silenceLimit: () => number;
   readonly #nodes = new Map<string, Connection>();
@@ -65,11 +66,13 @@ class Cluster implements ClusterRoute {
 
   constructor(
     plan: ClusterPlan,
+    scope: ProbeScope | undefined,
     life: AbortController,
     silenceLimit: () => number,
     layout = new Layout([], ''),
   ) {
     this.#plan = plan;
+    this.#scope = scope;
     this.#life = life;
     this.#silenceLimit = silenceLimit;
     this.#layout = layout;
@@ -111,6 +114,10 @@ class Cluster implements ClusterRoute {
       .sort((a, b) => isOpen(b) - isOpen(a));
   }
 
+  connected(): readonly string[] {
+    return [...this.#nodes].flatMap(([address, { session }]) => (session ? address : []));
+  }
+
   optionsAt(address: string): Promise<RedisClientOptions> {
     return this.#plan.optionsAt(address);
   }
@@ -135,8 +142,9 @@ class Cluster implements ClusterRoute {
     return this.#refreshing;
   }
 
-  /** Resolves once one primary has answered. Without a `scope` it is asked nothing more. */
-  async probe(scope: ProbeScope | undefined): Promise<void> {
+  /** Resolves once one primary has answered. Without a scope it is asked nothing more. */
+  async probe(): Promise<void> {
+    const scope = this.#scope;
     const probeAt = async (address: string) => {
       if (!scope)
         return this.#node(address)
@@ -219,7 +227,8 @@ class Cluster implements ClusterRoute {
     let node = this.#nodes.get(address);
     if (!node) {
       node = new Connection(
-        async (life, limit) => pingDialer(await this.optionsAt(address))(life, limit),
+        async (life, limit) =>
+          pingDialer(await this.optionsAt(address), this.#scope?.connect)(life, limit),
         { step: () => reportStep(this.#life) },
       );
       this.#nodes.set(address, node);

@@ -3,6 +3,7 @@ import { PROBE_KEY } from '../../../tier/keys.js';
 import { encodeMessage } from '../../../tier/message.js';
 import { commandError, hasReplyCode, isForbidden, isRefusal } from '../errors.js';
 import type { Keyspace } from '../keyspace.js';
+import type { connect } from './client.js';
 import type { Command, Findings } from './route.js';
 
 /** The store that a connection is for. A probe may touch only its keys and its channel. */
@@ -10,6 +11,8 @@ export interface ProbeScope {
   readonly keyspace: Keyspace;
   /** False if nothing will be published, which saves trying it. */
   publishes?(): boolean;
+  /** Makes the connections that carry its commands, if they need more than a login. */
+  readonly connect?: typeof connect | undefined;
 }
 
 export type Send = (command: Command) => Promise<unknown>;

@@ -64,6 +64,8 @@ export interface ClusterRoute extends RouteBase {
   sendTo(address: string, command: Command, format: ReplyFormat): Promise<unknown>;
   /** The primaries that are not known to be down, those that are connected first. */
   reachable(): readonly string[];
+  /** The nodes to which a connection is open. One that is taking over a slot may be no primary yet. */
+  connected(): readonly string[];
   /** One slot that the primary holds. */
   slotAt(address: string): number | undefined;
   /** Reads afresh which primary holds which slots, unless that was done within `maxAge` ms. */

@@ -35,6 +35,7 @@ function probingDialer(
   current: () => RedisClientOptions,
   scope: ProbeScope,
 ): Dialer {
+  const open = scope.connect ?? connect;
   const keys = probeKeyPair(scope.keyspace);
   // With a hash tag in the namespace no two keys are in two slots, so only the layout can tell.
   const isTagged = slotOf(keys[0]) === slotOf(keys[1]);
@@ -52,7 +53,7 @@ function probingDialer(
 
   return async (life, silenceLimit) => {
     const first = childOf(life);
-    const [route, { sharded, findings, slots }] = await connect(options, first, examine).catch(
+    const [route, { sharded, findings, slots }] = await open(options, first, examine).catch(
       (error) => explainHangUp(error, options, keys[0], life),
     );
     const isElsewhere = hasReplyCode(findings, 'MOVED');

@@ -50,7 +50,15 @@ export type RedisTarget =
   | IoRedisClientLike;
 
 /** The options of the store and of the bus themselves. */
-const OWN_OPTIONS = ['namespace', 'ttl', 'classes', 'compress', 'ownsDatabase', 'channel'];
+const OWN_OPTIONS = [
+  'namespace',
+  'ttl',
+  'classes',
+  'compress',
+  'ownsDatabase',
+  'tracking',
+  'channel',
+];
 const SHARED = 'RESP commandOptions';
 const CLIENT_OPTIONS = `url socket username password credentialsProvider name database pingInterval
   commandsQueueMaxLength disableOfflineQueue readonly disableClientInfo clientInfoTag
