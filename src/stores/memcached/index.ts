@@ -6,10 +6,10 @@ import { type CodecOptions, createCodec } from '../codec/index.js';
 import { withCompression } from '../codec/with-compression.js';
 import { keyvOnTier } from '../tier-keyv.js';
 import { parseNodes } from './addresses.js';
-import { loadMemjs } from './client.js';
 import { MemcachedNode } from './node.js';
 import { createPlacement } from './placement.js';
 import { type MemcachedParts, MemcachedTier } from './tier.js';
+import { type MemcachedTlsOptions, resolveTls } from './tls.js';
 
 export interface MemcachedStoreOptions extends CodecOptions {
   /** Starts every key, and is what `clear()` covers. Default: `'tierkeep'`. */
@@ -20,6 +20,8 @@ export interface MemcachedStoreOptions extends CodecOptions {
   readonly username?: string | undefined;
   /** That user's password. Default: none. */
   readonly password?: string | undefined;
+  /** Connects over TLS, and checks each server's certificate. Default: `false`. */
+  readonly tls?: boolean | MemcachedTlsOptions | undefined;
   /** A larger entry is refused. Default: 1,047,552, which fits memcached's default of 1 MiB. */
   readonly maxEntryBytes?: number | undefined;
   /** A connection that leaves requests unanswered for this long is replaced. Default: `'2s'`. */
@@ -31,6 +33,7 @@ const OPTIONS = [
   'ttl',
   'username',
   'password',
+  'tls',
   'maxEntryBytes',
   'socketTimeout',
   'classes',
@@ -43,7 +46,7 @@ const DEFAULT_MAX_ENTRY_BYTES = 1024 * 1024 - 1024;
 const MAX_NAMESPACE_LENGTH = 200;
 
 /**
- * A store on one or more memcached servers. It needs the `memjs` package, and the binary protocol.
+ * A store on one or more memcached servers. It finds out which protocol each of them speaks.
  *
  * @param nodes `'host:port'` or `'user:password@host:port'`: one, several with commas, or an array.
  */
@@ -66,9 +69,9 @@ export function memcachedStore(
   );
   const codec = createCodec({ classes: options.classes, compress: options.compress });
   const addresses = parseNodes(nodes, credentialsOf(options));
+  const transport = { tls: resolveTls(options.tls ?? false), timeout };
 
-  const memjs = loadMemjs();
-  const servers = addresses.map((address) => new MemcachedNode(memjs, address, namespace, timeout));
+  const servers = addresses.map((address) => new MemcachedNode(address, namespace, transport));
   const nodeOf = createPlacement(servers);
   const parts: MemcachedParts = { nodes: servers, nodeOf, namespace, codec, maxEntryBytes };
   return keyvOnTier(

@@ -4,7 +4,8 @@ import { LIMIT_PREFIX } from '../../tier/keys.js';
 import type { Packed, ReadResult, Snapshot } from '../../tier/operations.js';
 import type { Codec } from '../codec/index.js';
 import { readText } from '../text-entries.js';
-import type { Item, MemcachedNode } from './node.js';
+import type { MemcachedNode } from './node.js';
+import type { Item } from './protocol.js';
 
 /** The stamp of rate limiter state, which belongs to no generation and so outlives a clear. */
 const LASTING = '*';
@@ -42,11 +43,11 @@ export class NodeBatch {
 
   async inspect(name: ItemName): Promise<Snapshot> {
     const { entry, item } = await this.#fetch(name);
-    if (item?.cas.every((byte) => byte === 0)) {
+    if (item?.cas === '0') {
       const message = `memcached at ${this.#node.name} has CAS turned off. Start it without -C.`;
       throw new TierError('TIER_UNSUPPORTED', message);
     }
-    return { entry, version: entry && item?.cas.toString('hex') };
+    return { entry, version: entry && item?.cas };
   }
 
   /** Bets on the generation last seen, and stamps the item again if that turns out to be over. */
@@ -66,7 +67,7 @@ export class NodeBatch {
   async swap(name: ItemName, version: string | undefined, packed?: Packed): Promise<boolean> {
     // An item that is expired or cleared counts as absent, but the server still has it.
     const { entry, item } = await this.#fetch(name);
-    if ((entry && item?.cas.toString('hex')) !== version) return false;
+    if ((entry && item?.cas) !== version) return false;
     if (!packed) return version === undefined || this.#node.delete(name.item, item?.cas);
     const stamp = await this.#stamp(name);
     if (this.#overtaken) return false;
@@ -91,7 +92,7 @@ export class NodeBatch {
     return { entry: readText(this.#codec, text, Date.now()), item };
   }
 
-  #put(name: ItemName, stamp: string, packed: Packed, expected?: Buffer | 'absent') {
+  #put(name: ItemName, stamp: string, packed: Packed, expected?: string) {
     return this.#node.set(name.item, `${stamp} ${packed.text}`, keptUntil(packed.entry), expected);
   }
 

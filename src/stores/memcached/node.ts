@@ -1,22 +1,14 @@
 import { randomBytes } from 'node:crypto';
 import { show, TierError, ValueError } from '../../support/errors.js';
 import type { Address } from './addresses.js';
-import type { Memjs, Reply } from './client.js';
-import { MemcachedConnection, type Request } from './connection.js';
-import { generationKey } from './placement.js';
-
-const OPCODE = { get: 0x00, set: 0x01, add: 0x02, delete: 0x04 };
-const STATUS = { ok: 0x00, notFound: 0x01, exists: 0x02, tooLarge: 0x03, notStored: 0x05 };
-const LOST_RACE = [STATUS.notFound, STATUS.exists, STATUS.notStored];
+import { MemcachedConnection } from './connection.js';
+import { closed, type Transport } from './dial.js';
+import { generationKey, probeKey } from './placement.js';
+import type { Item, Reply, Request } from './protocol.js';
 
 /** memcached reads a longer TTL as a timestamp, and has none past 2038. Both are in seconds. */
 const MAX_RELATIVE_TTL = 30 * 86_400;
 const LAST_TIMESTAMP = 2 ** 31 - 1;
-
-export interface Item {
-  readonly text: string;
-  readonly cas: Buffer;
-}
 
 /** One server, and the namespace's generation on it. */
 export class MemcachedNode {
@@ -30,38 +22,40 @@ export class MemcachedNode {
   #connection: MemcachedConnection | undefined;
   #bytesOfPastConnections = 0;
 
-  constructor(memjs: Memjs, address: Address, namespace: string, timeout: number) {
+  constructor(address: Address, namespace: string, transport: Transport) {
     this.name = address.name;
     this.#generationKey = generationKey(namespace);
-    this.#connect = () => new MemcachedConnection(memjs, address, timeout);
+    this.#connect = () =>
+      new MemcachedConnection(address, transport, probeKey(namespace), this.#connection?.advised);
   }
 
   get bytesRead(): number {
     return this.#bytesOfPastConnections + (this.#connection?.bytesRead ?? 0);
   }
 
-  async get(key: string): Promise<Item | undefined> {
-    const reply = await this.#send({ opcode: OPCODE.get, key });
-    return reply && { text: reply.val.toString(), cas: reply.header.cas };
+  get(key: string): Promise<Item | undefined> {
+    return this.#send({ type: 'get', key });
   }
 
-  /** Returns the item's new CAS number, or undefined if it was not as `expected`. */
+  /** `expected` is a CAS number or 'absent'. Returns the new one, or undefined if that was not so. */
   async set(
     key: string,
-    value: string,
+    text: string,
     until: number,
-    expected?: Buffer | 'absent',
-  ): Promise<Buffer | undefined> {
-    const extras = Buffer.alloc(8);
-    extras.writeUInt32BE(expiryOf(until), 4);
-    const request =
-      expected === 'absent' ? { opcode: OPCODE.add } : { opcode: OPCODE.set, cas: expected };
-    return (await this.#send({ ...request, key, value, extras }))?.header.cas;
+    expected?: string,
+    flags = 0,
+  ): Promise<string | undefined> {
+    const content = { text, bytes: Buffer.byteLength(text), flags, expiry: expiryOf(until) };
+    const request: Request =
+      expected === 'absent'
+        ? { type: 'add', key, content }
+        : { type: 'set', key, cas: expected, content };
+    return (await this.#send(request))?.cas;
   }
 
   /** Whether there was an item, with the CAS number `cas` if that is given. */
-  async delete(key: string, cas?: Buffer): Promise<boolean> {
-    return (await this.#send({ opcode: OPCODE.delete, key, cas })) !== undefined;
+  async delete(key: string, cas?: string): Promise<boolean> {
+    return (await this.#send({ type: 'delete', key, cas })) !== undefined;
   }
 
   /** Undefined after a clear, an eviction or a restart, when no entry here is valid. */
@@ -85,7 +79,7 @@ export class MemcachedNode {
   }
 
   close(): void {
-    this.#connection?.fail(new TierError('TIER_CLOSED', 'The memcached store was closed.'));
+    this.#connection?.fail(closed());
   }
 
   /** Undefined if the item was absent, or not as expected. */
@@ -95,17 +89,17 @@ export class MemcachedNode {
       this.#connection = this.#connect();
     }
     const reply = await this.#connection.send(request);
-    const { status } = reply.header;
-    if (status === STATUS.ok) return reply;
-    if (LOST_RACE.includes(status)) return undefined;
-    if (status === STATUS.tooLarge) {
+    const { status } = reply;
+    if (status === 'ok') return reply;
+    if (status === 'unmet') return undefined;
+    if (status === 'tooLarge') {
       throw new ValueError(
         'VALUE_TOO_LARGE',
         `The item ${show(request.key)} is too large for memcached at ${this.name}. ` +
           "Raise the server's -I option, or lower maxEntryBytes to match it.",
       );
     }
-    const reason = show(reply.val.toString());
+    const reason = show(reply.text);
     throw new TierError('TIER_FAILED', `memcached at ${this.name} answered ${reason}.`);
   }
 }

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 
 const MAX_KEY_LENGTH = 250;
-/** The binary protocol takes more, but proxies and text clients do not. */
+/** In the text protocol a space or a line break would end the key, and start a flag or a command. */
 const PLAIN_KEY = /^[!-~]*$/;
 
 /** The key on the server. `namespace` holds no `:` or `#`, so no two pairs share one. */
@@ -13,6 +13,11 @@ export function serverKey(namespace: string, key: string): string {
 
 export function generationKey(namespace: string): string {
   return `${namespace}#generation`;
+}
+
+/** Never holds an item. */
+export function probeKey(namespace: string): string {
+  return `${namespace}#probe`;
 }
 
 /**

@@ -141,7 +141,8 @@ describeWith('memcached', 'memcached servers', () => {
     expect(await openTier(memcachedStore(server.address)).values('k')).toEqual([value]);
   });
 
-  it.each(['', 'user:hunter2@'])('says that a text-only server will not do (%j)', async (login) => {
+  it('says that a text-only server will not do for a login', async () => {
+    const login = 'user:hunter2@';
     const { address } = await start({ args: ['-B', 'ascii'] });
     await expect(openTier(memcachedStore(login + address)).tier.ping()).rejects.toMatchObject({
       code: 'TIER_UNSUPPORTED',
