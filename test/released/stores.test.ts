@@ -302,5 +302,19 @@ describeWith('redis-server', 'beside the released versions', () => {
     afterAll(() => memcached.stop());
     const store = (version, options) => version.memcachedStore(memcached.address, options);
     sharing({ store, bus, listsKeys: false, exactLimits: false });
+
+    it.each(PAIRS)('gives $first and $second one item for any key', async ({ versions }) => {
+      const namespace = randomUUID();
+      const [a, b] = versions.map((version) => store(version, { namespace }));
+      onTestFinished(() => Promise.all([a.disconnect(), b.disconnect()]));
+      const keys = ['a b', 'a q', 'a\r\nflush_all', 'a\n', '\0\t\x7f', 'é', '😀'.repeat(60)];
+      keys.push(...[150, 212, 213, 214].map((length) => 'k'.repeat(length)));
+      await a.setMany(keys.map((key) => ({ key, value: key })));
+      expect(await b.getMany(keys)).toEqual(keys);
+      await b.setMany(keys.map((key) => ({ key, value: `new ${key}` })));
+      expect(await a.getMany(keys)).toEqual(keys.map((key) => `new ${key}`));
+      await b.deleteMany(keys);
+      expect(await a.getMany(keys)).toEqual(keys.map(() => undefined));
+    });
   });
 });

@@ -33,7 +33,7 @@ export function parseNodes(nodes: unknown, credentials: Credentials): Address[] 
   return [...new Map(addresses.map((address) => [address.name, address])).values()];
 }
 
-function parseNode(text: string, credentials: Credentials): Address | undefined {
+export function parseNode(text: string, credentials: Credentials): Address | undefined {
   try {
     const url = new URL(text.includes('://') ? text : `memcached://${text}`);
     const rest = url.pathname + url.search + url.hash;

@@ -1,11 +1,12 @@
 import type { Socket } from 'node:net';
 import { show, TierError } from '../../support/errors.js';
-import { nextTick, startDeadline } from '../../support/timers.js';
+import { startDeadline } from '../../support/timers.js';
 import type { Address } from './addresses.js';
 import { binary } from './binary.js';
 import { dial, silent, type Transport } from './dial.js';
 import { meta } from './meta.js';
 import { GREETING_ID, type Protocol, type Reply, type Request } from './protocol.js';
+import { Sender } from './sender.js';
 
 interface Waiting {
   readonly request: Request;
@@ -37,6 +38,7 @@ export class MemcachedConnection {
   /** What the server said to a greeting that it turned down. */
   #objection = '';
   #socket!: Socket;
+  #sender!: Sender;
   #isOpen = false;
   /** Requests that wait for the greeting to be accepted. Undefined once it has been. */
   #held: [number, Request][] | undefined;
@@ -104,7 +106,8 @@ export class MemcachedConnection {
       },
     });
     this.#socket = socket;
-    this.#write(this.#protocol.greeting(this.#address, this.#probeKey));
+    this.#sender = new Sender(socket);
+    this.#sender.send(this.#protocol.greeting(this.#address, this.#probeKey));
     for (const [id, { request }] of this.#waiting) this.#dispatch(id, request);
   }
 
@@ -124,17 +127,7 @@ export class MemcachedConnection {
     // A read can do no harm, so it does not pay for the greeting's round trip.
     if (held && (held.length > 0 || request.type !== 'get' || this.#address.username)) {
       held.push([id, request]);
-    } else this.#write(this.#protocol.encode(request, id));
-  }
-
-  #write(bytes: Buffer | string): void {
-    const socket = this.#socket;
-    // One tick's requests leave in one packet.
-    if (!socket.writableCorked) {
-      socket.cork();
-      nextTick(() => socket.uncork());
-    }
-    socket.write(bytes);
+    } else this.#sender.send(this.#protocol.encode(request, id));
   }
 
   #receive(chunk: Buffer): void {

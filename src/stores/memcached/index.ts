@@ -5,7 +5,10 @@ import { checkCount, checkOptions, checkText, invalidOption } from '../../suppor
 import { type CodecOptions, createCodec } from '../codec/index.js';
 import { withCompression } from '../codec/with-compression.js';
 import { keyvOnTier } from '../tier-keyv.js';
-import { parseNodes } from './addresses.js';
+import { type Address, parseNodes } from './addresses.js';
+import { Cluster } from './cluster.js';
+import { ClusterTier } from './cluster-tier.js';
+import type { Transport } from './dial.js';
 import { MemcachedNode } from './node.js';
 import { createPlacement } from './placement.js';
 import { type MemcachedParts, MemcachedTier } from './tier.js';
@@ -22,6 +25,11 @@ export interface MemcachedStoreOptions extends CodecOptions {
   readonly password?: string | undefined;
   /** Connects over TLS, and checks each server's certificate. Default: `false`. */
   readonly tls?: boolean | MemcachedTlsOptions | undefined;
+  /**
+   * Takes `nodes` for a configuration endpoint, as ElastiCache and Memorystore have, and asks it for
+   * the nodes every `interval`, which is `'10s'` unless given. Default: `false`.
+   */
+  readonly discover?: boolean | { readonly interval?: Duration | undefined } | undefined;
   /** A larger entry is refused. Default: 1,047,552, which fits memcached's default of 1 MiB. */
   readonly maxEntryBytes?: number | undefined;
   /** A connection that leaves requests unanswered for this long is replaced. Default: `'2s'`. */
@@ -34,6 +42,7 @@ const OPTIONS = [
   'username',
   'password',
   'tls',
+  'discover',
   'maxEntryBytes',
   'socketTimeout',
   'classes',
@@ -70,21 +79,69 @@ export function memcachedStore(
   const codec = createCodec({ classes: options.classes, compress: options.compress });
   const addresses = parseNodes(nodes, credentialsOf(options));
   const transport = { tls: resolveTls(options.tls ?? false), timeout };
+  const interval = discoveryInterval(options.discover ?? false);
 
-  const servers = addresses.map((address) => new MemcachedNode(address, namespace, transport));
-  const nodeOf = createPlacement(servers);
-  const parts: MemcachedParts = { nodes: servers, nodeOf, namespace, codec, maxEntryBytes };
+  const parts = { namespace, codec, maxEntryBytes };
+  const { createTier, close } =
+    interval === undefined
+      ? onFixedNodes(addresses, transport, parts)
+      : onCluster(addresses, transport, parts, interval);
   return keyvOnTier(
     {
-      createTier: (context, defaultTtl) =>
-        withCompression(new MemcachedTier(parts, defaultTtl), codec, context),
-      close() {
-        for (const server of servers) server.close();
-      },
+      createTier: (context, defaultTtl) => withCompression(createTier(defaultTtl), codec, context),
+      close,
     },
     name,
     ttl,
   );
+}
+
+type Parts = Omit<MemcachedParts, 'servers'>;
+
+interface Servers {
+  createTier(ttl: () => number | undefined): MemcachedTier;
+  close(): void;
+}
+
+function onFixedNodes(addresses: Address[], transport: Transport, parts: Parts): Servers {
+  const nodes = addresses.map((address) => new MemcachedNode(address, parts.namespace, transport));
+  const servers = { layout: { nodes, nodeOf: createPlacement(nodes) } };
+  return {
+    createTier: (ttl) => new MemcachedTier({ ...parts, servers }, ttl),
+    close() {
+      for (const node of nodes) node.close();
+    },
+  };
+}
+
+function onCluster(
+  addresses: Address[],
+  transport: Transport,
+  parts: Parts,
+  interval: number,
+): Servers {
+  const [endpoint] = addresses;
+  if (endpoint === undefined || addresses.length > 1) {
+    throw new ArgumentError(
+      'INVALID_ARGUMENT',
+      `With discover, memcachedStore takes one configuration endpoint, not ${addresses.length} nodes.`,
+    );
+  }
+  const servers = new Cluster(endpoint, parts.namespace, transport, interval);
+  const shared = { ...parts, servers, lastWrites: new Map() };
+  return { createTier: (ttl) => new ClusterTier(shared, ttl), close: () => servers.close() };
+}
+
+/** In ms. Undefined for a fixed list of nodes. */
+function discoveryInterval(discover: NonNullable<MemcachedStoreOptions['discover']>) {
+  if (discover === false) return undefined;
+  const given = discover === true ? {} : discover;
+  if (typeof given !== 'object')
+    throw invalidOption('discover', given, 'true, false or { interval }');
+  checkOptions(given, ['interval'], 'discover');
+  const interval = parseTtl(given.interval ?? '10s', 'discover.interval');
+  if (interval !== Infinity) return interval;
+  throw invalidOption('discover.interval', given.interval, "a time above 0, such as '10s'");
 }
 
 function credentialsOf({ username, password }: MemcachedStoreOptions) {

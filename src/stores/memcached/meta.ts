@@ -43,7 +43,7 @@ export const meta: Protocol = {
         if (bytes[at + whole - 2] !== CR || bytes[at + whole - 1] !== LF) break;
         return flagged('ok', words, bytes.toString('utf8', end + 1, end + 1 + length), whole);
       }
-      // `OK` is from a server that was started with `-o meta_response_old`.
+      // `OK` is from a server before 1.6.18 that was started with `-o meta_response_old`.
       case 'HD':
       case 'OK':
         return flagged('ok', words, '', size);

@@ -15,6 +15,10 @@ export function generationKey(namespace: string): string {
   return `${namespace}#generation`;
 }
 
+export function historyKey(namespace: string): string {
+  return `${namespace}#history`;
+}
+
 /** Never holds an item. */
 export function probeKey(namespace: string): string {
   return `${namespace}#probe`;
@@ -27,13 +31,24 @@ export function probeKey(namespace: string): string {
 export function createPlacement<Node extends { readonly name: string }>(
   nodes: readonly Node[],
 ): (key: string) => Node {
-  const seeded = nodes.map((node) => ({ node, seed: hash(node.name) }));
+  const seeded = nodes.map((node) => ({ node, seed: seedOf(node) }));
   return (key) => {
     const keyHash = seeded.length === 1 ? 0 : hash(key);
     return seeded.reduce((best, next) =>
       mix(keyHash ^ next.seed) > mix(keyHash ^ best.seed) ? next : best,
     ).node;
   };
+}
+
+/** All that placement knows of a node. */
+export function seedOf({ name }: { readonly name: string }): number {
+  return hash(name);
+}
+
+/** Whether `key` goes to the node with `seed` rather than to the one with `other`. */
+export function outranks(seed: number, other: number, key: string): boolean {
+  const keyHash = hash(key);
+  return mix(keyHash ^ seed) > mix(keyHash ^ other);
 }
 
 /** 32-bit FNV-1a, then mixed. */

@@ -4,18 +4,26 @@ import type { Operation, Outcome, Packed, ReadResult } from '../../tier/operatio
 import type { AsyncTier } from '../../tier/tier.js';
 import type { Codec } from '../codec/index.js';
 import { packText } from '../text-entries.js';
+import type { Membership } from './history.js';
 import type { MemcachedNode } from './node.js';
 import { type ItemName, NodeBatch } from './node-batch.js';
 import { serverKey } from './placement.js';
 
+/** The nodes in use at one moment. */
+export interface Layout {
+  readonly nodes: readonly MemcachedNode[];
+  /** Only in a discovered cluster. */
+  readonly membership?: Membership;
+  nodeOf(item: string): MemcachedNode;
+}
+
 /** What the tiers of one store share. */
 export interface MemcachedParts {
-  readonly nodes: readonly MemcachedNode[];
+  readonly servers: { readonly layout: Layout };
   /** As it is spelled in keys. */
   readonly namespace: string;
   readonly codec: Codec;
   readonly maxEntryBytes: number;
-  nodeOf(item: string): MemcachedNode;
 }
 
 export class MemcachedTier implements AsyncTier {
@@ -85,22 +93,27 @@ export class MemcachedTier implements AsyncTier {
   }
 
   async *clear(): AsyncIterable<unknown> {
-    await Promise.all(this.#parts.nodes.map((node) => node.clear()));
+    await this.clearNodes();
     yield [];
   }
 
   async ping(name = ''): Promise<void> {
-    await Promise.all(this.#named(name).map((node) => node.generation()));
+    const { membership } = this.#parts.servers.layout;
+    const nodes = this.#named(name);
+    await Promise.all(
+      nodes.flatMap((node) => [node.generation(), membership && node.confirm(membership)]),
+    );
   }
 
   nodeOf(key: string): string {
-    const { nodes, nodeOf, namespace } = this.#parts;
-    return nodes.length > 1 ? nodeOf(serverKey(namespace, key)).name : '';
+    const { servers, namespace } = this.#parts;
+    const { layout } = servers;
+    return hasNames(layout) ? layout.nodeOf(serverKey(namespace, key)).name : '';
   }
 
   nodes(): readonly string[] {
-    const { nodes } = this.#parts;
-    return nodes.length > 1 ? nodes.map((node) => node.name) : [];
+    const { layout } = this.#parts.servers;
+    return hasNames(layout) ? layout.nodes.map((node) => node.name) : [];
   }
 
   progress(name: string): number {
@@ -110,23 +123,36 @@ export class MemcachedTier implements AsyncTier {
   /** The connections belong to the store, which closes them with its last cache. */
   async close(): Promise<void> {}
 
+  protected async clearNodes(): Promise<void> {
+    const { nodes, membership } = this.#parts.servers.layout;
+    await Promise.all(
+      nodes.flatMap((node) => [node.clear(), membership && node.confirm(membership)]),
+    );
+  }
+
   /** '' stands for all nodes. */
   #named(name: string): readonly MemcachedNode[] {
-    return this.#parts.nodes.filter((node) => name === '' || node.name === name);
+    return this.#parts.servers.layout.nodes.filter((node) => name === '' || node.name === name);
   }
 
   /** Finds each key's node, and makes one batch per node. */
   #router(): (key: string) => [NodeBatch, ItemName] {
-    const { namespace, nodeOf, codec } = this.#parts;
+    const { namespace, servers, codec } = this.#parts;
+    const { nodeOf, membership } = servers.layout;
     const batches = new Map<MemcachedNode, NodeBatch>();
     return (key) => {
       const item = serverKey(namespace, key);
       const node = nodeOf(item);
-      const batch = batches.get(node) ?? new NodeBatch(node, codec);
+      const batch = batches.get(node) ?? new NodeBatch(node, codec, membership);
       batches.set(node, batch);
       return [batch, { key, item }];
     };
   }
+}
+
+/** The only node of a fixed list goes by ''. */
+function hasNames({ nodes, membership }: Layout): boolean {
+  return nodes.length > 1 || membership !== undefined;
 }
 
 async function perform(batch: NodeBatch, name: ItemName, operation: Operation): Promise<Outcome> {

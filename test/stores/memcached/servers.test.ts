@@ -4,18 +4,12 @@ import { memcachedStore } from '../../../src/stores/memcached/index.js';
 import { createPlacement } from '../../../src/stores/memcached/placement.js';
 import { until } from '../../support/async.js';
 import { startLink } from '../../support/link.js';
-import { startMemcached } from '../../support/servers.js';
 import { openTier } from '../../support/store-contract-tier.js';
 import { describeWith } from '../../support/suites.js';
 import { ask } from './ask.js';
+import { startNode as start } from './imitations.js';
 
 const keys = Array.from({ length: 3000 }, (_, at) => `user:${at}`);
-
-async function start(options) {
-  const server = await startMemcached(options);
-  onTestFinished(() => server.stop());
-  return server;
-}
 
 describe('placement', () => {
   const place = (...names) => {

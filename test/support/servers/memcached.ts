@@ -14,6 +14,8 @@ interface Credentials {
 export interface MemcachedOptions {
   /** Demands SASL PLAIN, and so the binary protocol. `true` picks the credentials. */
   sasl?: boolean | Credentials;
+  /** Speaks only TLS, with these PEM texts. With `ca` it demands a client certificate from it. */
+  tls?: { certificate: string; key: string; ca?: string };
   args?: string[];
   port?: number;
 }
@@ -30,8 +32,15 @@ function writeSaslFiles(folder: string, { username, password }: Credentials): vo
   execFileSync(requireProgram('saslpasswd2'), args, { input: password });
 }
 
+/** The server runs in `folder`. */
+function tlsArguments(folder: string, tls: NonNullable<MemcachedOptions['tls']>): string[] {
+  for (const [name, text] of Object.entries(tls)) writeFileSync(join(folder, name), text);
+  const clients = tls.ca ? ',ssl_ca_cert=ca,ssl_verify_mode=2' : '';
+  return ['-Z', '-o', `ssl_chain_cert=certificate,ssl_key=key${clients}`];
+}
+
 export async function startMemcached(options: MemcachedOptions = {}): Promise<MemcachedServer> {
-  const { sasl, args = [] } = options;
+  const { sasl, tls, args = [] } = options;
   const credentials = sasl === true ? { username: 'tierkeep', password: 'sesame' } : sasl;
   const server = await startServer(
     'memcached',
@@ -41,8 +50,9 @@ export async function startMemcached(options: MemcachedOptions = {}): Promise<Me
       const portFile = join(folder, 'ports');
       const listen = ['-l', HOST, '-p', String(port), '-U', '0'];
       const auth = credentials ? ['-S'] : [];
+      const secure = tls ? tlsArguments(folder, tls) : [];
       return {
-        args: [...listen, '-t', '1', '-u', userInfo().username, ...auth, ...args],
+        args: [...listen, '-t', '1', '-u', userInfo().username, ...auth, ...secure, ...args],
         options: {
           env: { ...process.env, MEMCACHED_PORT_FILENAME: portFile, SASL_CONF_PATH: folder },
         },
