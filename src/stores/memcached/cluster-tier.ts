@@ -89,7 +89,10 @@ export class ClusterTier extends MemcachedTier {
           cluster.hurry();
           throw error;
         }
-        await cluster.reconcile(error);
+        await cluster.reconcile(error).catch((failure) => {
+          // The node has left meanwhile, which settles the matter too.
+          if (!(failure instanceof OutOfStep)) throw failure;
+        });
       }
     }
   }

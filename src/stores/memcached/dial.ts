@@ -33,7 +33,9 @@ export function dial(
     tls ? connect({ host, port, ...sni, ...tls }) : createConnection({ host, port }),
   );
   const lose = (cause: Error): void => {
-    const reason = Reflect.get(cause, 'reason') || reasonOf(cause);
+    // OpenSSL puts its reason between a thread's address and a file's name.
+    const text = reasonOf(cause);
+    const reason = /SSL routines:[^:]*:([^:]+)/.exec(text)?.[1] ?? text;
     const message = `memcached at ${name} cannot be reached: ${reason}.${advice(socket, cause)}`;
     listener.lost(new TierError('TIER_UNAVAILABLE', message, { cause }));
   };

@@ -226,6 +226,26 @@ describeWith('memcached', 'a discovered cluster', () => {
     expect(await mine.values('k')).toEqual(['k']);
   });
 
+  it('moves a call on from a node that leaves while its history is being written', async () => {
+    let stalls = () => false;
+    let isStalled = false;
+    const front = await imitate((client, first) => {
+      const target = relay(client, first, a);
+      client.on('data', (chunk) => {
+        isStalled ||= stalls(String(chunk));
+        if (isStalled) target.unpipe(client);
+      });
+    });
+    const { endpoint, namespace, open } = await startCluster([front]);
+    const mine = await open(20, { socketTimeout: '8s' });
+    await ask(a, `delete ${namespace}#history`);
+    stalls = (text) => text.startsWith(`ms ${namespace}#history`);
+    const pending = mine.values('k');
+    await until(() => isStalled);
+    endpoint.list([b]);
+    expect(await pending).toEqual([undefined]);
+  });
+
   it('keeps its nodes, and warns, while the endpoint gives no list', async () => {
     const { endpoint, open } = await startCluster([a]);
     const { tier, fill, values } = await open(20);
