@@ -1,73 +1,103 @@
 import { randomBytes } from 'node:crypto';
 import { show, TierError, ValueError } from '../../support/errors.js';
 import type { Address } from './addresses.js';
-import type { Memjs, Reply } from './client.js';
-import { MemcachedConnection, type Request } from './connection.js';
-import { generationKey } from './placement.js';
-
-const OPCODE = { get: 0x00, set: 0x01, add: 0x02, delete: 0x04 };
-const STATUS = { ok: 0x00, notFound: 0x01, exists: 0x02, tooLarge: 0x03, notStored: 0x05 };
-const LOST_RACE = [STATUS.notFound, STATUS.exists, STATUS.notStored];
+import { MemcachedConnection } from './connection.js';
+import { closed, type Transport } from './dial.js';
+import { type History, isSame, type Membership, parseHistory } from './history.js';
+import { generationKey, historyKey, probeKey, seedOf } from './placement.js';
+import type { Item, Reply, Request } from './protocol.js';
 
 /** memcached reads a longer TTL as a timestamp, and has none past 2038. Both are in seconds. */
 const MAX_RELATIVE_TTL = 30 * 86_400;
 const LAST_TIMESTAMP = 2 ** 31 - 1;
 
-export interface Item {
-  readonly text: string;
-  readonly cas: Buffer;
+/** A node of a cluster has not heard of the `membership` that a call used, or knows of another. */
+export class OutOfStep extends TierError {
+  readonly #node: MemcachedNode;
+  readonly #membership: Membership | undefined;
+
+  constructor(node: MemcachedNode, membership?: Membership) {
+    super(
+      'TIER_UNAVAILABLE',
+      `memcached at ${node.name} and the configuration endpoint disagree on the list of nodes.`,
+    );
+    this.#node = node;
+    this.#membership = membership;
+  }
+
+  // Getters, so that a logger does not print them.
+  get node(): MemcachedNode {
+    return this.#node;
+  }
+
+  get membership(): Membership | undefined {
+    return this.#membership;
+  }
 }
 
-/** One server, and the namespace's generation on it. */
+/** One server, with the namespace's generation and history on it. */
 export class MemcachedNode {
   readonly name: string;
+  readonly seed: number;
   /** The generation last seen. Another process may have ended it since. */
   lastGeneration: string | undefined;
   /** How often this process has cleared the node. */
   clears = 0;
   readonly #generationKey: string;
+  readonly #historyKey: string;
   readonly #connect: () => MemcachedConnection;
   #connection: MemcachedConnection | undefined;
   #bytesOfPastConnections = 0;
+  /** The history seldom changes, so it is not parsed at each read. */
+  #parsed: { text?: string | undefined; history?: History | undefined } = {};
+  #retired = false;
 
-  constructor(memjs: Memjs, address: Address, namespace: string, timeout: number) {
+  constructor(address: Address, namespace: string, transport: Transport) {
     this.name = address.name;
+    this.seed = seedOf(address);
     this.#generationKey = generationKey(namespace);
-    this.#connect = () => new MemcachedConnection(memjs, address, timeout);
+    this.#historyKey = historyKey(namespace);
+    this.#connect = () =>
+      new MemcachedConnection(address, transport, probeKey(namespace), this.#connection?.advised);
   }
 
   get bytesRead(): number {
     return this.#bytesOfPastConnections + (this.#connection?.bytesRead ?? 0);
   }
 
-  async get(key: string): Promise<Item | undefined> {
-    const reply = await this.#send({ opcode: OPCODE.get, key });
-    return reply && { text: reply.val.toString(), cas: reply.header.cas };
+  get(key: string): Promise<Item | undefined> {
+    return this.#send({ type: 'get', key });
   }
 
-  /** Returns the item's new CAS number, or undefined if it was not as `expected`. */
+  /** `expected` is a CAS number or 'absent'. Returns the new one, or undefined if that was not so. */
   async set(
     key: string,
-    value: string,
+    text: string,
     until: number,
-    expected?: Buffer | 'absent',
-  ): Promise<Buffer | undefined> {
-    const extras = Buffer.alloc(8);
-    extras.writeUInt32BE(expiryOf(until), 4);
-    const request =
-      expected === 'absent' ? { opcode: OPCODE.add } : { opcode: OPCODE.set, cas: expected };
-    return (await this.#send({ ...request, key, value, extras }))?.header.cas;
+    expected?: string,
+    flags = 0,
+  ): Promise<string | undefined> {
+    const content = { text, bytes: Buffer.byteLength(text), flags, expiry: expiryOf(until) };
+    const request: Request =
+      expected === 'absent'
+        ? { type: 'add', key, content }
+        : { type: 'set', key, cas: expected, content };
+    return (await this.#send(request))?.cas;
   }
 
   /** Whether there was an item, with the CAS number `cas` if that is given. */
-  async delete(key: string, cas?: Buffer): Promise<boolean> {
-    return (await this.#send({ opcode: OPCODE.delete, key, cas })) !== undefined;
+  async delete(key: string, cas?: string): Promise<boolean> {
+    return (await this.#send({ type: 'delete', key, cas })) !== undefined;
   }
 
   /** Undefined after a clear, an eviction or a restart, when no entry here is valid. */
   async generation(): Promise<string | undefined> {
-    this.lastGeneration = (await this.get(this.#generationKey))?.text;
+    this.lastGeneration = (await this.generationItem())?.text;
     return this.lastGeneration;
+  }
+
+  generationItem(): Promise<Item | undefined> {
+    return this.get(this.#generationKey);
   }
 
   /** Starts a generation, or joins the one that another process has just started. */
@@ -79,33 +109,63 @@ export class MemcachedNode {
     return started ? fresh : ((await this.generation()) ?? fresh);
   }
 
-  async clear(): Promise<void> {
+  async endGeneration(cas?: string): Promise<void> {
+    await this.delete(this.#generationKey, cas);
+  }
+
+  clear(): Promise<void> {
     this.clears++;
-    await this.delete(this.#generationKey);
+    return this.endGeneration();
+  }
+
+  async history(): Promise<{ history: History | undefined; cas: string | undefined }> {
+    const item = await this.get(this.#historyKey);
+    const text = item?.text;
+    if (text !== this.#parsed.text) this.#parsed = { text, history: parseHistory(text) };
+    return { history: this.#parsed.history, cas: item?.cas };
+  }
+
+  /** False if it has changed since `cas` was read. */
+  async setHistory(history: History, cas = 'absent'): Promise<boolean> {
+    return (await this.set(this.#historyKey, JSON.stringify(history), Infinity, cas)) !== undefined;
+  }
+
+  /** The history, if it ends in `membership`. Then so it did for every request sent before. */
+  async confirm(membership: Membership): Promise<History> {
+    const { history } = await this.history();
+    if (history && isSame(history, membership)) return history;
+    throw new OutOfStep(this, membership);
+  }
+
+  /** The node has left its cluster. Calls that are under way go on at the others. */
+  retire(): void {
+    this.#retired = true;
+    this.#connection?.fail(new OutOfStep(this));
   }
 
   close(): void {
-    this.#connection?.fail(new TierError('TIER_CLOSED', 'The memcached store was closed.'));
+    this.#connection?.fail(closed());
   }
 
   /** Undefined if the item was absent, or not as expected. */
   async #send(request: Request): Promise<Reply | undefined> {
     if (!this.#connection || this.#connection.dead) {
+      if (this.#retired) throw new OutOfStep(this);
       this.#bytesOfPastConnections = this.bytesRead;
       this.#connection = this.#connect();
     }
     const reply = await this.#connection.send(request);
-    const { status } = reply.header;
-    if (status === STATUS.ok) return reply;
-    if (LOST_RACE.includes(status)) return undefined;
-    if (status === STATUS.tooLarge) {
+    const { status } = reply;
+    if (status === 'ok') return reply;
+    if (status === 'unmet') return undefined;
+    if (status === 'tooLarge') {
       throw new ValueError(
         'VALUE_TOO_LARGE',
         `The item ${show(request.key)} is too large for memcached at ${this.name}. ` +
           "Raise the server's -I option, or lower maxEntryBytes to match it.",
       );
     }
-    const reason = show(reply.val.toString());
+    const reason = show(reply.text);
     throw new TierError('TIER_FAILED', `memcached at ${this.name} answered ${reason}.`);
   }
 }

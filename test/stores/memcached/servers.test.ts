@@ -4,18 +4,12 @@ import { memcachedStore } from '../../../src/stores/memcached/index.js';
 import { createPlacement } from '../../../src/stores/memcached/placement.js';
 import { until } from '../../support/async.js';
 import { startLink } from '../../support/link.js';
-import { startMemcached } from '../../support/servers.js';
 import { openTier } from '../../support/store-contract-tier.js';
 import { describeWith } from '../../support/suites.js';
 import { ask } from './ask.js';
+import { startNode as start } from './imitations.js';
 
 const keys = Array.from({ length: 3000 }, (_, at) => `user:${at}`);
-
-async function start(options) {
-  const server = await startMemcached(options);
-  onTestFinished(() => server.stop());
-  return server;
-}
 
 describe('placement', () => {
   const place = (...names) => {
@@ -141,7 +135,8 @@ describeWith('memcached', 'memcached servers', () => {
     expect(await openTier(memcachedStore(server.address)).values('k')).toEqual([value]);
   });
 
-  it.each(['', 'user:hunter2@'])('says that a text-only server will not do (%j)', async (login) => {
+  it('says that a text-only server will not do for a login', async () => {
+    const login = 'user:hunter2@';
     const { address } = await start({ args: ['-B', 'ascii'] });
     await expect(openTier(memcachedStore(login + address)).tier.ping()).rejects.toMatchObject({
       code: 'TIER_UNSUPPORTED',
