@@ -15,7 +15,7 @@ export interface SubscriberTransport {
 }
 
 /**
- * What the Redis and NATS subscriptions share: any number of listeners on one connection, a
+ * What the subscriptions of all buses share: any number of listeners on one connection, a
  * heartbeat while it is up, and retries while it is down.
  */
 export class Subscriber {

@@ -2,21 +2,20 @@ import { setImmediate as nextIteration } from 'node:timers/promises';
 import { ignore, reasonOf, TierError, TierkeepError } from '../../support/errors.js';
 import { withDeadline } from '../../support/timers.js';
 import { encodeMessage } from '../../tier/message.js';
+import type { Session } from '../session-bus.js';
 import type { NatsConnectionLike, NatsStatus } from './client.js';
 
 const REPLY_TIMEOUT = 1500;
-const MAX_PENDING = 10_000;
 const DROP_EVERYTHING = encodeMessage('', { clear: true });
 
 /** A reader of a connection's status cannot be removed, so all sessions on it share one. */
 const sessionsOn = new WeakMap<NatsConnectionLike, Set<NatsSession>>();
 
 /** A subscription on one unbroken connection. Aborting `life` ends it, and any gap aborts `life`. */
-export class NatsSession {
+export class NatsSession implements Session {
   readonly life: AbortController;
   readonly #connection: NatsConnectionLike;
   readonly #subject: string;
-  #pending = 0;
   #refusals = 0;
 
   constructor(
@@ -40,20 +39,12 @@ export class NatsSession {
   }
 
   async publish(text: string): Promise<void> {
-    if (this.#pending >= MAX_PENDING) {
-      throw new TierError('TIER_OVERFLOW', `${MAX_PENDING} messages are waiting for NATS.`);
-    }
     const refusals = this.#refusals;
     const fits = Buffer.byteLength(text) <= (this.#connection.info?.max_payload ?? Infinity);
-    this.#pending++;
-    try {
-      this.#connection.publish(this.#subject, fits ? text : DROP_EVERYTHING);
-      await this.confirm();
-      // A refusal comes before the confirmation, but takes longer to reach us as a status.
-      await nextIteration();
-    } finally {
-      this.#pending--;
-    }
+    this.#connection.publish(this.#subject, fits ? text : DROP_EVERYTHING);
+    await this.confirm();
+    // A refusal comes before the confirmation, but takes longer to reach us as a status.
+    await nextIteration();
     if (this.#refusals === refusals) return;
     const message = `The NATS user may not publish to ${this.#subject}. Allow it that subject.`;
     throw new TierError('TIER_FORBIDDEN', message);
