@@ -8,6 +8,9 @@ export const PROGRAMS = [
   'saslpasswd2',
   'postgres',
   'nats-server',
+  'rabbitmq-server',
+  'epmd',
+  'erl_call',
   'openssl',
   'curl',
   'promtool',
@@ -27,6 +30,8 @@ function versionedFolders(parent: string, name: RegExp): string[] {
 
 /** Debian and Homebrew keep several servers off a normal user's PATH. */
 const folders = [
+  // Debian's wrapper on the PATH would switch to the system's user and folders.
+  '/usr/lib/rabbitmq/bin',
   ...(process.env.PATH ?? '').split(delimiter),
   '/usr/sbin',
   '/usr/local/sbin',
@@ -34,6 +39,9 @@ const folders = [
   ...['/opt/homebrew/opt', '/usr/local/opt', '/home/linuxbrew/.linuxbrew/opt'].flatMap((kegs) => [
     ...versionedFolders(kegs, /^postgresql/),
     join(kegs, 'cyrus-sasl/sbin'),
+    join(kegs, 'rabbitmq/sbin'),
+    ...versionedFolders(kegs, /^erlang/),
+    join(kegs, 'erlang/lib/erlang/bin'),
   ]),
 ];
 

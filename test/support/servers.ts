@@ -4,6 +4,7 @@ export { type MemcachedServer, startMemcached } from './servers/memcached.js';
 export { startNats } from './servers/nats.js';
 export { startPostgres } from './servers/postgres.js';
 export type { Server } from './servers/process.js';
+export { startRabbit } from './servers/rabbitmq.js';
 export {
   addClusterNode,
   addClusterReplica,

@@ -6,7 +6,7 @@ import { connect as connect2 } from 'nats';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { createCache } from '../../../src/index.js';
 import { natsBus } from '../../../src/integrations/nats/index.js';
-import { busSuite } from '../../stores/redis/bus-suite.js';
+import { serverBusContract } from '../../buses/contract.js';
 import { listen, openLink, owned } from '../../stores/redis/harness.js';
 import { runScript, until } from '../../support/async.js';
 import { freePort, startNats } from '../../support/servers.js';
@@ -31,10 +31,7 @@ describeWith('nats-server', 'natsBus', () => {
   });
   afterAll(() => server.stop());
 
-  busSuite(
-    () => server,
-    (port, subject) => natsBus({ servers: `127.0.0.1:${port}` }, { subject }),
-  );
+  serverBusContract('nats', () => server);
 
   it('goes on with a server that the cluster has told of, once the listed one has gone', async () => {
     const route = `nats://127.0.0.1:${await freePort()}`;
@@ -147,17 +144,6 @@ describeWith('nats-server', 'natsBus', () => {
     await call(cache);
     await until(() => cache.health().bus.state === 'up');
     expect(cache.health().status).toBe('up');
-  });
-
-  it.each(['up', 'down'])('lets the process exit when it is %s', async (state) => {
-    const link = await openLink(server.port);
-    if (state === 'down') link.freeze();
-    const script = new URL('./leave.ts', import.meta.url);
-    expect(await runScript(script, [`127.0.0.1:${link.port}`])).toMatchObject({
-      code: 0,
-      stdout: state,
-      stderr: '',
-    });
   });
 });
 

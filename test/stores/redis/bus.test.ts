@@ -1,10 +1,10 @@
 import { afterAll, beforeAll, expect, it } from 'vitest';
 import { redisBus } from '../../../src/stores/redis/index.js';
+import { serverBusContract } from '../../buses/contract.js';
 import { until } from '../../support/async.js';
 import { hasChannelRights } from '../../support/servers/redis.js';
 import { startRedis } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
-import { busSuite } from './bus-suite.js';
 import { listen } from './harness.js';
 
 describeWith('redis-server', 'redisBus', () => {
@@ -14,10 +14,7 @@ describeWith('redis-server', 'redisBus', () => {
   });
   afterAll(() => server.stop());
 
-  busSuite(
-    () => server,
-    (port, channel) => redisBus(`redis://127.0.0.1:${port}`, { channel }),
-  );
+  serverBusContract('redis', () => server);
 
   it('keeps databases apart by default', async () => {
     const heard = listen(redisBus(`${server.url}/1`));

@@ -2,6 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createCache, memoryStore } from '../../../src/index.js';
 import { sqliteBus, sqliteStore } from '../../../src/stores/sqlite/index.js';
+import { fileBusContract } from '../../buses/contract.js';
 import { loadReleased, RELEASES } from '../../released/build.js';
 import { runScript, settle, until } from '../../support/async.js';
 import { keysUpTo } from '../../support/fake-fleet.js';
@@ -32,20 +33,17 @@ describe.each(Object.keys(drivers))('sqliteBus on %s', (driver) => {
     return { heard, resume: () => vi.advanceTimersByTime(25) };
   }
 
-  it('delivers text unchanged and in order to every listener of its channel', async () => {
+  fileBusContract(driver);
+
+  it('catches up with more messages than one read takes', async () => {
     const { open } = setUp();
     const bus = open();
-    await bus.publish('before anyone listened');
-    const listeners = [listen(bus), listen(bus), listen(open())];
-    await Promise.all(listeners.map((heard) => heard.is('up')));
-    await open({ channel: "other'" }).publish('for others');
-    const texts = ['é😀\r\n', 'x'.repeat(500_000), ...keysUpTo(500)];
+    const { heard, resume } = await frozen(open());
+    const texts = keysUpTo(500);
     await Promise.all(texts.map((text) => bus.publish(text)));
-    for (const heard of listeners) {
-      await until(() => heard.texts.length >= texts.length);
-      expect(heard.texts).toEqual(texts);
-      expect(heard.states).toEqual(['up']);
-    }
+    resume();
+    await until(() => heard.texts.length >= texts.length);
+    expect([heard.texts, heard.states]).toEqual([texts, ['up']]);
   });
 
   it('keeps the memory of caches in step, for keys, tags and patterns', async () => {

@@ -1,0 +1,1 @@
+export { type RabbitBusOptions, rabbitBus } from './bus.js';
