@@ -6,6 +6,8 @@ export interface Setup {
   readonly url?: string | undefined;
   /** Whether `url` is one node of a Redis Cluster. */
   readonly isCluster?: boolean | undefined;
+  /** For tierkeep, whether Redis tracks its keys. */
+  readonly tracking?: boolean | undefined;
   /** For a released tierkeep, the folder that holds its build. */
   readonly build?: string | undefined;
 }

@@ -19,13 +19,14 @@ async function importBuild(folder: string): Promise<typeof TODAY> {
 
 /** Every other option is at its default, so leases, the broadcast and the deadlines are all on. */
 export async function openTierkeep(
-  { max, url, isCluster, build }: Omit<Setup, 'contender'>,
+  { max, url, isCluster, build, tracking }: Omit<Setup, 'contender'>,
   memory: MemoryStoreOptions = {},
   options: CreateCacheOptions = {},
 ): Promise<Cache> {
   const version = build ? await importBuild(build) : TODAY;
   const local = max ? [version.memoryStore({ max, ...memory })] : [];
-  const shared = url ? [version.redisStore(isCluster ? { rootNodes: [{ url }] } : url)] : [];
+  const own = tracking ? { tracking } : {};
+  const shared = url ? [version.redisStore(isCluster ? { rootNodes: [{ url }] } : url, own)] : [];
   const cache = version.createCache({ stores: [...local, ...shared], ...options });
   await cache.ready();
   return cache;
@@ -44,6 +45,7 @@ function adapt(cache: Cache): Contender {
 export const setups: Setups = {
   default: async (setup) => adapt(await openTierkeep(setup)),
   tinylfu: async (setup) => adapt(await openTierkeep(setup, { policy: 'tinylfu' })),
+  tracking: async (setup) => adapt(await openTierkeep({ ...setup, tracking: true })),
   'non-blocking': async (setup) => adapt(await openTierkeep(setup, {}, { nonBlocking: true })),
 
   async aa4a365(setup) {

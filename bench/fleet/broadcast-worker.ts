@@ -52,6 +52,12 @@ export async function create(config: Setup) {
       return held.every((key) => cache.getSync(key) !== undefined);
     },
 
+    async read(keys: number) {
+      for (let from = 0; from < keys; from += 500) {
+        await cache.mget(Array.from({ length: 500 }, (_, n) => `order:${100_000 + from + n}`));
+      }
+    },
+
     hasDropped: () => held.every((key) => cache.getSync(key) === undefined),
     cpuTime,
   };

@@ -19,6 +19,10 @@ function field(info: string, name: string): number {
   return Number(value);
 }
 
+export async function infoField(redis: Commander, name: string): Promise<number> {
+  return field(await redis.command<string>('INFO'), name);
+}
+
 export async function resetStats(redis: Commander): Promise<void> {
   await redis.command('CONFIG', 'RESETSTAT');
 }

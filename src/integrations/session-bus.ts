@@ -1,10 +1,12 @@
 import { setMaxListeners } from 'node:events';
 import { Subscriber } from '../stores/subscriber.js';
 import { ignore, TierError } from '../support/errors.js';
-import { inBackground } from '../support/timers.js';
+import { inBackground, startTimer, unref } from '../support/timers.js';
 import type { Bus, BusListener } from '../tier/bus.js';
 
 const MAX_PENDING = 10_000;
+/** How long, in ms, the messages that are on their way may take once the last listener has left. */
+const GRACE = 1000;
 
 /** A subscription with no gap in it. */
 export interface Session {
@@ -37,6 +39,7 @@ export class SessionBus implements Bus {
   /** Set while it works. */
   #session: Session | undefined;
   #publishing = 0;
+  #grace: NodeJS.Timeout | undefined;
 
   constructor(broker: Broker) {
     this.lazy = broker.lazy;
@@ -46,8 +49,14 @@ export class SessionBus implements Bus {
       ping: async () => (await this.#connect()).confirm(),
       close: () => {
         const message = `The ${broker.name} bus has no listener left.`;
-        this.#attempt?.life.abort(new TierError('TIER_CLOSED', message));
-        broker.rest?.();
+        const end = (): void => {
+          if (!this.#subscriber.isIdle) return;
+          this.#attempt?.life.abort(new TierError('TIER_CLOSED', message));
+          broker.rest?.();
+        };
+        clearTimeout(this.#grace);
+        if (this.#publishing === 0) end();
+        else this.#grace = unref(startTimer(end, GRACE));
       },
     });
   }

@@ -79,6 +79,8 @@ describeWith('redis-server', 'quick runs of the benchmarks that use Redis', () =
     expect(costs.map((row) => row['Other processes'])).toEqual(['0', '2']);
     for (const row of costs) expect(numberIn(row['Messages published'])).toBeGreaterThan(0);
     expect(rowsWith('Traffic')[0]).toMatchObject({ Calls: '2,000', Messages: '0' });
+    for (const row of rowsWith('Per write')) expect(numberIn(row.Alone)).toBeGreaterThan(0);
+    expect(rowsWith('Call in a service')).toHaveLength(1);
     expect(rowsWith('Slowest')).toMatchObject([{ Calls: '30' }]);
     expect(rowsWith('Lost')).toMatchObject([{ Failed: '0', Lost: '0' }]);
   });

@@ -340,8 +340,7 @@ export class FakeClient {
           const run = (each: Operation) => tracking.run(each, () => apply(each), wrote);
           return call(() => batch.map(run), limit).then((outcomes) => {
             tracking.reports.wrote(processId, wrote);
-            tracking.reports.applied(batch, outcomes);
-            return outcomes;
+            return tracking.reports.applied(batch, outcomes);
           });
         };
         return send(operations).catch((error) => repeatAfter(error, operations, deadline, send));

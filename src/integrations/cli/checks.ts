@@ -1,8 +1,11 @@
+import { newLife } from '../../stores/redis/connection/life.js';
 import { probeKeyIn, savesSnapshots } from '../../stores/redis/connection/probe.js';
 import type { Session } from '../../stores/redis/connection/session.js';
 import { publish } from '../../stores/redis/publish.js';
 import { checkRights } from '../../stores/redis/rights.js';
 import { slotOf } from '../../stores/redis/slots.js';
+import { connectTracked, NoTracking } from '../../stores/redis/tracking/connect.js';
+import { ignore } from '../../support/errors.js';
 import { withDeadline } from '../../support/timers.js';
 import { PROBE_KEY } from '../../tier/keys.js';
 import { encodeMessage } from '../../tier/message.js';
@@ -54,6 +57,7 @@ export const CHECKS: readonly Check[] = [
     run: pubSub,
     fix: "Allow +publish and +subscribe on the namespace's channel, or give the caches a separate bus.",
   },
+  { name: 'tracking', run: tracking, fix: REACH },
   { name: 'round trip', run: roundTrip, fix: REACH },
   { name: 'clock', run: clock, fix: REACH },
   { name: 'eviction', run: eviction, fix: REACH },
@@ -157,7 +161,7 @@ async function pubSub(session: Session, redis: RedisAccess): Promise<Finding> {
   }
   return warn(
     `${detail} No process listens to it, but some do to ${listeners.otherChannels.slice(0, 10).join(', ')}.`,
-    'Those names are tierkeep:<database>:<namespace>. Check --namespace and the database in the URL.',
+    'Those names are tierkeep:<database>:<namespace>. Check --namespace and the database in the URL. Processes with tracking do not listen.',
   );
 }
 
@@ -172,6 +176,23 @@ async function listenersOf(session: Session, channel: string) {
     count: (counts as [string, number][]).reduce((sum, [, count]) => sum + count, 0),
     otherChannels: [...new Set(channels)].filter((each) => each !== undefined && each !== channel),
   };
+}
+
+async function tracking(session: Session): Promise<Finding> {
+  const life = newLife();
+  const tryOn = async (address: string) =>
+    connectTracked(await session.route.optionsAt(address), life, async () => {}, ignore);
+  try {
+    const silent = () => new Error('A connection with tracking was not answered.');
+    await withDeadline(onEachPrimary(session, tryOn), TIMEOUT, silent);
+    return ok('A redisStore with tracking: true would hear of writes by any program.');
+  } catch (error) {
+    if (!(error instanceof NoTracking)) throw error;
+    const detail = `Not available (${error.message}). A redisStore with tracking: true would fall back on the broadcast.`;
+    return { status: 'skip', detail };
+  } finally {
+    life.abort();
+  }
 }
 
 async function roundTrip(session: Session): Promise<Finding> {

@@ -129,7 +129,7 @@ function parseServer(name: string): Server {
   const url = text.includes('://') ? text : `nats://${text}`;
   if (!URL.canParse(url)) throw invalidServers();
   const { protocol, hostname, port, username, password, pathname, search, hash } = new URL(url);
-  const isWhole = /^(nats|tls):$/.test(protocol) && (pathname + search + hash).length <= 1;
+  const isWhole = /^(nats|tcp|tls):$/.test(protocol) && (pathname + search + hash).length <= 1;
   if (hostname === '' || !isWhole) throw invalidServers();
   const [user, pass] = [username, password].map(unescapeText);
   // The client reads neither the scheme nor the login of an address.

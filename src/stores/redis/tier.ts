@@ -106,8 +106,7 @@ export class RedisTier implements AsyncTier {
     const now = Date.now();
     const { codec, tracking } = this.#parts;
     const outcomes = operations.map((each, at) => decodeOutcome(each, answers[at], codec, now));
-    tracking?.reports?.applied(operations, outcomes);
-    return outcomes;
+    return tracking?.reports?.applied(operations, outcomes) ?? outcomes;
   }
 
   missed(key: string): void {

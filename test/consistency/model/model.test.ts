@@ -1,7 +1,8 @@
-// `npm run test:model` plays 100,000 histories. MODEL_RUNS (per layout) and MODEL_SEED choose others.
+// `npm run test:model` plays 150,000 histories. MODEL_RUNS (per layout) and MODEL_SEED choose others.
 import fc from 'fast-check';
 import { afterEach, beforeEach, expect, it, vi } from 'vitest';
 import { Keys } from '../../../src/core/keys.js';
+import { Reports } from '../../../src/stores/redis/tracking/reports.js';
 import { historiesOn, LAYOUTS } from './steps.js';
 import { play } from './world.js';
 
@@ -17,10 +18,10 @@ afterEach(() => {
   vi.restoreAllMocks();
 });
 
-async function isCaught(violation, options) {
+async function isCaught(violation, options, layout = 'leases') {
   const clean = async (history) =>
     !(await play(history, options)).some((each) => violation.test(each));
-  const result = await fc.check(fc.asyncProperty(historiesOn('leases'), clean), {
+  const result = await fc.check(fc.asyncProperty(historiesOn(layout), clean), {
     seed,
     numRuns: 2000,
     endOnFailure: true,
@@ -109,6 +110,11 @@ it('finds a stale read with the flight check switched off', async () => {
 
 it.each([/stale read/, /second load/])('finds a %s with leases switched off', async (violation) => {
   expect(await isCaught(violation, { leases: false })).toBe(true);
+});
+
+it('finds a stale read with tracking, if what Redis did not take is never dropped', async () => {
+  vi.spyOn(Reports.prototype, 'untracked').mockImplementation(() => {});
+  expect(await isCaught(/stale read/, {}, 'leases and tracking')).toBe(true);
 });
 
 it('finds a stale read with the bus switched off', async () => {

@@ -62,6 +62,17 @@ describeWith('redis-server', 'doctor', () => {
     );
   });
 
+  test('says whether tracking is to be had', async () => {
+    const redis = await sound();
+    expect((await doctor(redis.url)).tracking).toMatch(/^ok/);
+    await redis.addUser('plain', ['~*', '&*', '+@all', '-client|tracking']);
+    const found = await doctor(`redis://plain:password@127.0.0.1:${redis.port}`);
+    expect(found).toMatchObject({
+      code: 0,
+      tracking: like(/^skip.*\+client\|tracking.*fall back/),
+    });
+  });
+
   test('names a server that cannot save, and goes on with its checks', async () => {
     const redis = await sound();
     await breakSaving(redis);

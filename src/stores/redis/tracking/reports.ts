@@ -78,8 +78,11 @@ export class Reports {
     for (let at = 0; at < keys.length; at++) this.#noteToken(keys[at] as string, results[at]);
   }
 
-  /** The same for the outcomes of operations. */
-  applied(operations: readonly Operation[], outcomes: readonly Outcome[]): void {
+  /**
+   * The same for the outcomes of operations, which it gives back. The reports that came with them go
+   * first: a lookup that finds its key expired causes one, which must not seem newer than its load.
+   */
+  applied(operations: readonly Operation[], outcomes: Outcome[]): Outcome[] | Promise<Outcome[]> {
     const now = Date.now();
     for (const [at, operation] of operations.entries()) {
       const { key, type } = operation;
@@ -92,6 +95,8 @@ export class Reports {
       if (type === 'inspect') this.#noteToken(key, (outcome as Snapshot).entry);
       else if (type === 'swap' && outcome === true) this.#noteToken(key, entry);
     }
+    if (this.#inbox.length === 0) return outcomes;
+    return new Promise((resolve) => atEndOfTick(() => resolve(outcomes)));
   }
 
   /**
