@@ -1,4 +1,5 @@
 import { equal } from 'node:assert/strict';
+import { pause } from '../../test/support/async.js';
 import type { RedisServer } from '../../test/support/servers.js';
 import type { BenchContext } from '../harness/benchmark.js';
 import { bytes, count, duration, figure, median, timesAtMost } from '../harness/numbers.js';
@@ -69,6 +70,12 @@ async function measureFleet(testbed: Testbed, { bystanders, rounds, ms, keys }: 
     });
   }
 
+  const cpuTimes = () => Promise.all([quiet, crowded].map(redisCpuTime));
+  const [quietBefore = 0, crowdedBefore = 0] = await cpuTimes();
+  await pause(rounds * ms);
+  const [quietAfter = 0, crowdedAfter = 0] = await cpuTimes();
+  const idleCores = (crowdedAfter - crowdedBefore - (quietAfter - quietBefore)) / (rounds * ms);
+
   // Keys that are absent are tracked too, so all that Redis gains here is the table.
   const memory = [];
   const before = await infoField(crowded, 'used_memory');
@@ -78,7 +85,7 @@ async function measureFleet(testbed: Testbed, { bystanders, rounds, ms, keys }: 
   }
   const tracked = await infoField(crowded, 'tracking_total_keys');
   equal(tracked >= keys, true, 'Redis has not tracked the keys.');
-  return { turns, memory };
+  return { turns, memory, idleCores };
 }
 
 async function reportCalls(bench: BenchContext, { calls, pace }: Size): Promise<void> {
@@ -109,7 +116,7 @@ export async function tracking(bench: BenchContext): Promise<void> {
   const { options, report } = bench;
   const size = options.quick ? QUICK : FULL;
   report.heading('With tracking in place of the broadcast (tracking)');
-  const { turns, memory } = await withTestbed(bench, 'tracking', (testbed) =>
+  const { turns, memory, idleCores } = await withTestbed(bench, 'tracking', (testbed) =>
     measureFleet(testbed, size),
   );
   const measures = [
@@ -128,8 +135,7 @@ export async function tracking(bench: BenchContext): Promise<void> {
   );
 
   const perWrite = median(turns.map(({ alone }) => alone.cpu));
-  const added = median(turns.map(({ alone, among }) => among.cpu - alone.cpu));
-  const heartbeats = ((Math.max(0, added) * RATE) / size.bystanders / 1000) * LARGE_FLEET;
+  const heartbeats = (Math.max(0, idleCores) / size.bystanders) * LARGE_FLEET;
   report.text(
     `A tracked key of 22 bytes takes ${bytes(memory[0] ?? 0)} in Redis, and ${bytes(memory.at(-1) ?? 0)} if`,
     `${size.bystanders} processes have read it. A bystander costs Redis one PING a second, however many writes there are.`,

@@ -283,6 +283,13 @@ describeWith('redis-server', 'beside the released versions', () => {
     sharing({ store: (version, options) => version.redisStore(redis.url, options) });
   });
 
+  describe("on Redis, with today's store tracking", () => {
+    const own = (version) => (version === today ? { tracking: true } : {});
+    sharing({
+      store: (version, options) => version.redisStore(redis.url, { ...options, ...own(version) }),
+    });
+  });
+
   describe('on a SQLite file', () => {
     const folder = temporaryFolder('released');
     afterAll(() => removeFolder(folder));

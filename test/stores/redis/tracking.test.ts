@@ -1,7 +1,9 @@
+import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { createCache, createRateLimiter, memoryStore } from '../../../src/index.js';
 import { redisStore } from '../../../src/stores/redis/index.js';
 import { slotOf } from '../../../src/stores/redis/slots.js';
+import { encodeMessage } from '../../../src/tier/message.js';
 import { deferred, runScript, until } from '../../support/async.js';
 import { keysUpTo } from '../../support/fake-fleet.js';
 import { breakSaving, redisVersion } from '../../support/servers/redis.js';
@@ -14,9 +16,10 @@ import {
 } from '../../support/servers.js';
 import { describeWith } from '../../support/suites.js';
 import { useWarnings } from '../../support/warnings.js';
-import { openCache, openLink, owned, uniqueName } from './harness.js';
+import { listen, openCache, openLink, openTier, owned, uniqueName } from './harness.js';
 
 const warnings = useWarnings();
+const ROUNDS = 100;
 const hasTracking = redisVersion() >= 7;
 
 /** A process with tracking. `heard` lists what it was told, and `gaps` how often its bus was down. */
@@ -233,6 +236,41 @@ function onLayout(layout) {
     expect([outcomes.map(({ allowed }) => allowed), cache.seen.heard]).toEqual([[true, false], []]);
   });
 
+  it('leaves no copy that differs from Redis after random calls in three processes', async () => {
+    const [namespace, ...caches] = await fleet(3);
+    const keys = keysUpTo(6);
+    let writes = 0;
+    const tags = ['t'];
+    const calls = [
+      (cache, key) => cache.get(key),
+      (cache, key) => cache.wrap(key, () => ++writes),
+      (cache, key) => cache.wrap(key, () => ++writes, { tags }),
+      (cache, key) => cache.wrap(key, () => ++writes, { forceRefresh: true }),
+      (cache, key) => cache.set(key, ++writes),
+      (cache, key) => cache.set(key, ++writes, { tags, ttl: 60_000 * writes }),
+      (cache, key) => cache.increment(key, 1_000_000),
+      (cache, key) => cache.touch(key, '1h'),
+      (cache, key) => cache.del(key),
+      (cache) => cache.invalidateTags(tags),
+      (_, key) => outside('DEL', `${namespace}::${key}`),
+      (_, key) => outside('SET', `${namespace}::${key}`, `{"value":${++writes}}`),
+    ];
+    const call = fc.tuple(...[calls, caches, keys].map((each) => fc.constantFrom(...each)));
+    const truth = createCache({
+      stores: [redisStore(redis.target, { namespace })],
+      storeTimeout: 5000,
+    });
+    onTestFinished(() => truth.disconnect());
+    for (const round of fc.sample(fc.array(call, { minLength: 8 }), { seed: 1, numRuns: ROUNDS })) {
+      await Promise.all(round.map(([run, cache, key]) => run(cache, key)));
+      // The second reading gives a changed token the time to be checked.
+      for (let times = 0; times < 2; times++) await Promise.all(caches.map(caughtUp));
+      const stored = await truth.mget(keys);
+      const copies = caches.map((cache) => keys.map((key, at) => cache.getSync(key) ?? stored[at]));
+      expect(copies).toEqual(caches.map(() => stored));
+    }
+  });
+
   it('has a gap when a connection is closed, and tracks again on the next', async () => {
     const [namespace, cache] = await fleet(1);
     await cache.set('k', 1);
@@ -303,6 +341,20 @@ function underFaults() {
     expect(cache.getSync('k')).toBe(1);
     await server.command('CONFIG', 'SET', 'save', '');
     await dropped(cache, 'k');
+  });
+
+  it('tells a cache that its own refused load has removed the entry of a later write', async () => {
+    const server = await owned(startRedis());
+    const own = openTier(server.url, { tracking: true });
+    const heard = listen(own.tier.bus);
+    await heard.is('up');
+    await own.acquire('k', 'load', 'steal');
+    await own.set('k', 'later');
+    expect(await own.commit('k', 'load', 'older', { forced: true })).toBe(false);
+    expect(await server.command('DBSIZE')).toBe(0);
+    expect(heard.texts.filter((text) => !text.includes(own.origin))).toContain(
+      encodeMessage('', { keys: ['k'] }),
+    );
   });
 
   it('has a gap when an idle connection falls silent', async () => {

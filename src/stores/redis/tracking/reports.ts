@@ -92,6 +92,7 @@ export class Reports {
       const lease = type === 'acquire' ? (outcome as LeaseAnswer) : undefined;
       const entry = 'packed' in operation ? operation.packed?.entry : undefined;
       if (lease?.beside ? !lease.version : entry && keptUntil(entry) <= now) this.untracked(key);
+      if (removesUnasked(operation, outcome)) this.#host.tell(SOMEONE_ELSE, { keys: [key] });
       if (type === 'inspect') this.#noteToken(key, (outcome as Snapshot).entry);
       else if (type === 'swap' && outcome === true) this.#noteToken(key, entry);
     }
@@ -164,6 +165,12 @@ export class Reports {
     this.#untrackedLength = 0;
     this.#host.tell(SOMEONE_ELSE, isAll ? { clear: true } : { keys });
   }
+}
+
+/** A refused load may remove the entry, though it is of a later write and that write's copy stays. */
+function removesUnasked(operation: Operation, outcome: Outcome | undefined): boolean {
+  if (operation.type === 'commit') return operation.forced && outcome === false;
+  return operation.type === 'swap' && operation.packed === undefined && outcome === true;
 }
 
 function tokenIn(result: ReadResult): string | undefined {
