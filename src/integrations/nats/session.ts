@@ -92,5 +92,7 @@ export function natsError(thrown: unknown): Error {
     const message = `NATS refused us (${reason}). Check the user's login and its right to the subject.`;
     return new TierError('TIER_FORBIDDEN', message, options);
   }
-  return new TierError('TIER_UNAVAILABLE', `NATS cannot be reached: ${reason}`, options);
+  // The older client says no more than this of a server without TLS.
+  const cause = reason === 'tls' ? 'the server does not speak TLS. Use nats://' : reason;
+  return new TierError('TIER_UNAVAILABLE', `NATS cannot be reached: ${cause}`, options);
 }
