@@ -2,6 +2,7 @@ export type { CacheHealth, TierHealth } from './cache/cache-manager.js';
 export { CacheManager, type CacheManager as Cache, createCache } from './cache/cache-manager.js';
 export type { CacheEvents, Events } from './cache/events.js';
 export type { CacheHooks } from './cache/hooks.js';
+export { keyvStore } from './cache/keyv-store.js';
 export type { CreateCacheOptions } from './cache/options.js';
 export type { CacheEntry } from './cache/reads.js';
 export type { CacheStats } from './cache/statistics.js';
