@@ -1,0 +1,1 @@
+export { type NextHandlers, type NextHandlersOptions, nextHandlers } from './handlers.js';

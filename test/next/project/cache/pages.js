@@ -1,0 +1,1 @@
+export { cacheHandler as default } from './index.js';

@@ -1,0 +1,3 @@
+export { default } from '../../item/[id]/page.js';
+
+export const revalidate = 0;

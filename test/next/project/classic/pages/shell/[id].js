@@ -1,0 +1,3 @@
+export { default, getStaticProps } from '../old/[id].js';
+
+export const getStaticPaths = () => ({ paths: [], fallback: true });

@@ -1,0 +1,3 @@
+import { config } from '../cache/config.js';
+
+export default { ...config, cacheComponents: true };
