@@ -8,7 +8,7 @@
 // - `npm install` downloads nothing: it links this checkout and its packages.
 import { mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { basename, join, resolve } from 'node:path';
+import { basename, dirname, join, resolve } from 'node:path';
 import { until } from '../../test/support/async.js';
 import { freePort } from '../../test/support/ports.js';
 import type { Fence, Page } from './page.js';
@@ -71,6 +71,7 @@ function linkPackages(command: string, folder: string): void {
       symlinkSync(resolve('.'), join(modules, manifest.name));
       symlinkSync(resolve(manifest.bin.tierkeep), join(modules, '.bin/tierkeep'));
     } else {
+      mkdirSync(dirname(join(modules, name)), { recursive: true });
       symlinkSync(resolve('node_modules', name), join(modules, name));
     }
   }
