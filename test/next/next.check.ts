@@ -3,7 +3,7 @@ import ts from 'typescript';
 import { describe, expect, it } from 'vitest';
 import { compilerOptions } from '../../scripts/compiler-options.js';
 import { until } from '../support/async.js';
-import { project, useSite } from './site.js';
+import { type Instance, project, useSite } from './site.js';
 
 it("fits Next's own types", () => {
   const file = join(project, 'contracts.mts');
@@ -16,7 +16,13 @@ describe.each(['classic', 'components'])('the %s application', (name) => {
   const site = useSite(name);
   const { origin } = site;
   const stored = (pattern: string) => site.redis.command<string[]>('KEYS', `site::${pattern}`);
-  const head = () => site.redis.command<string | null>('GET', 'site::next:log:head');
+
+  /** Waits for the record too, which Next's response does not. */
+  async function revalidateFully(instance: Instance, what: { tag: string; profile?: string }) {
+    const before = (await stored('next:log:*')).length;
+    await instance.revalidate(what);
+    await until(async () => (await stored('next:log:*')).length > before);
+  }
 
   /** Renders the page on one instance, and brings it into the other's memory. */
   async function share(path: string) {
@@ -74,7 +80,7 @@ describe.each(['classic', 'components'])('the %s application', (name) => {
     await share('/item/stale');
     origin.change('stale');
     const release = origin.hold('stale');
-    await site.a.revalidate({ tag: 'stale', profile: 'max' });
+    await revalidateFully(site.a, { tag: 'stale', profile: 'max' });
     await until(
       async () => (await site.b.get('/item/stale')).version === 'v1' && origin.calls('stale') > 1,
     );
@@ -87,11 +93,9 @@ describe.each(['classic', 'components'])('the %s application', (name) => {
   it('lets a revalidation during the render win', async () => {
     const release = origin.hold('race');
     const rendering = site.a.get('/item/race');
-    await until(() => origin.calls('race') === 1);
+    await until(() => origin.calls('race') > 0);
     origin.change('race');
-    const before = await head();
-    await site.b.revalidate({ tag: 'race' });
-    await until(async () => (await head()) !== before);
+    await revalidateFully(site.b, { tag: 'race' });
     release();
     expect((await rendering).version).toBe('v1');
     await site.b.shows('/item/race', 'v2');
@@ -124,6 +128,10 @@ describe.each(['classic', 'components'])('the %s application', (name) => {
   if (name === 'classic') {
     it('keeps to dynamicParams = false', async () => {
       expect((await site.b.get('/fixed/other')).status).toBe(404);
+    });
+
+    it('leaves an Edge route working', async () => {
+      expect((await site.a.get('/edge')).status).toBe(200);
     });
 
     it("shares a route handler's response", async () => {

@@ -1,1 +1,3 @@
-export { cacheHandler as default } from './index.js';
+export default process.env.NEXT_RUNTIME === 'edge'
+  ? undefined
+  : (await import('./index.js')).cacheHandler;

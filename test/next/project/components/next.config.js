@@ -1,3 +1,7 @@
-import { config } from '../cache/config.js';
+import { config, path } from '../cache/config.js';
 
-export default { ...config, cacheComponents: true };
+export default {
+  ...config,
+  cacheComponents: true,
+  cacheHandlers: { default: path('./functions.js') },
+};
