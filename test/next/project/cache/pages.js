@@ -1,0 +1,3 @@
+export default process.env.NEXT_RUNTIME === 'edge'
+  ? undefined
+  : (await import('./index.js')).cacheHandler;
