@@ -1,19 +1,20 @@
 import type { Request, Response } from 'express';
-import { directivesOf } from '../http/fields.js';
-import { requestBar } from '../http/sharing.js';
-import { type CacheResponseOptions, readSettings, type Settings } from './cache-options.js';
-import { CachedRequest, type ResponseCache } from './cached-request.js';
-import { needsHandler } from './conditional.js';
-import { tagsWrittenBy } from './header-rules.js';
-import { appendMember } from './headers.js';
+import { bypassReason, reportBypass } from '../http/bypass.js';
+import { type ResponseCacheOptions, readSettings } from '../http/cache-options.js';
+import { CachedRequest, type ResponseCache } from '../http/cached-request.js';
+import { tagsWrittenBy } from '../http/header-rules.js';
+import { appendMember } from '../http/headers.js';
+import { keyOf } from '../http/request-key.js';
+import { checkShape } from '../http/shape.js';
 import { invalidateOn } from './invalidate-on.js';
-import { checkShape, type Middleware, middleware } from './middleware.js';
-import { report } from './replay.js';
-import { keyOf } from './request-key.js';
+import { type Middleware, middleware } from './middleware.js';
+import { ExpressHandler } from './route-handler.js';
 import { shareShapes } from './shapes.js';
 
+export interface CacheResponseOptions extends ResponseCacheOptions<Request, Response> {}
+
 /** The `cacheResponse` that last let each response through, and how many came before it. */
-const passed = new WeakMap<Response, { request: CachedRequest; depth: number }>();
+const passed = new WeakMap<Response, { handler: ExpressHandler; depth: number }>();
 
 /** Caches what the rest of the route sends, in a cache or a namespace. See `docs/express.md`. */
 export function cacheResponse(
@@ -22,7 +23,7 @@ export function cacheResponse(
 ): Middleware {
   const name = 'The first argument of cacheResponse';
   checkShape(cache, 'wrap', name, 'a cache or a namespace');
-  const settings = readSettings(options);
+  const settings = readSettings(options, 'cacheResponse');
   const { rules, staleDefaults } = settings;
   const invalidateWritten =
     staleDefaults &&
@@ -34,32 +35,22 @@ export function cacheResponse(
     shareShapes(req, res);
     // The one nearest to the handler knows the route best, so it alone decides.
     const outer = passed.get(res);
-    outer?.request.handler.abandon();
+    outer?.handler.abandon();
     const depth = outer === undefined ? 0 : outer.depth + 1;
     for (const header of rules.vary) appendMember(res, 'Vary', header);
 
     const bypass = bypassReason(req, settings);
-    const key = bypass === undefined ? keyOf(req, res, settings, depth) : undefined;
+    const language = res.getHeader('content-language');
+    const key = bypass === undefined ? keyOf(req, req, language, settings, depth) : undefined;
     if (key === undefined) {
-      const detail = bypass === 'method' ? 'fwd=method' : `fwd=bypass; detail=${bypass ?? 'key'}`;
-      report(res, 'BYPASS', detail);
+      reportBypass(res, bypass);
       return invalidateWritten ? invalidateWritten(req, res, next) : next();
     }
     const forward = (error?: unknown) => {
-      passed.set(res, { request, depth });
+      passed.set(res, { handler, depth });
       next(error);
     };
-    const request: CachedRequest = new CachedRequest(req, res, forward, settings);
-    void request.serve(cache, key);
+    const handler: ExpressHandler = new ExpressHandler(req, res, forward, settings);
+    void new CachedRequest(req, req, handler, settings).serve(cache, key);
   });
-}
-
-/** Why the request goes past the cache, if it does. */
-function bypassReason({ method, headers }: Request, settings: Settings): string | undefined {
-  const reason = requestBar(method, headers, settings.audience, settings.rules);
-  if (reason !== undefined) return reason;
-  if (needsHandler(headers)) return 'condition';
-  const followsHeaders = settings.staleDefaults !== undefined;
-  const noStore = followsHeaders && directivesOf(headers['cache-control']).has('no-store');
-  return noStore ? 'no-store' : undefined;
 }

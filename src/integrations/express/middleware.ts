@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Request, Response } from 'express';
-import { invalidArgument } from '../../support/validate.js';
+import { ArgumentError } from '../../support/errors.js';
 
 export type Next = (error?: unknown) => void;
 
@@ -8,11 +8,24 @@ export type Next = (error?: unknown) => void;
 export type Middleware = (req: IncomingMessage, res: ServerResponse, next: Next) => void;
 
 export function middleware(handle: (req: Request, res: Response, next: Next) => void): Middleware {
-  return handle as Middleware;
+  return (req, res, next) => {
+    if (typeof res?.setHeader !== 'function') checkFramework(req, res);
+    return handle(req as Request, res as Response, next);
+  };
 }
 
-/** By shape, because the ESM and CommonJS builds each have their own classes. */
-export function checkShape(value: unknown, method: string, name: string, expected: string): void {
-  if (typeof (value as Record<string, unknown> | undefined)?.[method] === 'function') return;
-  throw invalidArgument(name, value, expected);
+/** Fastify calls a hook with `(request, reply, done)`, and Hono its middleware with `(c, next)`. */
+function checkFramework(first: unknown, second: unknown): void {
+  const isFastify = (second as { raw?: unknown } | undefined)?.raw !== undefined;
+  const isHono = (first as { req?: { raw?: unknown } } | undefined)?.req?.raw !== undefined;
+  if (!isFastify && !isHono && typeof second !== 'function') return;
+  const advice = isFastify
+    ? "Fastify's request. Register the plugin of tierkeep/fastify, and use the route's config"
+    : isHono
+      ? "Hono's context. Import the middleware from tierkeep/hono"
+      : "another framework's context. There are also tierkeep/fastify, tierkeep/hono and tierkeep/nestjs";
+  throw new ArgumentError(
+    'INVALID_ARGUMENT',
+    `Middleware of tierkeep/express was given ${advice}.`,
+  );
 }

@@ -12,7 +12,8 @@ import {
 } from '../http/admission.js';
 import { PROBLEM_CONTENT_TYPE, rateLimitProblem } from '../http/rate-limit-headers.js';
 import { isRefreshRequest } from '../http/refresh-mark.js';
-import { checkShape, type Middleware, middleware } from './middleware.js';
+import { checkShape } from '../http/shape.js';
+import { type Middleware, middleware } from './middleware.js';
 
 export interface RateLimitOptions extends AdmissionOptions<Request> {
   /** Called for a refusal, with the status and headers set. Unless it answers, the usual body is sent. */

@@ -9,6 +9,16 @@ export interface Refresh {
   readonly routeKey: string;
   /** Runs `load` and gives its result to the waiting load. Undefined if that is no longer possible. */
   fulfil(load: RouteLoad): Promise<unknown> | undefined;
+  /** Has the next client's request do the refresh. */
+  leaveToClient(): void;
+}
+
+/** A client's request that can be sent through its application again. */
+export interface RequestCopy {
+  /** Resolves once the request is over, with its status if it was answered. Never rejects. */
+  send(refresh: Refresh): Promise<number | undefined>;
+  /** Called when the load is over, so that a response with no end does not run on for nobody. */
+  closeIfEndless(): void;
 }
 
 /** Node's request, or a framework's that has its `socket`. */

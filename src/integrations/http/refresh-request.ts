@@ -2,7 +2,7 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse } 
 import type { Socket } from 'node:net';
 import { inBackground, onNextIteration } from '../../support/timers.js';
 import { watchRun } from './loads.js';
-import { markAsRefresh, type Refresh } from './refresh-mark.js';
+import { markAsRefresh, type Refresh, type RequestCopy } from './refresh-mark.js';
 import { type ConnectionFacts, factsOf, RefreshSocket } from './refresh-socket.js';
 import { hasBody, isEndless } from './sharing.js';
 
@@ -12,8 +12,8 @@ export type RawRequest = IncomingMessage & { originalUrl?: string };
 /** A refresh needs the whole response, at once. */
 const NOT_COPIED = /^(?:if-none-match|if-modified-since|expect)$/i;
 
-/** A client's request that can be sent through its application again. */
-export class RefreshRequest {
+/** The copy of a request that came to one of Node's servers. */
+export class RefreshRequest implements RequestCopy {
   readonly #original: RawRequest;
   readonly #server: Server;
   readonly #facts: ConnectionFacts;
@@ -37,7 +37,6 @@ export class RefreshRequest {
     this.#facts = facts;
   }
 
-  /** Resolves once the request is over, with its status if it was answered. Never rejects. */
   send(refresh: Refresh): Promise<number | undefined> {
     // It starts outside the async context of any request, as a client's request does.
     return inBackground(() => {

@@ -8,7 +8,7 @@ const FIRST_EPHEMERAL_PORT = 32_768;
 /** Query parsers stop at a limit, so padding could hide from the handler what the key still has. */
 const MAX_PARAMETERS = 100;
 
-interface Addressed {
+export interface Addressed {
   readonly headers: Fields;
   readonly socket?: { readonly localPort?: number | undefined } | undefined;
 }

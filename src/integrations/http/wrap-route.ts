@@ -5,8 +5,7 @@ import type { LoadContext, RawEntry, WrapOptions } from '../../policy/options.js
 import { ignore } from '../../support/errors.js';
 import { startTimer, unref } from '../../support/timers.js';
 import { ABORTED, handlerFailed, isUnshared, type Unshared } from './loads.js';
-import { type RouteLoad, refreshOf } from './refresh-mark.js';
-import { type RawRequest, RefreshRequest } from './refresh-request.js';
+import type { Refresh, RequestCopy, RouteLoad } from './refresh-mark.js';
 
 export interface RouteCall {
   readonly cache: Pick<CacheView, 'wrap' | 'getEntry'>;
@@ -16,8 +15,11 @@ export interface RouteCall {
   readonly routeKey: string;
   /** Their `shouldCache` must refuse an `Unshared`. */
   readonly options: WrapOptions;
-  readonly request: RawRequest;
-  /** Called only while `request` is unanswered. Its client gets the handler's answer, unless that fails. */
+  /** What the request carries, if it is itself a refresh. */
+  readonly refresh: Refresh | undefined;
+  /** Undefined if the request cannot be copied. */
+  readonly copy: RequestCopy | undefined;
+  /** Called only while the request is unanswered. Its client gets the handler's answer, unless that fails. */
   readonly load: RouteLoad;
   /** Whether a value is stale by rules of its own, although its entry has not expired. */
   readonly isStale?: (value: unknown) => boolean;
@@ -49,15 +51,14 @@ const foreground = new WeakMap<object, ForegroundRefreshes>();
  * instead. Where it cannot, the request that found the stale entry runs the handler before it answers.
  */
 export async function wrapRoute(call: RouteCall): Promise<RawEntry<unknown>> {
-  const { cache, key, request, load } = call;
-  const refresh = refreshOf(request);
+  const { cache, key, refresh, load } = call;
   if (refresh !== undefined) {
     const loading = refresh.routeKey === call.routeKey ? refresh.fulfil(load) : undefined;
     return { value: await (loading ?? { unshared: 'refresh' }), expires: undefined };
   }
 
   const due = foreground.get(cache)?.due.has(key) === true;
-  const copy = due ? undefined : RefreshRequest.of(request);
+  const copy = due ? undefined : call.copy;
   let answered = false;
   let loaded = false;
   let replacing = false;
@@ -132,7 +133,7 @@ async function replaceFresh(
 
 function loadInBackground(
   { cache, key, routeKey }: RouteCall,
-  copy: RefreshRequest | undefined,
+  copy: RequestCopy | undefined,
   context: LoadContext,
 ): unknown {
   const leaveToNextRequest = (): Unshared => {
@@ -160,7 +161,7 @@ function loadInBackground(
       loading.then(resolve, reject).then(() => copy.closeIfEndless(), ignore);
       return loading;
     };
-    void copy.send({ routeKey, fulfil }).then((status) => {
+    void copy.send({ routeKey, fulfil, leaveToClient: leaveToNextRequest }).then((status) => {
       clearTimeout(timer);
       giveUp(status);
       // A handler that has not answered by now has lost its connection.

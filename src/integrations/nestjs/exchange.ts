@@ -14,6 +14,8 @@ import {
   type Unshared,
   watchRun,
 } from '../http/loads.js';
+import { refreshOf } from '../http/refresh-mark.js';
+import { RefreshRequest } from '../http/refresh-request.js';
 import { responseBar, variantOf, varyOf } from '../http/sharing.js';
 import { type RouteCall, wrapRoute } from '../http/wrap-route.js';
 import { type HandlerRun, runHandler } from './handler-run.js';
@@ -113,7 +115,10 @@ export class Exchange {
       context = given;
       return this.#load();
     };
-    const { value: stored } = await wrapRoute({ cache, key, routeKey, options, request, load });
+    const refresh = refreshOf(request);
+    const copy = RefreshRequest.of(request);
+    const call = { cache, key, routeKey, options, refresh, copy, load };
+    const { value: stored } = await wrapRoute(call);
     // A stale result stands in for this request's own run only if that fails or is timed out.
     if (context !== undefined && this.#run === undefined && !context.signal.aborted) {
       await Promise.race([this.#running?.catch(ignore), once(context.signal, 'abort')]);

@@ -1,8 +1,7 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
-import { type Fields, textOf } from '../http/fields.js';
-import { resetStatusMessage } from './headers.js';
+import { type Fields, type FieldValue, textOf } from './fields.js';
+import type { ResponseHead } from './headers.js';
 
-const VALIDATORS = ['if-none-match', 'if-modified-since'];
+export const VALIDATORS = ['if-none-match', 'if-modified-since'];
 const BODY_HEADERS = ['Content-Type', 'Content-Length', 'Content-Encoding', 'Content-Language'];
 const ENTITY_TAG = /"[^"]*"|[^\s,"]+/g;
 
@@ -11,18 +10,11 @@ export function needsHandler(headers: Fields): boolean {
   return (headers.range ?? headers['if-match'] ?? headers['if-unmodified-since']) !== undefined;
 }
 
-/** Makes the handler write the whole response. A 304 would leave nothing to store. */
-export function hideValidators(req: IncomingMessage): void {
-  for (const name of VALIDATORS) delete req.headers[name];
-}
-
-export function restoreValidators(
-  req: IncomingMessage,
-  original: IncomingMessage['headers'],
-): void {
+/** Gives a request the validators of `source` in place of its own. With none, its handler writes a whole response. */
+export function setValidators(headers: Record<string, FieldValue>, source: Fields = {}): void {
   for (const name of VALIDATORS) {
-    if (original[name] === undefined) delete req.headers[name];
-    else req.headers[name] = original[name];
+    if (source[name] === undefined) delete headers[name];
+    else headers[name] = source[name];
   }
 }
 
@@ -33,15 +25,14 @@ export function conditionsFor({ etag, 'last-modified': modified }: Fields) {
 }
 
 /** Turns the response into a 304 if the client's copy is current (RFC 9110, section 13.2.2). */
-export function applyValidators(request: Fields, res: ServerResponse): boolean {
+export function applyValidators(request: Fields, res: ResponseHead): boolean {
   if (res.statusCode !== 200 || !isCurrent(request, res)) return false;
   res.statusCode = 304;
-  resetStatusMessage(res);
   for (const name of BODY_HEADERS) res.removeHeader(name);
   return true;
 }
 
-function isCurrent(request: Fields, res: ServerResponse): boolean {
+function isCurrent(request: Fields, res: ResponseHead): boolean {
   const tags = request['if-none-match'];
   if (tags !== undefined) {
     const [etag] = opaqueTags(textOf(res.getHeader('etag')));

@@ -1,15 +1,22 @@
-import type { Request, Response } from 'express';
 import { ignore } from '../../support/errors.js';
 import { invalidOption } from '../../support/validate.js';
-import { textOf } from '../http/fields.js';
-import { boundedKey } from '../http/keys.js';
-import { hostOf, normalizeUrl } from '../http/request-url.js';
-import { selectorOf } from '../http/sharing.js';
-import type { SharingRules } from '../http/sharing-options.js';
+import { type FieldValue, textOf } from './fields.js';
+import { boundedKey } from './keys.js';
+import { type Addressed, hostOf, normalizeUrl } from './request-url.js';
+import { selectorOf } from './sharing.js';
+import type { SharingRules } from './sharing-options.js';
 import { FORMAT } from './stored.js';
 
-interface KeySettings {
-  readonly key: ((req: Request, url: string) => string | undefined) | undefined;
+/** What the cache reads of a request. Those of Express and Fastify have this shape. */
+export interface Incoming extends Addressed {
+  readonly method: string;
+  readonly protocol?: string | undefined;
+  /** The path and query, before any rewriting. */
+  readonly originalUrl: string;
+}
+
+interface KeySettings<Req> {
+  readonly key: ((req: Req, url: string) => string | undefined) | undefined;
   readonly rules: SharingRules;
 }
 
@@ -19,16 +26,17 @@ const NOT_IN_A_HOST = /[^\w.:[\]-]/g;
  * The request's key in the cache, or undefined if the user's function leaves it out. `depth` counts
  * the `cacheResponse`s that the request has passed: one that shared their key would wait for itself.
  */
-export function keyOf(
-  req: Request,
-  res: Response,
-  { key, rules }: KeySettings,
+export function keyOf<Req>(
+  req: Req,
+  incoming: Incoming,
+  contentLanguage: FieldValue,
+  { key, rules }: KeySettings<Req>,
   depth: number,
 ): string | undefined {
   const prefix = depth === 0 ? `http:v${FORMAT}:` : `http:v${FORMAT}.${depth}:`;
-  const selector = selectorOf(rules, req.headers, res.getHeader('content-language'));
+  const selector = selectorOf(rules, incoming.headers, contentLanguage);
   const suffix = selector === '' ? '' : `#for:${selector}`;
-  const url = urlOf(req, rules, req.originalUrl);
+  const url = urlOf(incoming, rules, incoming.originalUrl);
   if (key === undefined) return boundedKey(`${prefix}url:${url}`) + suffix;
   const own: unknown = key(req, url);
   if (own === undefined) return undefined;
@@ -38,7 +46,7 @@ export function keyOf(
 }
 
 /** The client writes every part, so each is escaped: `Host: shop/a` must not stand for a path. */
-export function urlOf(req: Request, rules: SharingRules, target: string): string {
+export function urlOf(req: Incoming, rules: SharingRules, target: string): string {
   const forwarded = req.headers['x-forwarded-host'];
   const via = forwarded === undefined ? '' : `,${escaped(textOf(forwarded))}`;
   const path = normalizeUrl(target.startsWith('/') ? target : ` ${target}`, rules);

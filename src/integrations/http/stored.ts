@@ -1,10 +1,9 @@
-import type { ServerResponse } from 'node:http';
-import { type Fields, type FieldValue, membersOf, textOf } from '../http/fields.js';
-import type { Freshness } from '../http/freshness.js';
-import { digest } from '../http/keys.js';
-import type { Unshared } from '../http/loads.js';
-import { variantOf } from '../http/sharing.js';
-import { isSame } from './headers.js';
+import { type Fields, type FieldValue, membersOf, textOf } from './fields.js';
+import type { Freshness } from './freshness.js';
+import { isSame, type ResponseHead } from './headers.js';
+import { digest } from './keys.js';
+import type { Unshared } from './loads.js';
+import { variantOf } from './sharing.js';
 
 /** It is part of each key too, so that two versions can share a store during a deploy. */
 export const FORMAT = 1;
@@ -33,6 +32,8 @@ export interface StoredResponse {
   /** With `ttl: 'headers'`: how long it may be used, and the request headers that revalidate it. */
   readonly freshness?: Freshness;
   readonly conditions?: Readonly<Record<string, string | undefined>>;
+  /** In Fastify: the body was a string, which the handler or a serializer made. Hooks expect one again. */
+  readonly text?: 'plain' | 'serialized';
 }
 
 export type Outcome = StoredResponse | Unshared;
@@ -68,18 +69,18 @@ export function variantFor(vary: readonly string[], requestHeaders: Fields): str
 }
 
 /** How the response's headers differ from `earlier`, which were set for one request only. */
-export function editsSince(earlier: Fields, res: ServerResponse): HeaderEdit[] {
+export function editsSince(earlier: Fields, res: ResponseHead): HeaderEdit[] {
   const hopByHop = membersOf(res.getHeader('connection'));
   const isKept = (name: string) => !NEVER_STORED.has(name) && !hopByHop.includes(name);
   const edits: HeaderEdit[] = [];
-  for (const name of namesAsWritten(res)) {
+  for (const name of res.getRawHeaderNames?.() ?? Object.keys(res.getHeaders())) {
     const lower = name.toLowerCase();
     const before = ALWAYS_STORED.has(lower) ? undefined : earlier[lower];
     const value = res.getHeader(name);
     if (isKept(lower) && !isSame(before, value)) edits.push(editOf(name, before, value));
   }
   for (const name in earlier) {
-    if (isKept(name) && !res.hasHeader(name)) edits.push(['remove', name, '']);
+    if (isKept(name) && res.getHeader(name) === undefined) edits.push(['remove', name, '']);
   }
   return edits;
 }
@@ -92,9 +93,4 @@ function editOf(name: string, before: FieldValue, value: FieldValue): HeaderEdit
   // Another request's earlier middleware may have more to vary on than this one's had.
   if (name.toLowerCase() === 'vary') return ['append', name, textOf(value)];
   return ['set', name, typeof value === 'object' ? value.map(String) : String(value)];
-}
-
-/** Every outgoing message has this method, though Node's types give it to client requests only. */
-function namesAsWritten(res: ServerResponse & { getRawHeaderNames?(): string[] }): string[] {
-  return res.getRawHeaderNames?.() ?? res.getHeaderNames();
 }

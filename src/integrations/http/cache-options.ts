@@ -1,4 +1,3 @@
-import type { Request, Response } from 'express';
 import type { DefaultOptions, WrapOptions } from '../../policy/options.js';
 import { type Duration, parseTtl } from '../../support/duration.js';
 import {
@@ -8,23 +7,23 @@ import {
   checkOptions,
   invalidOption,
 } from '../../support/validate.js';
-import type { StaleDefaults } from '../http/freshness.js';
-import { checkWrapOptions, wrapOptionsBut } from '../http/loads.js';
-import type { Audience } from '../http/sharing.js';
+import type { StaleDefaults } from './freshness.js';
+import { readStaleDefaults, wrapOptionsFor } from './header-rules.js';
+import { checkWrapOptions, wrapOptionsBut } from './loads.js';
+import type { Audience } from './sharing.js';
 import {
   readSharingRules,
   SHARING_OPTIONS,
   type SharingOptions,
   type SharingRules,
-} from '../http/sharing-options.js';
-import { readStaleDefaults, wrapOptionsFor } from './header-rules.js';
+} from './sharing-options.js';
 import { chosenTtls, isStored } from './stored.js';
 
 /** A handler runs once for a request, and `statuses` says whether a 404 is stored. */
 const UNAVAILABLE = ['retry', 'negativeTtl'] as const;
 
 /** The options of `wrap` that are not described here are passed on to it. */
-export interface CacheResponseOptions
+export interface ResponseCacheOptions<Req, Res>
   extends SharingOptions,
     Omit<
       DefaultOptions,
@@ -34,11 +33,11 @@ export interface CacheResponseOptions
    * How long a response is fresh. A function sees its status and headers. With `'headers'`, the
    * response's `Cache-Control` and `Expires` decide, as in a shared cache (RFC 9111). Default: the cache's.
    */
-  ttl?: Duration | 'headers' | ((req: Request, res: Response) => Duration | undefined) | undefined;
+  ttl?: Duration | 'headers' | ((req: Req, res: Res) => Duration | undefined) | undefined;
   /** A hit with less than this left starts a refresh. Default: the cache's. */
   refreshThreshold?: Duration | undefined;
   /** Names by which `invalidateOn` and `invalidateTags` drop the response. Default: none. */
-  tags?: readonly string[] | ((req: Request) => readonly string[]) | undefined;
+  tags?: readonly string[] | ((req: Req) => readonly string[]) | undefined;
   /**
    * Requests with the same key share a response. `undefined` leaves a request uncached.
    * Default: `url`, which is the scheme, host, path and query.
@@ -46,11 +45,11 @@ export interface CacheResponseOptions
    * **A key turns off the check for credentials**, so it must name the user if the response depends
    * on one. To merge URLs or skip a cookie, use `ignoreQuery`, `sortQuery` or `ignoreCookies` instead.
    */
-  key?: ((req: Request, url: string) => string | undefined) | undefined;
+  key?: ((req: Req, url: string) => string | undefined) | undefined;
   /** The response is the same for everyone, so credentials do not bypass the cache. Default: false. */
   public?: boolean | undefined;
   /** Sees the status and headers of a response that could be stored, and can refuse it. Default: all are stored. */
-  shouldCache?: ((req: Request, res: Response) => boolean) | undefined;
+  shouldCache?: ((req: Req, res: Res) => boolean) | undefined;
   /** The statuses to store, from 200 to 499 but for 206 and 304. Default: `[200]`, or all of those with `ttl: 'headers'`. */
   statuses?: readonly number[] | undefined;
   /** A longer body is sent and not stored. Default: 1 MiB. */
@@ -60,25 +59,25 @@ export interface CacheResponseOptions
   /** The `Cache-Control` header for cacheable responses that have none. Default: none. */
   cacheControl?: string | undefined;
   /** Whether a client's `no-cache` or `max-age=0` runs the handler and replaces the entry. Default: false. */
-  allowReload?: boolean | ((req: Request) => boolean) | undefined;
+  allowReload?: boolean | ((req: Req) => boolean) | undefined;
 }
 
-export interface Settings {
+export interface Settings<Req, Res> {
   /** What every call of `wrap` is given. */
   readonly wrap: WrapOptions & { raw: true };
-  readonly ttl: ((req: Request, res: Response) => Duration | undefined) | undefined;
+  readonly ttl: ((req: Req, res: Res) => Duration | undefined) | undefined;
   /** Set only with `ttl: 'headers'`. */
   readonly staleDefaults: StaleDefaults | undefined;
   readonly rules: SharingRules;
-  readonly tags: ((req: Request) => readonly string[]) | undefined;
-  readonly key: CacheResponseOptions['key'];
+  readonly tags: ((req: Req) => readonly string[]) | undefined;
+  readonly key: ResponseCacheOptions<Req, Res>['key'];
   readonly audience: Audience;
-  readonly shouldCache: CacheResponseOptions['shouldCache'];
+  readonly shouldCache: ResponseCacheOptions<Req, Res>['shouldCache'];
   readonly statuses: ReadonlySet<number>;
   readonly maxBodyBytes: number;
   readonly maxBodyTime: number;
   readonly cacheControl: string | undefined;
-  readonly allowReload: (req: Request) => boolean;
+  readonly allowReload: (req: Req) => boolean;
 }
 
 const KNOWN = [
@@ -89,8 +88,11 @@ const KNOWN = [
 
 const STORABLE_STATUSES = Array.from({ length: 300 }, (_, index) => 200 + index).filter(isStorable);
 
-export function readSettings(options: CacheResponseOptions): Settings {
-  checkOptions(options, KNOWN, 'cacheResponse');
+export function readSettings<Req, Res>(
+  options: ResponseCacheOptions<Req, Res>,
+  owner: string,
+): Settings<Req, Res> {
+  checkOptions(options, KNOWN, owner);
   const {
     ttl,
     tags,
@@ -117,7 +119,7 @@ export function readSettings(options: CacheResponseOptions): Settings {
     ttl: typeof ttl === 'function' ? chosenTtl : ttl === 'headers' ? undefined : ttl,
     tags: typeof tags === 'function' ? undefined : tags,
   };
-  checkWrapOptions(wrap, KNOWN, 'cacheResponse');
+  checkWrapOptions(wrap, KNOWN, owner);
   if (typeof allowReload !== 'function') checkBoolean(allowReload, 'allowReload');
   const staleDefaults = ttl === 'headers' ? readStaleDefaults(passed) : undefined;
   return {

@@ -1,16 +1,15 @@
-import type { Request, Response } from 'express';
 import type { CacheView } from '../../cache/view.js';
 import type { LoadContext, RawEntry, WrapOptions } from '../../policy/options.js';
 import { toError } from '../../support/errors.js';
-import { ABORTED, codeOf, HANDLER_FAILED, isRefusal, isUnshared } from '../http/loads.js';
-import { asksForReload } from '../http/sharing.js';
-import { wrapRoute } from '../http/wrap-route.js';
 import type { Settings } from './cache-options.js';
 import { urlTagOf } from './header-rules.js';
-import type { Next } from './middleware.js';
+import { ABORTED, codeOf, HANDLER_FAILED, isRefusal, isUnshared } from './loads.js';
 import { replay, report } from './replay.js';
-import { RELOAD, RouteHandler } from './route-handler.js';
+import type { Incoming } from './request-key.js';
+import { RELOAD, type RouteHandler } from './route-handler.js';
+import { asksForReload } from './sharing.js';
 import { isStored, type StoredResponse, variantFor } from './stored.js';
+import { wrapRoute } from './wrap-route.js';
 
 /** The part of a cache or a namespace that responses need. `ttl: 'headers'` needs `invalidateTags`. */
 export type ResponseCache = Pick<CacheView, 'wrap' | 'getEntry'> &
@@ -25,24 +24,25 @@ const MAX_LOOKUPS = 4;
  * What a response varies on is known only once there is one. So the URL's key holds whichever
  * variant came first, and a request that this one does not suit goes on to a key of its own.
  */
-export class CachedRequest {
-  readonly handler: RouteHandler;
-  readonly #req: Request;
-  readonly #res: Response;
-  readonly #settings: Settings;
+export class CachedRequest<Req, Res> {
+  readonly #handler: RouteHandler;
+  readonly #req: Req;
+  readonly #incoming: Incoming;
+  readonly #settings: Settings<Req, Res>;
   readonly #arrived = Date.now();
 
-  constructor(req: Request, res: Response, next: Next, settings: Settings) {
-    this.handler = new RouteHandler(req, res, next, settings);
+  constructor(req: Req, incoming: Incoming, handler: RouteHandler, settings: Settings<Req, Res>) {
+    this.#handler = handler;
     this.#req = req;
-    this.#res = res;
+    this.#incoming = incoming;
     this.#settings = settings;
   }
 
   /** Never rejects. */
   async serve(cache: ResponseCache, routeKey: string): Promise<void> {
-    const { handler } = this;
-    const request = this.#req;
+    const handler = this.#handler;
+    const { refresh, copy } = handler;
+    const request = this.#incoming;
     let key = routeKey;
     let reason = 'fwd=uri-miss';
     const load = (context: LoadContext) => handler.load(context, reason);
@@ -52,7 +52,7 @@ export class CachedRequest {
       for (let lookups = 0; lookups < MAX_LOOKUPS; lookups++) {
         const { value, expires } = await (request.method === 'HEAD'
           ? peek(cache, key)
-          : wrapRoute({ cache, key, routeKey, options, request, load, isStale }));
+          : wrapRoute({ cache, key, routeKey, options, refresh, copy, load, isStale }));
         // A handler that runs answers its own client, unless it fails and a stale response can.
         if (handler.started && !(await handler.failed)) return;
         if (!handler.started && handler.isTooLate) return;
@@ -78,8 +78,8 @@ export class CachedRequest {
     } catch (error) {
       // Another request's 5xx is not shared: this one gets its own try.
       if (!handler.started && codeOf(error) !== HANDLER_FAILED) {
-        if (isRefusal(error)) this.#res.statusCode = 503;
-        return handler.refuse(toError(error));
+        handler.started = true;
+        return handler.refuse(toError(error), isRefusal(error) ? 503 : undefined);
       }
     }
     handler.proceed(reason);
@@ -88,12 +88,17 @@ export class CachedRequest {
   #wrapOptions(): WrapOptions {
     const { wrap, tags, allowReload, staleDefaults, rules } = this.#settings;
     const req = this.#req;
-    const forceRefresh = allowReload(req) === true && asksForReload(req.headers);
+    const incoming = this.#incoming;
+    const forceRefresh = allowReload(req) === true && asksForReload(incoming.headers);
     if (tags === undefined && staleDefaults === undefined && !forceRefresh) return wrap;
     const own = tags === undefined ? wrap.tags : tags(req);
     // Anything but a list is left for `wrap` to refuse.
     const addsUrl = staleDefaults !== undefined && (own === undefined || Array.isArray(own));
-    return { ...wrap, forceRefresh, tags: addsUrl ? [...(own ?? []), urlTagOf(req, rules)] : own };
+    return {
+      ...wrap,
+      forceRefresh,
+      tags: addsUrl ? [...(own ?? []), urlTagOf(incoming, rules)] : own,
+    };
   }
 
   /** `wrap` has applied the route's stale windows. A response with windows of its own can be stricter. */
@@ -103,21 +108,20 @@ export class CachedRequest {
     const staleFor = now - created - freshness.freshFor;
     if (staleFor < freshness.staleWhileRevalidate) return true;
     // `wrap` gives an expired entry only in place of a load that failed or took too long.
-    const afterFailure = this.handler.started || (expires !== undefined && expires <= now);
+    const afterFailure = this.#handler.started || (expires !== undefined && expires <= now);
     return afterFailure && staleFor < freshness.staleIfError;
   }
 
   #answer(stored: StoredResponse, expires = Infinity): void {
-    const res = this.#res;
     const { freshness, created } = stored;
     const left = (freshness ? created + freshness.freshFor : expires) - Date.now();
     const verdict = left > 0 ? 'HIT' : 'STALE';
     const ttl = left === Infinity ? '' : `; ttl=${Math.floor(left / 1000)}`;
-    this.handler.answerWith((failure) => {
+    this.#handler.answerWith(stored, (res, failure) => {
       if (failure !== undefined) report(res, verdict, `fwd=stale; fwd-status=${failure}${ttl}`);
       else if (created > this.#arrived) report(res, 'HIT', 'fwd=miss; collapsed');
       else report(res, verdict, `hit${ttl}`);
-      replay(stored, this.#req.headers, res, this.#settings.cacheControl);
+      return replay(stored, this.#incoming.headers, res, this.#settings.cacheControl);
     });
   }
 }

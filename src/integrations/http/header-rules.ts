@@ -1,12 +1,12 @@
-import type { Request, Response } from 'express';
 import type { DefaultOptions, WrapOptions } from '../../policy/options.js';
 import { parseDuration } from '../../support/duration.js';
 import { invalidOption } from '../../support/validate.js';
-import { textOf } from '../http/fields.js';
-import type { StaleDefaults } from '../http/freshness.js';
-import { digest } from '../http/keys.js';
-import type { SharingRules } from '../http/sharing-options.js';
-import { urlOf } from './request-key.js';
+import { textOf } from './fields.js';
+import type { StaleDefaults } from './freshness.js';
+import type { ResponseHead } from './headers.js';
+import { digest } from './keys.js';
+import { type Incoming, urlOf } from './request-key.js';
+import type { SharingRules } from './sharing-options.js';
 import { isStored } from './stored.js';
 
 /** How long an expired response is kept, for revalidation and `stale-if-error`, unless the route says longer. */
@@ -46,12 +46,16 @@ export function wrapOptionsFor(defaults: StaleDefaults): WrapOptions {
 }
 
 /** The tag of all the responses that are stored for a URL, whatever their keys and variants. */
-export function urlTagOf(req: Request, rules: SharingRules, path = req.originalUrl): string {
+export function urlTagOf(req: Incoming, rules: SharingRules, path = req.originalUrl): string {
   return `http:url:${digest(urlOf(req, rules, path))}`;
 }
 
 /** What a successful write outdates: its URL, and those on its host that it names (RFC 9111, section 4.4). */
-export function tagsWrittenBy(req: Request, res: Response, rules: SharingRules): string[] {
+export function tagsWrittenBy(
+  req: Incoming,
+  res: Pick<ResponseHead, 'getHeader'>,
+  rules: SharingRules,
+): string[] {
   const tags = [urlTagOf(req, rules)];
   const { host, ':authority': authority } = req.headers;
   const base = `${req.protocol ?? 'http'}://${textOf(authority ?? host)}${req.originalUrl}`;

@@ -1,8 +1,15 @@
 import type { ServerResponse } from 'node:http';
 import { toError } from '../../support/errors.js';
-import type { Fields } from '../http/fields.js';
-import { absorbHead, copyHeaders, resetStatusMessage, restoreHeaders } from './headers.js';
-import { type Output, type OutputMethod, outputOf, setOutput } from './output.js';
+import type { Fields } from './fields.js';
+import { copyHeaders, restoreHeaders } from './headers.js';
+import {
+  absorbHead,
+  type Output,
+  type OutputMethod,
+  outputOf,
+  resetStatusMessage,
+  setOutput,
+} from './output.js';
 
 /** Past this, a held `write` asks its caller to wait for `drain`. */
 const HIGH_WATER_MARK = 64 * 1024;
