@@ -23,7 +23,7 @@ import { EXCEPTIONS } from '../test/released/exceptions.js';
 const ROOT = fileURLToPath(new URL('../', import.meta.url));
 /** An entry point's source, which is `src/index.ts` or the index of a folder with its name. */
 const ENTRY =
-  /^src\/(?:.*\/(redis|sqlite|memcached|nats|rabbitmq|express|nestjs|prometheus|opentelemetry)\/)?index\.ts$/;
+  /^src\/(?:.*\/(redis|sqlite|memcached|nats|rabbitmq|express|fastify|hono|nestjs|prometheus|opentelemetry)\/)?index\.ts$/;
 const RELATIVE_PATH = /["'](\.{1,2}\/[^"']+|[\w.-]+\.ts)["']/g;
 
 interface Results {

@@ -1,18 +1,15 @@
 import type { Request, Response } from 'express';
 import type { RateLimitResult } from '../../rate-limit/types.js';
 import { toError } from '../../support/errors.js';
-import { checkFunction, checkOptions } from '../../support/validate.js';
 import {
-  ADMISSION_OPTIONS,
   type AdmissionOptions,
-  checkAdmission,
+  checkLimit,
   decide,
   type Limiter,
   settleOnFinish,
 } from '../http/admission.js';
-import { PROBLEM_CONTENT_TYPE, rateLimitProblem } from '../http/rate-limit-headers.js';
+import { PROBLEM_CONTENT_TYPE, refusalBody } from '../http/rate-limit-headers.js';
 import { isRefreshRequest } from '../http/refresh-mark.js';
-import { checkShape } from '../http/shape.js';
 import { type Middleware, middleware } from './middleware.js';
 
 export interface RateLimitOptions extends AdmissionOptions<Request> {
@@ -22,11 +19,8 @@ export interface RateLimitOptions extends AdmissionOptions<Request> {
 
 /** Spends from `limiter` for each request, and answers 429 when it refuses. */
 export function rateLimit(limiter: Limiter, options: RateLimitOptions = {}): Middleware {
-  checkShape(limiter, 'rulesFor', 'The first argument of rateLimit', 'a rate limiter');
-  checkOptions(options, [...ADMISSION_OPTIONS, 'onLimit'], 'rateLimit');
+  checkLimit(limiter, options, 'rateLimit', ['onLimit']);
   const { onLimit, ...admission } = options;
-  checkAdmission(admission, limiter);
-  if (onLimit !== undefined) checkFunction(onLimit, 'onLimit');
 
   /** Resolves to whether the request may go on. */
   async function admit(req: Request, res: Response): Promise<boolean> {
@@ -43,7 +37,7 @@ export function rateLimit(limiter: Limiter, options: RateLimitOptions = {}): Mid
     await onLimit?.(req, res, result);
     if (!res.headersSent) {
       res.setHeader('Content-Type', PROBLEM_CONTENT_TYPE);
-      res.end(JSON.stringify({ ...rateLimitProblem(result), status: res.statusCode }));
+      res.end(refusalBody(result, res.statusCode));
     }
     return false;
   }

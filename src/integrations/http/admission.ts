@@ -4,7 +4,13 @@ import type { RateLimiter } from '../../rate-limit/limiter.js';
 import { parseSpan } from '../../rate-limit/span.js';
 import type { RateLimitPriority, RateLimitResult, SpendOptions } from '../../rate-limit/types.js';
 import type { Duration } from '../../support/duration.js';
-import { checkChoice, checkCount, checkFunction, invalidArgument } from '../../support/validate.js';
+import {
+  checkChoice,
+  checkCount,
+  checkFunction,
+  checkOptions,
+  invalidArgument,
+} from '../../support/validate.js';
 import { warnOfFailure } from '../../support/warnings.js';
 import { clientKey, parseIpv6Subnet } from './client-key.js';
 import type { FieldValue } from './fields.js';
@@ -13,13 +19,14 @@ import {
   type RateLimitHeaders,
   rateLimitHeaders,
 } from './rate-limit-headers.js';
+import { checkShape } from './shape.js';
 
 type Awaitable<T> = T | Promise<T>;
 
 export type Limiter = Pick<RateLimiter, 'consume' | 'peek' | 'rulesFor'> &
   Partial<Pick<RateLimiter, 'refund'>>;
 
-/** How a request is counted. `Call` is Express's request, or Nest's execution context. */
+/** How a request is counted. `Call` is the framework's request or context. */
 export interface AdmissionOptions<Call> {
   /** Whose budget a request spends. Default, and for `undefined`: `client`, made from its address. */
   key?: ((call: Call, client: string) => Awaitable<string | number | undefined>) | undefined;
@@ -95,6 +102,22 @@ export function checkAdmission<Call>(options: AdmissionOptions<Call>, limiter?: 
   parseIpv6Subnet(options.ipv6Subnet);
 }
 
+/** Checks the limiter and the options of `owner`, whose options of its own, `callbacks`, are functions. */
+export function checkLimit<Call>(
+  limiter: Limiter,
+  options: AdmissionOptions<Call>,
+  owner: string,
+  callbacks: readonly string[],
+): void {
+  checkShape(limiter, 'rulesFor', `The first argument of ${owner}`, 'a rate limiter');
+  checkOptions(options, [...ADMISSION_OPTIONS, ...callbacks], owner);
+  checkAdmission(options, limiter);
+  for (const name of callbacks) {
+    const callback: unknown = Reflect.get(options, name);
+    if (callback !== undefined) checkFunction(callback, name);
+  }
+}
+
 /**
  * Spends from `limiter` for one request, unless that is skipped. The caller reads `address` before
  * any wait, because a socket that has closed no longer knows it.
@@ -157,11 +180,15 @@ function reserve<Call>(
  * request counts: the handler may well have run, and hanging up must not earn a free attempt.
  */
 export function settleOnFinish(reservation: Reservation, response: ServerResponse): void {
-  response.once('finish', async () => {
+  response.once('finish', () => {
     // Under HTTP/2 an aborted response finishes too.
-    if (!response.writableEnded) return;
-    if (!(await reservation.counts(response.statusCode))) await reservation.refund();
+    if (response.writableEnded) void settle(reservation, response.statusCode);
   });
+}
+
+/** Gives the permits back unless a request that ended with `status` counts. Never rejects. */
+export async function settle(reservation: Reservation, status: number): Promise<void> {
+  if (!(await reservation.counts(status))) await reservation.refund();
 }
 
 /** A cost often comes from the request, so one that can never be paid is a refusal and not a fault. */

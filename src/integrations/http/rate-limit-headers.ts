@@ -97,6 +97,11 @@ export function rateLimitProblem({ rule, retryAfter, degraded }: RateLimitResult
   };
 }
 
+/** The problem as it is sent, with a status that the user may have changed. */
+export function refusalBody(result: RateLimitResult, status: number): string {
+  return JSON.stringify({ ...rateLimitProblem(result), status });
+}
+
 /** Adds to an earlier list in the same style, and replaces anything else. */
 function listAfter(earlier: FieldValue, members: string): string {
   const list = textOf(earlier);

@@ -26,15 +26,19 @@ interface HasSocket {
   readonly socket?: object | null | undefined;
 }
 
-/** On the socket, where no client can put it. Registered, so that every build of this file agrees. */
+/** On the socket or Hono's context, where no client can put it. Registered, so that every build of this file agrees. */
 const REFRESH = Symbol.for('tierkeep.refresh');
 
-export function markAsRefresh(socket: object, refresh: Refresh): void {
-  Object.defineProperty(socket, REFRESH, { value: refresh });
+export function markAsRefresh(carrier: object, refresh: Refresh): void {
+  Object.defineProperty(carrier, REFRESH, { value: refresh });
+}
+
+export function markOn(carrier: object): Refresh | undefined {
+  return Reflect.get(carrier, REFRESH);
 }
 
 export function refreshOf({ socket }: HasSocket): Refresh | undefined {
-  return socket ? Reflect.get(socket, REFRESH) : undefined;
+  return socket ? markOn(socket) : undefined;
 }
 
 /** Whether the cache sent this request itself, to refresh a response. A client cannot pose as one. */

@@ -7,7 +7,7 @@ import { isStored, type Outcome, type StoredResponse } from './stored.js';
 /** The reason that `Cache-Status` gives when the client has asked for a reload. */
 export const RELOAD = 'fwd=request';
 /** After a 404, say, or `private`, the response that was stored before must not be served again. */
-const WITHDRAWN = ['status', 'private', 'no-store', 'no-freshness'];
+const WITHDRAWN = ['status', 'private', 'no-store', 'no-freshness', 'payload'];
 
 /** One run of a handler. */
 export interface Run {
