@@ -4,14 +4,24 @@ import type { Benchmark } from '../harness/benchmark.js';
 import { barChart } from '../harness/chart.js';
 import { perSecond } from '../harness/loop.js';
 import { count, duration, median, percent } from '../harness/numbers.js';
-import { chooseContenders } from '../harness/options.js';
+import { chooseContenders, wantsWorkload } from '../harness/options.js';
 import { judge, paceOf, panelOf, type RunRound, race, reportStandings } from '../harness/race.js';
 import { type Testbed, withTestbed } from '../harness/testbed.js';
 import type { Worker } from '../harness/workers.js';
 import type { create as createClient } from './client-worker.js';
-import type { create as createServer } from './server-worker.js';
+import type { create as createServer, Framework } from './server-worker.js';
 
 const CONTENDERS = ['tierkeep', 'apicache/readme', 'apicache/fastest', 'bare/send', 'bare/end'];
+const FRAMEWORKS = [
+  { framework: 'express', title: 'Express', chart: 'http', entrants: CONTENDERS },
+  {
+    framework: 'fastify',
+    title: 'Fastify',
+    chart: 'http-fastify',
+    entrants: ['tierkeep', 'bare/send'],
+  },
+  { framework: 'hono', title: 'Hono', chart: 'http-hono', entrants: ['tierkeep', 'bare/send'] },
+] as const;
 const CONNECTIONS = 32;
 const FULL_PACE = { rounds: 7, ms: 1500 };
 
@@ -26,10 +36,14 @@ interface Effort {
 async function enter(
   testbed: Testbed,
   client: Worker<typeof createClient>,
+  framework: Framework,
   contender: string,
   efforts: Effort[],
 ): Promise<RunRound> {
-  const server = await testbed.worker<typeof createServer>('http/server-worker', { contender });
+  const server = await testbed.worker<typeof createServer>('http/server-worker', {
+    framework,
+    contender,
+  });
   const { url, body } = await server.call('route');
   equal(await (await fetch(url)).text(), body);
 
@@ -46,57 +60,67 @@ async function enter(
   };
 }
 
+async function measure(
+  bench: Parameters<Benchmark['run']>[0],
+  { framework, title, chart, entrants }: (typeof FRAMEWORKS)[number],
+): Promise<void> {
+  const { options, report } = bench;
+  const contenders = chooseContenders(options, entrants);
+  if (contenders.length === 0) return;
+  const efforts: Effort[] = [];
+  report.heading(`A cached 10 kB JSON route on ${title} (http)`);
+  const standings = await withTestbed(bench, 'http', async (testbed) => {
+    const client = await testbed.worker<typeof createClient>('http/client-worker', {
+      connections: CONNECTIONS,
+    });
+    return race(contenders, paceOf(options, FULL_PACE), (each) =>
+      enter(testbed, client, framework, each, efforts),
+    );
+  });
+  reportStandings(report, standings);
+
+  const servers = contenders.map((name) => {
+    const [, ...measured] = efforts.filter(({ contender }) => contender === name);
+    const value = median(measured.map(({ cpuPerRequest }) => cpuPerRequest));
+    const busy = median(measured.map((effort) => effort.busy));
+    return { name, value, text: duration(value), busy, handled: measured.at(-1)?.handled ?? 0 };
+  });
+  report.table(
+    ['Server', 'CPU per request', 'Busy', 'Handler runs'],
+    servers.map(({ name, text, busy, handled }) => [name, text, percent(busy), count(handled)]),
+  );
+  report.text(
+    `autocannon keeps ${CONNECTIONS} connections busy and compares every body. A server that is`,
+    'well under 100% busy was waiting for it, and is better judged by its CPU per request. "bare"',
+    "answers with a ready buffer. Express's res.send computes an ETag for it, and res.end does not.",
+  );
+
+  const contender = 'tierkeep';
+  judge(report, chart, standings, { contender, ratio: 1.2 });
+  for (const rival of ['bare/send', 'bare/end']) {
+    judge(report, chart, standings, { contender, ratio: 0.9, rival });
+  }
+  report.chart(
+    chart,
+    barChart(
+      `A cached 10 kB JSON route on ${title}`,
+      '"bare" sends a ready buffer, with no cache.',
+      [
+        panelOf('Requests a second (higher is better)', standings),
+        { title: 'Server CPU per request (lower is better)', bars: servers },
+      ],
+    ),
+  );
+}
+
 export const http: Benchmark = {
-  summary: 'a cached Express route beside apicache, under load from a second process',
-  workloads: [],
+  summary: 'a cached route in Express, Fastify and Hono, under load from a second process',
+  workloads: FRAMEWORKS.map(({ framework }) => framework),
   contenders: CONTENDERS,
 
   async run(bench) {
-    const { options, report } = bench;
-    const contenders = chooseContenders(options, CONTENDERS);
-    const efforts: Effort[] = [];
-    report.heading('A cached 10 kB JSON route (http)');
-    const standings = await withTestbed(bench, 'http', async (testbed) => {
-      const client = await testbed.worker<typeof createClient>('http/client-worker', {
-        connections: CONNECTIONS,
-      });
-      return race(contenders, paceOf(options, FULL_PACE), (each) =>
-        enter(testbed, client, each, efforts),
-      );
-    });
-    reportStandings(report, standings);
-
-    const servers = contenders.map((name) => {
-      const [, ...measured] = efforts.filter(({ contender }) => contender === name);
-      const value = median(measured.map(({ cpuPerRequest }) => cpuPerRequest));
-      const busy = median(measured.map((effort) => effort.busy));
-      return { name, value, text: duration(value), busy, handled: measured.at(-1)?.handled ?? 0 };
-    });
-    report.table(
-      ['Server', 'CPU per request', 'Busy', 'Handler runs'],
-      servers.map(({ name, text, busy, handled }) => [name, text, percent(busy), count(handled)]),
-    );
-    report.text(
-      `autocannon keeps ${CONNECTIONS} connections busy and compares every body. A server that is`,
-      'well under 100% busy was waiting for it, and is better judged by its CPU per request. "bare"',
-      'answers with a ready buffer: through res.send, which computes an ETag, or through res.end.',
-    );
-
-    const contender = 'tierkeep';
-    judge(report, 'http', standings, { contender, ratio: 1.2 });
-    for (const rival of ['bare/send', 'bare/end']) {
-      judge(report, 'http', standings, { contender, ratio: 0.9, rival });
+    for (const each of FRAMEWORKS) {
+      if (wantsWorkload(bench.options, each.framework)) await measure(bench, each);
     }
-    report.chart(
-      'http',
-      barChart(
-        'A cached 10 kB JSON route on Express',
-        '"bare" sends a ready buffer, with no cache.',
-        [
-          panelOf('Requests a second (higher is better)', standings),
-          { title: 'Server CPU per request (lower is better)', bars: servers },
-        ],
-      ),
-    );
   },
 };

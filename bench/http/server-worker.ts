@@ -1,6 +1,7 @@
 import { once } from 'node:events';
+import type { Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import express, { type RequestHandler } from 'express';
+import type { RequestHandler } from 'express';
 import { TTL } from '../contenders/contender.js';
 import { libraryOf } from '../contenders/names.js';
 import { makeRows } from '../harness/rows.js';
@@ -8,6 +9,17 @@ import { cpuTime, serve } from '../harness/serve.js';
 
 /** About 10 kB of JSON. */
 const ROWS = 27;
+const TYPE = 'application/json; charset=utf-8';
+
+const rows = makeRows(ROWS);
+const buffer = Buffer.from(JSON.stringify(rows));
+let handled = 0;
+
+/** Counts a run of the handler. */
+function counted<T>(answer: T): T {
+  handled++;
+  return answer;
+}
 
 async function middlewareOf(contender: string): Promise<RequestHandler[]> {
   if (libraryOf(contender) === 'tierkeep') {
@@ -20,9 +32,8 @@ async function middlewareOf(contender: string): Promise<RequestHandler[]> {
   return [apicache.middleware(TTL)];
 }
 
-export async function create({ contender }: { contender: string }) {
-  const rows = makeRows(ROWS);
-  const buffer = Buffer.from(JSON.stringify(rows));
+async function startExpress(contender: string): Promise<Server> {
+  const { default: express } = await import('express');
   const json: RequestHandler = (_, response) => void response.json(rows);
   const send: RequestHandler = (_, response) => void response.type('json').send(buffer);
   const handlers: Record<string, RequestHandler> = {
@@ -33,19 +44,59 @@ export async function create({ contender }: { contender: string }) {
     'bare/send': send,
     // Leaves out the ETag that `send` computes on each request.
     'bare/end': (_, response) => {
-      response.setHeader('Content-Type', 'application/json; charset=utf-8').end(buffer);
+      response.setHeader('Content-Type', TYPE).end(buffer);
     },
   };
   const handler = handlers[contender] as RequestHandler;
-  let handled = 0;
-
   const app = express();
   app.get('/users', ...(await middlewareOf(contender)), (request, response, next) => {
-    handled++;
-    handler(request, response, next);
+    counted(handler)(request, response, next);
   });
-  const server = app.listen(0, '127.0.0.1');
-  await once(server, 'listening');
+  return app.listen(0, '127.0.0.1');
+}
+
+async function startFastify(contender: string): Promise<Server> {
+  const { default: Fastify } = await import('fastify');
+  const app = Fastify();
+  if (contender === 'tierkeep') {
+    const { createCache } = await import('tierkeep');
+    const { tierkeep } = await import('tierkeep/fastify');
+    await app.register(tierkeep, { cache: createCache() });
+    app.get('/users', { config: { cache: { ttl: TTL } } }, () => counted(rows));
+  } else {
+    app.get('/users', (_, reply) => void reply.type(TYPE).send(counted(buffer)));
+  }
+  await app.listen({ port: 0, host: '127.0.0.1' });
+  return app.server;
+}
+
+async function startHono(contender: string): Promise<Server> {
+  const { Hono } = await import('hono');
+  const { serve: listen } = await import('@hono/node-server');
+  const app = new Hono();
+  if (contender === 'tierkeep') {
+    const { createCache } = await import('tierkeep');
+    const { cacheResponse } = await import('tierkeep/hono');
+    app.get('/users', cacheResponse(createCache(), { ttl: TTL }), (c) => c.json(counted(rows)));
+  } else {
+    app.get('/users', (c) => c.body(counted(buffer), 200, { 'Content-Type': TYPE }));
+  }
+  return listen({ fetch: app.fetch, port: 0, hostname: '127.0.0.1' }) as Server;
+}
+
+const STARTERS = { express: startExpress, fastify: startFastify, hono: startHono };
+
+export type Framework = keyof typeof STARTERS;
+
+export async function create({
+  framework,
+  contender,
+}: {
+  framework: Framework;
+  contender: string;
+}) {
+  const server = await STARTERS[framework](contender);
+  if (!server.listening) await once(server, 'listening');
   const { port } = server.address() as AddressInfo;
 
   return {

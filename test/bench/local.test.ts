@@ -53,7 +53,12 @@ describe('quick runs of the benchmarks that need no server', () => {
 
   it('http: each cache runs the handler once', async () => {
     const { rowsWith } = await quickBench('http --contender tierkeep --contender apicache/fastest');
-    expect(rowsWith('Handler runs').map((row) => row['Handler runs'])).toEqual(['1', '1']);
+    expect(rowsWith('Handler runs').map((row) => row['Handler runs'])).toEqual([
+      '1',
+      '1',
+      '1',
+      '1',
+    ]);
   });
 });
 
