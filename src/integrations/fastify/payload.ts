@@ -1,5 +1,5 @@
 import { pipeline, type Readable, Transform } from 'node:stream';
-import type { FastifyReply } from 'fastify';
+import type { FastifyReply, onSendHookHandler } from 'fastify';
 import { ignore } from '../../support/errors.js';
 import type { StoredResponse } from '../http/stored.js';
 import { type BodyWatcher, tapBody } from '../http/web-body.js';
@@ -8,6 +8,8 @@ type Stream = Readable | ReadableStream<Uint8Array>;
 
 /** Decoded once for as long as a response stays in memory. */
 const texts = new WeakMap<StoredResponse, string>();
+/** The text that was last given to a reply, and its bytes. */
+let latest: { text: string; body: Uint8Array } | undefined;
 
 /** Readies `reply` for a stored body, and gives that as the type that its hooks were given on the miss. */
 export function payloadOf(stored: StoredResponse, reply: FastifyReply): string | Uint8Array {
@@ -17,10 +19,23 @@ export function payloadOf(stored: StoredResponse, reply: FastifyReply): string |
   if (text === 'serialized') reply.serializer(keepText);
   let decoded = texts.get(stored);
   if (decoded === undefined) {
-    decoded = Buffer.from(body.buffer, body.byteOffset, body.length).toString();
+    decoded = bufferOf(body).toString();
     texts.set(stored, decoded);
   }
+  latest = { text: decoded, body };
   return decoded;
+}
+
+/** The last `onSend` hook of a cached route. A text that no hook has changed need not be encoded again. */
+export const reuseBytes: onSendHookHandler = (_request, _reply, payload, done) => {
+  const known = latest;
+  latest = undefined;
+  if (known === undefined || payload !== known.text) return done();
+  done(null, bufferOf(known.body));
+};
+
+function bufferOf(bytes: Uint8Array): Buffer {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
 /** It is given anything else only by an error handler, after a hook has failed. */

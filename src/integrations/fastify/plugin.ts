@@ -13,6 +13,7 @@ import { checkShape } from '../http/shape.js';
 import { cacheHook, type RouteCacheOptions } from './cache-route.js';
 import { invalidateHook, type RouteInvalidateOptions } from './invalidate.js';
 import { limitHook, type RouteLimitOptions } from './limit.js';
+import { reuseBytes } from './payload.js';
 import { holdFailure, noteSerialized } from './route-handler.js';
 
 declare module 'fastify' {
@@ -104,7 +105,7 @@ function prepare(scope: FastifyInstance, route: RouteOptions, options: TierkeepO
     if (!caching) return;
     append('preHandler', caching);
     append('preSerialization', noteSerialized);
-    Object.assign(route, { onSend: [holdFailure, route.onSend ?? []].flat() });
+    Object.assign(route, { onSend: [holdFailure, route.onSend ?? [], reuseBytes].flat() });
   });
 }
 
