@@ -9,6 +9,16 @@ export interface Refresh {
   readonly routeKey: string;
   /** Runs `load` and gives its result to the waiting load. Undefined if that is no longer possible. */
   fulfil(load: RouteLoad): Promise<unknown> | undefined;
+  /** Has the next client's request do the refresh. */
+  leaveToClient(): void;
+}
+
+/** A client's request that can be sent through its application again. */
+export interface RequestCopy {
+  /** Resolves once the request is over, with its status if it was answered. Never rejects. */
+  send(refresh: Refresh): Promise<number | undefined>;
+  /** Called when the load is over, so that a response with no end does not run on for nobody. */
+  closeIfEndless(): void;
 }
 
 /** Node's request, or a framework's that has its `socket`. */
@@ -16,15 +26,19 @@ interface HasSocket {
   readonly socket?: object | null | undefined;
 }
 
-/** On the socket, where no client can put it. Registered, so that every build of this file agrees. */
+/** On the socket or Hono's context, where no client can put it. Registered, so that every build of this file agrees. */
 const REFRESH = Symbol.for('tierkeep.refresh');
 
-export function markAsRefresh(socket: object, refresh: Refresh): void {
-  Object.defineProperty(socket, REFRESH, { value: refresh });
+export function markAsRefresh(carrier: object, refresh: Refresh): void {
+  Object.defineProperty(carrier, REFRESH, { value: refresh });
+}
+
+export function markOn(carrier: object): Refresh | undefined {
+  return Reflect.get(carrier, REFRESH);
 }
 
 export function refreshOf({ socket }: HasSocket): Refresh | undefined {
-  return socket ? Reflect.get(socket, REFRESH) : undefined;
+  return socket ? markOn(socket) : undefined;
 }
 
 /** Whether the cache sent this request itself, to refresh a response. A client cannot pose as one. */
