@@ -12,18 +12,19 @@ import type { create as createClient } from './client-worker.js';
 import type { create as createServer, Framework } from './server-worker.js';
 
 const CONTENDERS = ['tierkeep', 'apicache/readme', 'apicache/fastest', 'bare/send', 'bare/end'];
+const WITHOUT_PEERS = ['tierkeep', 'bare/send', 'bare/headers'];
 const FRAMEWORKS = [
   { framework: 'express', title: 'Express', chart: 'http', entrants: CONTENDERS },
   {
     framework: 'fastify',
     title: 'Fastify',
     chart: 'http-fastify',
-    entrants: ['tierkeep', 'bare/send'],
+    entrants: WITHOUT_PEERS,
   },
-  { framework: 'hono', title: 'Hono', chart: 'http-hono', entrants: ['tierkeep', 'bare/send'] },
+  { framework: 'hono', title: 'Hono', chart: 'http-hono', entrants: WITHOUT_PEERS },
 ] as const;
 const CONNECTIONS = 32;
-const FULL_PACE = { rounds: 7, ms: 1500 };
+const FULL_PACE = { rounds: 21, ms: 500 };
 
 /** The server's side of one round. */
 interface Effort {
@@ -93,11 +94,12 @@ async function measure(
     `autocannon keeps ${CONNECTIONS} connections busy and compares every body. A server that is`,
     'well under 100% busy was waiting for it, and is better judged by its CPU per request. "bare"',
     "answers with a ready buffer. Express's res.send computes an ETag for it, and res.end does not.",
+    'bare/headers adds the four headers that a hit has.',
   );
 
   const contender = 'tierkeep';
   judge(report, chart, standings, { contender, ratio: 1.2 });
-  for (const rival of ['bare/send', 'bare/end']) {
+  for (const rival of ['bare/send', 'bare/end', 'bare/headers']) {
     judge(report, chart, standings, { contender, ratio: 0.9, rival });
   }
   report.chart(
@@ -116,7 +118,7 @@ async function measure(
 export const http: Benchmark = {
   summary: 'a cached route in Express, Fastify and Hono, under load from a second process',
   workloads: FRAMEWORKS.map(({ framework }) => framework),
-  contenders: CONTENDERS,
+  contenders: [...CONTENDERS, 'bare/headers'],
 
   async run(bench) {
     for (const each of FRAMEWORKS) {

@@ -13,6 +13,14 @@ const TYPE = 'application/json; charset=utf-8';
 
 const rows = makeRows(ROWS);
 const buffer = Buffer.from(JSON.stringify(rows));
+/** As long as those of a hit, so that client and server handle as many bytes. */
+const HEADERS_OF_A_HIT = {
+  'Content-Type': TYPE,
+  'X-Cache': 'HIT',
+  'Cache-Status': 'tierkeep; hit; ttl=3599',
+  ETag: `W/"${'x'.repeat(32)}"`,
+  Age: '1',
+};
 let handled = 0;
 
 /** Counts a run of the handler. */
@@ -63,6 +71,8 @@ async function startFastify(contender: string): Promise<Server> {
     const { tierkeep } = await import('tierkeep/fastify');
     await app.register(tierkeep, { cache: createCache() });
     app.get('/users', { config: { cache: { ttl: TTL } } }, () => counted(rows));
+  } else if (contender === 'bare/headers') {
+    app.get('/users', (_, reply) => void reply.headers(HEADERS_OF_A_HIT).send(counted(buffer)));
   } else {
     app.get('/users', (_, reply) => void reply.type(TYPE).send(counted(buffer)));
   }
@@ -78,6 +88,8 @@ async function startHono(contender: string): Promise<Server> {
     const { createCache } = await import('tierkeep');
     const { cacheResponse } = await import('tierkeep/hono');
     app.get('/users', cacheResponse(createCache(), { ttl: TTL }), (c) => c.json(counted(rows)));
+  } else if (contender === 'bare/headers') {
+    app.get('/users', (c) => c.body(counted(buffer), 200, HEADERS_OF_A_HIT));
   } else {
     app.get('/users', (c) => c.body(counted(buffer), 200, { 'Content-Type': TYPE }));
   }

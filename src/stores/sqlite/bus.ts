@@ -13,7 +13,7 @@ const LONGEST_POLL_INTERVAL = 1000;
 export interface SqliteBusOptions {
   /** Every cache of the same data must share it, and no other may. Default: `'tierkeep'`. */
   readonly channel?: string | undefined;
-  /** How often to look for messages, from 1 ms to 1 s. Default: 25 ms. */
+  /** How often to look for messages, from 1 ms to 1 s. Default: 75 ms. */
   readonly pollInterval?: Duration | undefined;
   /** How long a message waits for another process's lock, off the event loop. Default: `'5s'`. */
   readonly busyTimeout?: Duration | undefined;
@@ -30,7 +30,7 @@ export function sqliteBus(database: string | SqliteDatabase, options: SqliteBusO
   const channel = checkText(options.channel ?? 'tierkeep', 'channel');
   // Some drivers end a text at that character, so two channels would be one.
   if (channel.includes('\0')) throw invalidOption('channel', channel, 'text with no character 0');
-  const pollInterval = parseDuration(options.pollInterval ?? 25, 'pollInterval');
+  const pollInterval = parseDuration(options.pollInterval ?? 75, 'pollInterval');
   if (pollInterval < 1 || pollInterval > LONGEST_POLL_INTERVAL) {
     throw invalidOption('pollInterval', options.pollInterval, 'between 1 ms and 1 s');
   }
