@@ -30,7 +30,7 @@ describe.each(Object.keys(drivers))('sqliteBus on %s', (driver) => {
     vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval', 'Date'] });
     const heard = listen(bus);
     await heard.is('up');
-    return { heard, resume: () => vi.advanceTimersByTime(25) };
+    return { heard, resume: () => vi.advanceTimersByTime(75) };
   }
 
   fileBusContract(driver);
