@@ -257,7 +257,8 @@ describeWith('redis-server', 'a server', () => {
   });
 
   it('that keeps snapshots alone gets a warning in health()', async () => {
-    const server = await owned(startRedis({ args: ['--save', '3600 1'] }));
+    const server = await owned(startRedis());
+    await server.command('CONFIG', 'SET', 'save', '3600 1');
     const warnings = async () => {
       const cache = openCache(server.url);
       await cache.ready();
